@@ -1,0 +1,1 @@
+"""Optimal, verified controllers for plants with dead time."""

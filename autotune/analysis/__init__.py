@@ -1,0 +1,1 @@
+"""Plant and controller together: stability, peaks, margins, mu, responses and simulation."""

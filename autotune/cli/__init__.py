@@ -1,0 +1,56 @@
+"""The `autotune` command. Each subcommand is a module that imports the numerical code only when it runs."""
+
+from __future__ import annotations
+
+import os
+import sys
+from importlib import import_module
+
+import click
+
+from autotune.errors import InputError
+
+COMMANDS = ("tune", "check", "retune", "fit", "simulate", "export", "report", "study", "examples")
+
+
+class _Commands(click.Group):
+    """Finds `command` in the module of the subcommand's name, and turns bad input into exit code 2."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return import_module(f"autotune.cli.{cmd_name}").command if cmd_name in COMMANDS else None
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            from autotune.cli.terminal import plain
+
+            click.echo(f"error: {plain(str(error))}", err=True)
+            ctx.exit(2)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="process-autotune", prog_name="autotune")
+def cli() -> None:
+    """Optimal, verified controllers for plants with dead time.
+
+    \b
+    Examples:
+      autotune tune wood_berry
+      autotune tune --plant "2 exp(-3s)/(10s+1)"
+
+    Exit codes: 0 every rule is met, 1 no feasible design, 2 bad input.
+    """
+
+
+def main() -> None:
+    # Threads only slow matrices this small, and this must be said before NumPy loads.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    cli(prog_name="autotune")

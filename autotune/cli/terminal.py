@@ -1,0 +1,57 @@
+"""Write to the terminal so that users' text stays text."""
+
+from __future__ import annotations
+
+import json
+import re
+import shutil
+import sys
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+
+def plain(text: str) -> str:
+    """The text with control characters, which could drive a terminal, spelled out."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda m: f"\\x{ord(m[0]):02x}", text)
+
+
+def console(stderr: bool = False) -> Console:
+    """A console that interprets no markup. Piped output is 80 columns wide, or COLUMNS."""
+    from rich.console import Console
+
+    stream = sys.stderr if stderr else sys.stdout
+    width = None if stream.isatty() else shutil.get_terminal_size((80, 24)).columns
+    return Console(file=stream, markup=False, emoji=False, highlight=False, width=width)
+
+
+def say(text: str = "", style: str | None = None) -> None:
+    """Print a line or a paragraph to standard output."""
+    console().print(plain(text), style=style, soft_wrap=True)
+
+
+def warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        click.echo(f"warning: {plain(message)}", err=True)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
+    """Print an indented table. Columns after the first `text_columns` hold numbers."""
+    from rich.padding import Padding
+    from rich.table import Table
+
+    grid = Table(box=None, pad_edge=False, show_header=any(header))
+    for k, title in enumerate(header):
+        grid.add_column(plain(title), justify="left" if k < text_columns else "right", overflow="fold")
+    for row in rows:
+        grid.add_row(*map(plain, row))
+    console().print(Padding(grid, (0, 0, 0, 2), expand=False))
+
+
+def print_json(data: Any) -> None:
+    """Print one strict JSON value."""
+    click.echo(json.dumps(data, indent=2, allow_nan=False))

@@ -1,0 +1,1 @@
+"""Controller structures, their forms and their discrete versions."""

@@ -1,0 +1,141 @@
+"""Controllers that are block diagrams: IMC, Smith predictors, and PIDs behind decouplers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from autotune.arrays import Array, inverse, product
+from autotune.controllers.base import Controller, Edge
+from autotune.controllers.pid import PID, TERMS, Feedback
+from autotune.errors import InputError
+from autotune.plant.expression import parse_matrix
+from autotune.plant.matrix import TransferMatrix
+
+MISMATCH = "mismatch"  # the signal that holds measurement minus model, where a structure has one
+
+_Gains = dict[tuple[str, str], Array]
+
+
+class Link(NamedTuple):
+    """`block` reads the signal `source` and adds its output to `target`. Wires have an empty name."""
+
+    name: str
+    source: str
+    target: str
+    block: TransferMatrix
+
+
+class Network(Controller):
+    """Links between named vector signals: "r" and "y" come in and "u" goes out.
+
+    Each signal is the sum of the links that end in it. A `pid` reads its set point from the signal "sp"
+    and its measurement from "pv", and adds its output to "op".
+    """
+
+    def __init__(self, kind: str, links: Sequence[Link], pid: PID | None = None) -> None:
+        self.kind, self.links, self.pid = kind, tuple(links), pid
+        ends = [(link.source, link.target, link.block.shape) for link in links]
+        ends += [(source, "op", pid.shape) for source in ("sp", "pv")] if pid else []
+        self.sizes: dict[str, int] = {}
+        for source, target, (rows, columns) in ends:
+            if target in ("r", "y"):
+                raise InputError(f"no block may write to the signal {target!r}")
+            for name, size in ((source, columns), (target, rows)):
+                if self.sizes.setdefault(name, size) != size:
+                    raise InputError(f"the blocks disagree on the size of the signal {name!r}")
+        if not {"r", "y", "u"} <= set(self.sizes) or self.sizes["r"] != self.sizes["y"]:
+            raise InputError("a controller must read the signals r and y, of one size, and write u")
+
+    @classmethod
+    def feedback(cls, K: TransferMatrix) -> Network:
+        """The ordinary feedback controller u = K (r - y)."""
+        one = TransferMatrix.identity(K.shape[1])
+        return cls("transfer", [Link("", "r", "e", one), Link("", "y", "e", -one), Link("K", "e", "u", K)])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.sizes["u"], self.sizes["y"]
+
+    def with_pid(self, pid: PID) -> Network:
+        return Network(self.kind, self.links, pid)
+
+    def response(self, s: ArrayLike) -> tuple[Array, Array]:
+        s = np.atleast_1d(np.asarray(s, dtype=complex))
+        gains = self._gains(s)
+        gains["u", ""] = np.eye(self.shape[0])
+        gains = _eliminate(gains, (name for name in self.sizes if name not in ("r", "y")))
+        zero = np.zeros((len(s), *self.shape), dtype=complex)
+        return zero + gains.get(("r", ""), 0), zero - gains.get(("y", ""), 0)
+
+    def mismatch_loop(self, s: Array, G: Array) -> Array:
+        """The loop broken at the model error, with the plant response `G` connected."""
+        gains = {(a, b if b != MISMATCH else ""): gain for (a, b), gain in self._gains(s).items() if a != "r"}
+        gains["u", "y"] = G
+        return -_eliminate(gains, (name for name in self.sizes if name != MISMATCH))[MISMATCH, ""]
+
+    def _gains(self, s: Array) -> _Gains:
+        gains: _Gains = {}
+        if self.pid:
+            Kr, Ky = self.pid.response(s)
+            gains = {("sp", "op"): Kr, ("pv", "op"): -Ky}
+        for _, source, target, block in self.links:
+            gains[source, target] = gains.get((source, target), 0) + block(s)
+        return gains
+
+    def edges(self) -> list[Edge]:
+        edges = [Edge(source, target, block) for _, source, target, block in self.links]
+        if self.pid:
+            # The PID's two inputs share its states, and only "pv" may close a loop.
+            edges.append(Edge("pv", "op", Feedback(self.pid)))
+        return edges
+
+    def to_dict(self) -> dict[str, Any]:
+        blocks = [{"name": n, "from": a, "to": b, "G": block.text()} for n, a, b, block in self.links]
+        return {**(self.pid.to_dict() if self.pid else {}), "kind": self.kind, "blocks": blocks}
+
+    def __repr__(self) -> str:
+        return f"Network({self.kind!r}, {[link.name for link in self.links if link.name]}, {self.pid})"
+
+
+def _eliminate(gains: _Gains, signals: Iterable[str]) -> _Gains:
+    """Remove signals from a flow graph one by one, closing the loop around each."""
+    for signal in signals:
+        loop = gains.pop((signal, signal), None)
+        into = {a: gains.pop((a, b)) for a, b in list(gains) if b == signal}
+        out = {b: gains.pop((a, b)) for a, b in list(gains) if a == signal}
+        if loop is not None:
+            closed = inverse(np.eye(loop.shape[-1]) - loop)
+            into = {a: product(closed, gain) for a, gain in into.items()}
+        for a, first in into.items():
+            for b, second in out.items():
+                path = product(second, first)
+                gains[a, b] = gains[a, b] + path if (a, b) in gains else path
+    return gains
+
+
+def pid_of(controller: Controller) -> PID | None:
+    """The controller itself if it is a PID, or the PID inside it."""
+    return controller if isinstance(controller, PID) else getattr(controller, "pid", None)
+
+
+def with_pid(controller: Controller, pid: PID) -> Controller:
+    """The same structure around other PID settings."""
+    return controller.with_pid(pid) if isinstance(controller, Network) else pid
+
+
+def controller_from_dict(data: Mapping[str, Any]) -> Controller:
+    """The inverse of `Controller.to_dict`."""
+    try:
+        pid = PID(**{k: data[k] for k in (*TERMS, "Tf", "b", "c") if k in data}) if "Kp" in data else None
+        if pid and "blocks" not in data:
+            return pid
+        links = [Link(b["name"], b["from"], b["to"], parse_matrix(b["G"])) for b in data["blocks"]]
+        return Network(data["kind"], links, pid)
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"not a controller written by autotune ({type(error).__name__}: {error})") from None

@@ -1,0 +1,26 @@
+"""The errors that callers are meant to catch."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause, and the command line exits with 2."""
+
+
+@contextmanager
+def located(where: str) -> Iterator[None]:
+    """Put a file name or a key in front of any `InputError` raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one."""
+    names = {candidate.lower(): candidate for candidate in known}
+    near = get_close_matches(name.lower(), names, n=1, cutoff=0.5)
+    hint = f"did you mean {names[near[0]]!r}?" if near else f"known: {', '.join(names.values()) or 'none'}"
+    return InputError(f"unknown {what} {name[:60]!r}; {hint}")

@@ -1,0 +1,98 @@
+"""Read text in any common encoding, and write files whole or not at all."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import secrets
+from collections.abc import Iterable
+from pathlib import Path
+
+from autotune.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: str | Path, limit: int) -> bytes:
+    """The content of a file of at most `limit` bytes."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror or error}") from None
+    if len(data) > limit:
+        raise InputError(f"the file is larger than the limit of {limit / 2**20:g} MiB")
+    return data
+
+
+def _encoding(data: bytes) -> tuple[str, bool]:
+    """The encoding, and whether it is a guess."""
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name, False
+    head = data[:4096]
+    if head.count(0) > len(head) / 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be", False
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        from charset_normalizer import from_bytes
+
+        # A few accents cannot tell code pages apart, so the commonest one wins unless it reads badly.
+        sample = b"\n".join(line for line in data[: 2**20].splitlines() if not line.isascii()) or data
+        matches = from_bytes(sample, cp_isolation=["cp1252"]) or from_bytes(sample)
+        best = matches.best()
+        return best.encoding if best and not best.encoding.startswith("utf") else "cp1252", True
+    return "utf-8", False
+
+
+def decode(data: bytes) -> tuple[str, list[str]]:
+    """The text with Unix line ends, and a warning if its code page had to be guessed."""
+    encoding, guessed = _encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        raise InputError(f"the file is not valid {encoding} text; save it as UTF-8") from None
+    if "\0" in text:
+        raise InputError("the file is not text")
+    warnings = [f"the file is not UTF-8; it was read as {encoding}"] if guessed else []
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a"), warnings
+
+
+def require_writable(path: str | Path, inputs: Iterable[str | Path] = ()) -> None:
+    """Raise if `path` is one of the `inputs`, or if its folder is missing. Call it before long work."""
+    path = Path(path)
+    if path.exists() and any(os.path.exists(other) and path.samefile(other) for other in inputs):
+        raise InputError(f"{path}: this is an input of the command; choose another name for the output")
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder; name a file")
+    if not path.resolve().parent.is_dir():
+        raise InputError(f"{path}: the folder does not exist")
+
+
+def write_whole(path: str | Path, content: str | bytes, inputs: Iterable[str | Path] = ()) -> None:
+    """Replace `path` in one step, so that a failure leaves the old file. Text is written as UTF-8."""
+    require_writable(path, inputs)
+    data = content.encode() if isinstance(content, str) else content
+    target = Path(path).resolve()
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
+    try:
+        if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device must not be replaced
+            Path(path).write_bytes(data)
+            return
+        with open(draft, "xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
+    finally:
+        if draft.exists():
+            draft.unlink()

@@ -1,0 +1,1 @@
+"""Transfer functions with exact dead time, parameter ranges, reduction and fitting."""

@@ -1,0 +1,277 @@
+"""Read transfer functions as people write them. Nothing here runs code."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from autotune.errors import InputError, located, unknown
+from autotune.plant.matrix import TransferMatrix
+from autotune.plant.transfer import ONE, ZERO, S, Transfer
+
+MAX_LENGTH = 5000
+MAX_NESTING = 40
+MAX_SIZE = 40
+RESERVED = ("exp", "sqrt", "s", "e")
+
+_Node = Callable[[Mapping[str, float]], Transfer]
+_SPELLINGS = str.maketrans("−–—‐‑·×⋅∗÷{[}]", "-----****/(())")
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
+_TOKEN = re.compile(r"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|([^\W\d]\w*)|(\*\*|\S)")
+
+
+def _is_number(token: str) -> bool:
+    return token[:1] in tuple("0123456789.") and token != "."
+
+
+def _split_name(word: str, names: Collection[str]) -> list[str]:
+    """Read a run of letters as a product of known names: `Ts` is T times s."""
+    ways: dict[int, list[str]] = {len(word): []}
+    for start in reversed(range(len(word))):
+        for name in sorted([*names, *RESERVED], key=len, reverse=True):
+            piece = word[start : start + len(name)]
+            if (piece == name or (name in RESERVED and piece.lower() == name)) and start + len(name) in ways:
+                ways[start] = [piece if piece in names else name, *ways[start + len(name)]]
+                break
+    if 0 not in ways:
+        hint = unknown("name", word, [*names, *RESERVED])
+        raise InputError(f"{hint} (parameters are declared in [plant.parameters])")
+    return ways[0]
+
+
+def _tokens(text: str, names: Collection[str]) -> list[str]:
+    text = re.sub("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda m: f"^({m[0].translate(_SUPERSCRIPTS)})", text)
+    if comma := re.search(r"\d+,\d+", text):
+        raise InputError(f"{comma[0]} has a decimal comma; write {comma[0].replace(',', '.')}")
+    tokens: list[str] = []
+    for number, word, symbol in _TOKEN.findall(text.translate(_SPELLINGS)):
+        tokens += _split_name(word, names) if word else [number or symbol.replace("**", "^")]
+    return tokens
+
+
+def _constant(value: Transfer, what: str) -> float:
+    if any(t.power or t.num or t.den or t.delay for t in value.terms):
+        raise InputError(f"{what} must be a number")
+    return sum(t.gain for t in value.terms)
+
+
+def _real(function: Callable[..., float], *arguments: float) -> float:
+    try:
+        return function(*arguments)
+    except OverflowError:
+        raise InputError("a number is too large") from None
+    except ValueError:
+        raise InputError("a power or root has no real value") from None
+
+
+def _power(base: Transfer, exponent: Transfer) -> Transfer:
+    n = _constant(exponent, "an exponent")
+    if not any(t.power or t.num or t.den or t.delay for t in base.terms):
+        return Transfer.lags(_real(math.pow, _constant(base, "a base"), n))
+    if n != round(n):
+        raise InputError("a power of s must be a whole number")
+    return base ** round(n)
+
+
+def _exponential(argument: Transfer) -> Transfer:
+    if any(t.delay or t.den or t.power < 0 or t.relative_degree < -1 for t in argument.terms):
+        raise InputError("a dead time is written exp(-L s), with L a number")
+    offset, slope = argument.series(2)
+    return Transfer.lags(_real(math.exp, offset), delay=-slope or 0.0)
+
+
+def _fold(start: Transfer, steps: list[tuple[Callable[[Transfer, Transfer], Transfer], _Node]]) -> _Node:
+    def evaluate(values: Mapping[str, float]) -> Transfer:
+        result = start
+        for combine, node in steps:
+            result = combine(result, node(values))
+        return result
+
+    return evaluate
+
+
+@dataclass
+class _Parser:
+    """Recursive descent. Juxtaposition binds tighter than `/`, except for a trailing dead time."""
+
+    tokens: list[str]
+    at: int = 0
+    depth: int = 0
+    doubtful: list[str] = field(default_factory=list)
+
+    def peek(self, ahead: int = 0) -> str:
+        return self.tokens[self.at + ahead] if self.at + ahead < len(self.tokens) else ""
+
+    def take(self, *wanted: str) -> str:
+        token = self.peek() if self.peek() in wanted else ""
+        self.at += bool(token)
+        return token
+
+    def fail(self, expected: str) -> InputError:
+        found = repr(self.peek()) if self.peek() else "the end"
+        return InputError(f"expected {expected} but found {found}")
+
+    def sum(self) -> _Node:
+        doubts = len(self.doubtful)
+        terms = [self.product()]
+        while self.peek() in ("+", "-"):
+            terms.append(self.product())
+        if len(terms) > 1 and self.depth:
+            del self.doubtful[doubts:]  # (1e-3s + 1) is plainly a lag
+        return _fold(ZERO, [(Transfer.__add__, term) for term in terms])
+
+    def sign(self) -> Transfer:
+        negative = False
+        while token := self.take("+", "-"):
+            negative ^= token == "-"
+        return -ONE if negative else ONE
+
+    def product(self) -> _Node:
+        sign, steps, operator = ONE, [], "*"
+        while operator:
+            sign = sign * self.sign()
+            combine = Transfer.__truediv__ if operator == "/" else Transfer.__mul__
+            steps.append((combine, self.power()))
+            trailing = False
+            while self.peek() == "(" or self.peek().isidentifier() or self.number_after_bracket():
+                dead_time = self.peek() in ("e", "exp")
+                if operator == "/" and trailing and not dead_time:
+                    raise InputError("a factor after a trailing dead time is ambiguous; add brackets")
+                trailing = dead_time
+                steps.append((Transfer.__mul__ if dead_time else combine, self.power()))
+            operator = self.take("*", "/")
+        return _fold(sign, steps)
+
+    def number_after_bracket(self) -> bool:
+        return _is_number(self.peek()) and self.tokens[self.at - 1] == ")"
+
+    def power(self) -> _Node:
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            raise InputError(f"brackets and powers are nested deeper than the limit of {MAX_NESTING}")
+        node = self.atom()
+        if self.take("^"):
+            node = _fold(ONE, [(Transfer.__mul__, node), (_power, self.signed(self.power))])
+        self.depth -= 1
+        return node
+
+    def signed(self, read: Callable[[], _Node]) -> _Node:
+        return _fold(self.sign(), [(Transfer.__mul__, read())])
+
+    def bracketed(self) -> _Node:
+        if not self.take("("):
+            raise self.fail("'('")
+        node = self.sum()
+        if not self.take(")"):
+            raise self.fail("')'")
+        return node
+
+    def bare_exponent(self) -> _Node:
+        """The exponent of e^-3s runs up to its s."""
+        steps: list[tuple[Callable[[Transfer, Transfer], Transfer], _Node]] = []
+        while not self.take("s"):
+            if self.peek() in ("e", "exp", "") or not (self.peek().isidentifier() or _is_number(self.peek())):
+                raise self.fail("a dead time such as e^(-3s)")
+            steps.append((Transfer.__mul__, self.atom()))
+            self.take("*")
+        return _fold(S, steps)
+
+    def dead_time(self, token: str) -> _Node:
+        if token == "e" and not self.take("^"):
+            raise self.fail("'^' after e, as in e^(-3s),")
+        doubts = len(self.doubtful)
+        bare = token == "e" and "(" not in (self.peek(), self.peek(self.peek() in ("+", "-")))
+        argument = self.signed(self.bare_exponent if bare else self.bracketed)
+        del self.doubtful[doubts:]
+        return lambda values: _exponential(argument(values))
+
+    def atom(self) -> _Node:
+        token = self.peek()
+        if token == "(":
+            return self.bracketed()
+        if not (_is_number(token) or token.isidentifier()):
+            raise self.fail("a number, s or '('")
+        self.at += 1
+        if token in ("e", "exp"):
+            return self.dead_time(token)
+        if token == "sqrt":
+            return _fold(ONE, [(Transfer.__mul__, self.bracketed()), (_power, lambda _: ONE * 0.5)])
+        if token == "s":
+            return lambda _: S
+        if token.isidentifier():
+            return lambda values: Transfer.lags(values[token])
+        if "e-" in token.lower() and self.peek() == "s":
+            self.doubtful.append(token)
+        number = Transfer.lags(float(token))
+        return lambda _: number
+
+
+class Expression:
+    """A transfer function whose text may use the parameter `names`."""
+
+    def __init__(self, text: str, names: Collection[str] = ()) -> None:
+        if len(text) > MAX_LENGTH:
+            raise InputError(f"the expression is longer than the limit of {MAX_LENGTH} characters")
+        self._where = repr(text if len(text) <= 60 else text[:57] + "...")
+        with located(self._where):
+            parser = _Parser(_tokens(text, names))
+            self._node = parser.sum()
+            if parser.peek():
+                raise parser.fail("an operator")
+        self.names = set(parser.tokens) & set(names)
+        self.warnings = [
+            f"{token}s is read as the number {float(token):g} times s; for a dead time, write "
+            + "{} exp({}s)".format(*token.lower().split("e"))
+            for token in parser.doubtful
+        ]
+        self._fixed: Transfer | None = None
+
+    def at(self, values: Mapping[str, float]) -> Transfer:
+        if self._fixed is not None:
+            return self._fixed
+        with located(self._where), np.errstate(all="ignore"):
+            value = self._node(values)
+            _require_moderate(value)
+        self._fixed = None if self.names else value
+        return value
+
+
+def _require_moderate(value: Transfer) -> None:
+    """Refuse numbers so extreme that frequency responses would overflow."""
+    for term in value.terms:
+        times = [abs(c) ** (1 / k) for f in term.num + term.den for k, c in enumerate(f) if k and c]
+        if any(size and not 1e-30 < abs(size) < 1e30 for size in (term.gain, term.delay, *times)):
+            raise InputError("a gain or time constant lies outside the limits of 1e-30 to 1e30")
+
+
+def parse(text: str) -> Transfer:
+    """The transfer function that `text` describes, such as "2 exp(-3s)/(10s+1)"."""
+    return Expression(text).at({})
+
+
+class ExpressionMatrix:
+    """A matrix of expressions, which gives a causal, proper `TransferMatrix` for any parameter values."""
+
+    def __init__(self, texts: Sequence[Sequence[str]], names: Collection[str] = ()) -> None:
+        if max(len(texts), *map(len, texts), 0) > MAX_SIZE:
+            raise InputError(f"the matrix is larger than the limit of {MAX_SIZE} by {MAX_SIZE}")
+        self._rows = [list(map(partial(Expression, names=names), row)) for row in texts]
+        self.names: set[str] = set().union(*(e.names for row in self._rows for e in row))
+        self.warnings = [warning for row in self._rows for e in row for warning in e.warnings]
+
+    def at(self, values: Mapping[str, float]) -> TransferMatrix:
+        matrix = TransferMatrix([e.at(values) for e in row] for row in self._rows)
+        for i, j in np.ndindex(matrix.shape):
+            with located(f"row {i + 1}, column {j + 1}"):
+                matrix[i, j].require_realizable()
+        return matrix
+
+
+def parse_matrix(texts: Sequence[Sequence[str]]) -> TransferMatrix:
+    """The causal, proper transfer matrix with these rows."""
+    return ExpressionMatrix(texts).at({})

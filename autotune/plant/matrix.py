@@ -1,0 +1,160 @@
+"""A matrix of transfer functions, evaluated on many points at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from autotune.arrays import Array
+from autotune.errors import InputError
+from autotune.plant.transfer import ZERO, Term, Transfer, is_left
+
+_REMEMBERED_GRIDS = 3
+
+
+class TransferMatrix:
+    """Rows are outputs. `G(s)` has shape (len(s), rows, columns)."""
+
+    def __init__(self, rows: Iterable[Iterable[Transfer]]) -> None:
+        self.rows = tuple(tuple(row) for row in rows)
+        lengths = [len(row) for row in self.rows]
+        if not lengths or not lengths[0]:
+            raise InputError("the matrix is empty")
+        if len(set(lengths)) > 1:
+            raise InputError(f"the matrix is ragged: its rows have {', '.join(map(str, lengths))} entries")
+        self.shape = (len(lengths), lengths[0])
+        cells = [g.terms or (Term(0.0),) for row in self.rows for g in row]
+        self._terms = [term for cell in cells for term in cell]
+        self._starts = np.cumsum([0, *map(len, cells[:-1])])
+        self._remembered: list[tuple[Array, Array]] = []
+
+    @classmethod
+    def diagonal(cls, entries: Sequence[Transfer]) -> TransferMatrix:
+        return cls([g if i == j else ZERO for j in range(len(entries))] for i, g in enumerate(entries))
+
+    @classmethod
+    def static(cls, gains: Array) -> TransferMatrix:
+        return cls([Transfer.lags(gain) for gain in row] for row in gains)
+
+    @classmethod
+    def identity(cls, size: int) -> TransferMatrix:
+        return cls.static(np.eye(size))
+
+    def __getitem__(self, index: tuple[int, int]) -> Transfer:
+        return self.rows[index[0]][index[1]]
+
+    def __neg__(self) -> TransferMatrix:
+        return self.map(Transfer.__neg__)
+
+    def __matmul__(self, other: TransferMatrix) -> TransferMatrix:
+        columns = list(zip(*other.rows, strict=True))
+        return TransferMatrix(
+            [sum((a * b for a, b in zip(row, column, strict=True)), ZERO) for column in columns]
+            for row in self.rows
+        )
+
+    def __repr__(self) -> str:
+        return f"TransferMatrix({self.text(6)})"
+
+    def map(self, change: Callable[[Transfer], Transfer]) -> TransferMatrix:
+        return TransferMatrix(map(change, row) for row in self.rows)
+
+    def text(self, digits: int | None = None) -> list[list[str]]:
+        return [[g.text(digits) for g in row] for row in self.rows]
+
+    def series(self, count: int) -> Array:
+        """The moments G0, G1, ... of G(s) = G0 + G1 s + ..., dead time included."""
+        return np.moveaxis(np.array([[g.series(count) for g in row] for row in self.rows]), -1, 0)
+
+    def __call__(self, s: Array) -> Array:
+        """The response. It is remembered for the last few read-only grids, so do not write to it."""
+        for grid, value in self._remembered:
+            if grid is s:
+                return value
+        terms = self._rational(s)
+        if self.delays.any():
+            terms = terms * np.exp(-np.multiply.outer(s, self.delays))
+        value = self._gather(terms)
+        if not s.flags.writeable:
+            self._remembered = [(s, value), *self._remembered[: _REMEMBERED_GRIDS - 1]]
+        return value
+
+    def split(self, s: Array) -> tuple[Array, Array]:
+        """The part without dead time, and a bound on the size of the rest whatever its phase."""
+        terms, late = self._rational(s), self.delays > 0
+        return self._gather(terms * ~late), self._gather(np.abs(terms) * late)
+
+    @cached_property
+    def delays(self) -> Array:
+        """The dead time of every term."""
+        return np.array([term.delay for term in self._terms])
+
+    @cached_property
+    def total_delay(self) -> float:
+        """A bound on the dead time in any product of entries, one from each row."""
+        return sum(max((t.delay for g in row for t in g.terms), default=0.0) for row in self.rows)
+
+    @cached_property
+    def roots(self) -> Array:
+        """The poles and zeros of all entries, without those at the origin."""
+        return np.unique(np.concatenate([r for term in self._terms for r in (term.poles, term.zeros)]))
+
+    @property
+    def stable(self) -> bool:
+        return not len(self.unstable_poles)
+
+    @cached_property
+    def unstable_poles(self) -> Array:
+        """The poles of a minimal realization in the closed right half-plane, with multiplicity."""
+        per_term = [np.concatenate([t.poles, np.zeros(max(-t.power, 0))]) for t in self._terms]
+        every = np.concatenate(per_term)
+        pending = every[~is_left(every)]
+        if len(self._terms) == 1:
+            return pending
+        found: list[complex] = []
+        while len(pending):
+            pole, near = pending[0], 1e-4 * abs(pending[0])
+            order = max(int((np.abs(poles - pole) <= near).sum()) for poles in per_term)
+            gaps = np.abs(np.concatenate([every, self.roots]) - pole)
+            reach = np.concatenate([gaps[gaps > near], 1 / self.delays[self.delays > 0]])
+            cluster = np.abs(pending - pole) <= near
+            centre = pending[cluster].mean()
+            found += [centre] * self._degree(centre, order, 0.3 * reach.min() if len(reach) else 1.0)
+            pending = pending[~cluster]
+        return np.array(found, dtype=complex)
+
+    def _degree(self, pole: complex, order: int, radius: float) -> int:
+        """The McMillan degree at a pole: the rank of the Hankel matrix of its Laurent coefficients."""
+        circle = np.exp(2j * np.pi * (np.arange(64) + 0.5) / 64)
+        values = self(pole + radius * circle)
+        for axes in ((0, 2), (0, 1)):
+            size = np.abs(values).max(axis=axes, keepdims=True)
+            values = values / np.where(size > 0, size, 1)
+        laurent = [np.tensordot(circle**k, values, 1) / 64 for k in range(1, 2 * order)]
+        hankel = np.block([[laurent[i + j] for j in range(order)] for i in range(order)])
+        return int((np.linalg.svd(hankel, compute_uv=False) > 1e-9).sum())
+
+    @cached_property
+    def _packed(self) -> tuple[Array, Array, Array, Array]:
+        """Gains, powers of s, and the time constants of zeros and poles padded with 0; a column per term."""
+        depth = max(max(len(t.zeros), len(t.poles)) for t in self._terms)
+        leads, lags = np.zeros((2, depth, len(self._terms)), dtype=complex)
+        for k, term in enumerate(self._terms):
+            leads[: len(term.zeros), k] = -1 / term.zeros
+            lags[: len(term.poles), k] = -1 / term.poles
+        return np.array([t.gain for t in self._terms]), np.array([t.power for t in self._terms]), leads, lags
+
+    def _rational(self, s: Array) -> Array:
+        gains, powers, leads, lags = self._packed
+        s = s[:, None]
+        value = gains * s**powers if powers.any() else gains * np.ones(s.shape, dtype=complex)
+        for lead, lag in zip(leads, lags, strict=True):
+            value = value * (1 + lead * s) / (1 + lag * s) if lead.any() else value / (1 + lag * s)
+        return np.asarray(value)
+
+    def _gather(self, terms: Array) -> Array:
+        if len(self._terms) > len(self._starts):
+            terms = np.add.reduceat(terms, self._starts, axis=1)
+        return terms.reshape(-1, *self.shape)
