@@ -42,8 +42,8 @@ class Network(Controller):
         ends += [(source, "op", pid.shape) for source in ("sp", "pv")] if pid else []
         self.sizes: dict[str, int] = {}
         for source, target, (rows, columns) in ends:
-            if target in ("r", "y"):
-                raise InputError(f"no block may write to the signal {target!r}")
+            if target in ("r", "y") or (target == "sp" and source != "r"):
+                raise InputError(f"no block may lead from the signal {source!r} to {target!r}")
             for name, size in ((source, columns), (target, rows)):
                 if self.sizes.setdefault(name, size) != size:
                     raise InputError(f"the blocks disagree on the size of the signal {name!r}")

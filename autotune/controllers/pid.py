@@ -99,7 +99,8 @@ class Feedback:
     def roots(self) -> Array:
         """The filter's pole, and the corners where one term takes over from another."""
         P, I, D = np.abs(self.pid.coefficients[:-3]).reshape(3, -1).max(axis=1)
-        pairs = [(I, P), (P, D), (I**0.5, D**0.5), (float(D > 0), self.pid.Tf)]
+        pairs = [(I, P), (P, D)] if P * P > I * D else [(I**0.5, D**0.5)]
+        pairs.append((float(D > 0), self.pid.Tf))
         return np.array([-above / below for above, below in pairs if above and below], dtype=complex)
 
     @cached_property

@@ -1,0 +1,89 @@
+"""Frequency grids, derived from the loop itself so that the unit of time does not matter."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from autotune.analysis.loop import Loop
+from autotune.analysis.stability import around
+from autotune.arrays import Array, frozen, log_grid
+
+
+class Band(NamedTuple):
+    """Where the loop acts."""
+
+    low: float  # feedback starts to fade in the slowest direction
+    high: float  # and has faded in the fastest
+    omega: Array
+    ripple: Array  # how much dead time can still move a closed-loop response, at and above each omega
+
+    def quiet(self, level: float) -> float:
+        """The frequency above which the ripple stays under `level`."""
+        return float(self.omega[min(int((self.ripple > level).sum()), len(self.omega) - 1)])
+
+
+def band(loop: Loop) -> Band:
+    def find() -> Band:
+        survey = loop.survey
+        omega = survey.omega[:: 1 + len(survey.omega) // 400]
+        sample = loop.at(1j * omega)
+        S, T, H = (np.abs(X).max(axis=(1, 2)) for X in (sample.S, sample.T, sample.H))
+        # A loop with direct feedthrough never rolls off; its corners then say where it acts.
+        acting = omega[T > 0.5 * min(1, T.max())] if T[-1] < 0.1 * T.max() else np.array([survey.fast])
+        low = min(omega[np.argmax(S > 0.5)] if S[0] < 0.5 < S.max() else survey.slow, acting[-1])
+        ripple = np.maximum(np.maximum.accumulate(np.maximum(T, H)[::-1])[::-1], survey.ripple(omega))
+        return Band(float(low), float(acting[-1]), omega, ripple)
+
+    return loop.kept(band, find)
+
+
+def period(loop: Loop) -> float:
+    """The shortest period, in frequency, of the ripple that one dead time causes."""
+    longest = loop.plant.seen.delays.max() + sum(e.block.total_delay for e in loop.controller.edges()) / 2
+    return float(2 * np.pi / longest) if longest else np.inf
+
+
+def _linear(loop: Loop, level: float, per_period: int, most: int) -> Array:
+    """Evenly spaced points that follow the ripple for as long as it exceeds `level`."""
+    step = period(loop) / per_period
+    return np.asarray(step * np.arange(per_period // 2 + 0.37, min(band(loop).quiet(level) / step, most)))
+
+
+def fine_grid(loop: Loop) -> Array:
+    """The points s = j omega on which a design is verified."""
+
+    def make() -> Array:
+        survey, acting = loop.survey, band(loop)
+        low, high = min(survey.slow, acting.low), max(survey.fast, acting.high)
+        linear = _linear(loop, 0.02, 14, 1500)
+        parts = [survey.omega, log_grid(low / 33, high * 33, 24), [low * 1e-6, low * 1e-5], linear]
+        if len(linear):
+            # Further up, a burst of points over two periods finds the crest of the ripple.
+            end = max(min(acting.quiet(1e-4), high * 1e3), 2 * linear[-1])
+            crests = log_grid(linear[-1], end, 5)[:, None] + np.arange(20) * period(loop) / 10.3
+            parts.append(crests.ravel())
+        return frozen(1j * distinct(np.concatenate(parts), 1e-11))
+
+    return loop.kept(fine_grid, make)
+
+
+def working_grid(loop: Loop, density: float = 1.0) -> Array:
+    """A coarse set of frequencies for the optimizer, to which verification adds the true peaks."""
+    survey, acting = loop.survey, band(loop)
+    low, high = acting.low / 12, acting.high * 20
+    parts = [
+        log_grid(min(survey.slow / 30, low / 30), low, 3 * density),
+        log_grid(low, high, 14 * density),
+        log_grid(high, max(survey.fast * 100, high * 30), 3 * density),
+        _linear(loop, 0.15, round(8 * density), round(80 * density)),
+        around(survey.resonances),
+    ]
+    return np.concatenate(parts)
+
+
+def distinct(omega: Array, gap: float) -> Array:
+    """The frequencies in order, without those within a relative `gap` of the one before."""
+    omega = np.sort(omega)
+    return np.asarray(omega[np.concatenate([[True], np.diff(omega) > gap * omega[1:]])])

@@ -1,0 +1,80 @@
+"""Step responses from samples of their Laplace transform, with no time stepping.
+
+Each window samples the transform on a line Re s = a and inverts it with one damped FFT. Windows grow by
+a factor of four and each supplies only its late part, so a few of them span a stiff loop's fast start
+and its slow tail. The result is the response smoothed by a Gaussian of under 1/100 of the window: it
+never rings, so it shows no overshoot that is not there.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from autotune.arrays import Array, frozen
+
+GROWTH = 4
+_DAMPING = 16.0  # a times the period: aliasing is exp(-16)
+_SMOOTHING = 7.5  # the Gaussian's width times the highest frequency: truncation is exp(-28)
+
+
+@lru_cache(maxsize=8)
+def _kernel(points: int, widen: int) -> tuple[Array, Array, Array]:
+    """For a window of unit length: the points s, the weights of the samples, and the undamping."""
+    s = _DAMPING / 2 + 1j * np.pi * np.arange(points)
+    width = widen * _SMOOTHING / (np.pi * points)
+    return s, points * np.exp((width * s) ** 2 / 2) / s, np.exp(_DAMPING / 2 * np.arange(points) / points)
+
+
+class TimeGrid:
+    """Graded times `t` from 0 to at least `horizon`, and the points `s` that they need."""
+
+    def __init__(self, first: float, horizon: float, points: int) -> None:
+        count = 1 + max(0, math.ceil(math.log(horizon / first, GROWTH) - 1e-9))
+        self.lengths, self.points = first * float(GROWTH) ** np.arange(count), points
+        self._keep = np.ones((count, points), dtype=bool)
+        self._keep[1:, : points // GROWTH] = False
+        self.t = np.outer(self.lengths, np.arange(points) / points)[self._keep]
+        gaps = np.diff(self.t)
+        self.weights = (np.append(gaps, 0) + np.append(0, gaps)) / 2
+        # Two real points at each end give the final and the initial value.
+        ends = np.array([1e-5 / self.lengths[-1], 1e10 / first])[:, None] * [1, 2]
+        self.s = frozen(np.append(_kernel(points, 1)[0] / self.lengths[:, None], ends))
+
+    def limits(self, F: Array) -> tuple[Array, Array]:
+        """The initial and the final value of the step response; infinite where the transform grows."""
+        slow, slower, faster, fast = F[-3].real, F[-4].real, F[-1].real, F[-2].real
+        size = np.abs(F[:-4:self.points]).max(axis=0)
+        initial = np.where(np.abs(faster) > 1.5 * np.abs(fast) + size, np.inf, 2 * faster - fast)
+        final = np.where(np.abs(slower) > 1.5 * np.abs(slow) + size, np.inf, 2 * slower - slow)
+        return initial, final
+
+    def windows(self, F: Array, initial: Array, final: Array, widen: int = 1) -> Array:
+        """The response over the whole of each window, with shape (window, time, row, column)."""
+        _, weights, undamp = _kernel(self.points, widen)
+        # Taking out the initial jump keeps the start sharp; taking out the final value stops aliasing.
+        offsets = np.array([initial, *[final] * (len(self.lengths) - 1)])[:, None]
+        spectrum = (F[:-4].reshape(-1, self.points, *F.shape[1:]) - offsets) * weights[:, None, None]
+        y = np.fft.irfft(spectrum, 2 * self.points, axis=1)[:, : self.points]
+        y = y * undamp[:, None, None] + offsets
+        y[0, 0] = initial
+        return np.asarray(y)
+
+    def join(self, windows: Array) -> Array:
+        """The response at the times `t`."""
+        return np.asarray(windows[self._keep])
+
+    def adjoint(self, dy: Array, dfinal: Array | float = 0.0) -> Array:
+        """W such that the change of sum(dy * y) + sum(dfinal * final) is Re sum(W * dF)."""
+        _, weights, undamp = _kernel(self.points, 1)
+        spread = np.zeros((*self._keep.shape, *dy.shape[1:]))
+        spread[self._keep] = dy
+        spread[0, 0] = 0
+        spectrum = np.fft.rfft(spread * undamp[:, None, None], 2 * self.points, axis=1)[:, : self.points]
+        W = np.conj(spectrum) * (weights / self.points)[:, None, None]
+        W[:, 0] /= 2
+        offsets = spread.sum(axis=1) - W.real.sum(axis=1)
+        initial, final = offsets[0] + dy[0], offsets[1:].sum(axis=0) + dfinal
+        return np.concatenate([W.reshape(-1, *dy.shape[1:]), [2 * final, -final, -initial, 2 * initial]])

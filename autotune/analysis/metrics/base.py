@@ -1,0 +1,73 @@
+"""What a metric is: a careful reading for verification, and cheap smooth rows for the optimizer."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from autotune.arrays import Array
+
+if TYPE_CHECKING:
+    from autotune.analysis.laplace import TimeGrid
+    from autotune.analysis.loop import Loop
+    from autotune.analysis.tangent import Rows
+
+
+class Reading(NamedTuple):
+    """A metric's value, which is NaN where it is undefined, and the frequencies of its highest peaks."""
+
+    value: float
+    peaks: Array = np.zeros(0)
+
+
+@dataclass
+class Mesh:
+    """The optimizer's fixed grids for one plant."""
+
+    s: Array
+    times: TimeGrid | None
+    crossover: float
+    scales: dict[str, Array] = field(default_factory=dict)  # the D-scales of the last iterate, by metric
+
+
+@dataclass(frozen=True)
+class Metric(ABC):
+    name: str
+    unit: str = field(default="", kw_only=True)  # "time" stands for the problem's time unit
+    higher_is_better: bool = field(default=False, kw_only=True)
+    smooth: bool = field(default=True, kw_only=True)  # False where it jumps as the controller changes
+    on_request: bool = field(default=False, kw_only=True)  # reported only when the goal names it
+
+    def missing(self, loop: Loop) -> str | None:
+        """What the loop lacks for this metric to apply, if anything."""
+        return None
+
+    @abstractmethod
+    def read(self, loop: Loop) -> Reading:
+        """The value for a stable loop. What error remains is added on the unfavourable side."""
+
+    def estimate(self, loop: Loop) -> float:
+        """A quicker value, good enough to rank plants."""
+        return self.read(loop).value
+
+    @abstractmethod
+    def rows(self, loop: Loop, mesh: Mesh) -> Rows:
+        """A fixed number of smooth pieces, of which the worst approximates the value."""
+
+    def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:
+        """Rows that are negative when the value is on the good side of `limit` by a relative `margin`."""
+        return relative_excess(self.rows(loop, mesh), limit, margin, not self.higher_is_better)
+
+
+def relative_excess(rows: Rows, limit: float, margin: float, upper: bool) -> Rows:
+    values, jacobian = rows
+    if limit > 0 and not upper and (values > 0).all():
+        # In reciprocals, a margin that grows without bound is a row that stays near -1.
+        excess, slope = limit / values - 1 + margin, -limit / values**2
+    else:
+        scale = (abs(limit) or 1.0) * (1 if upper else -1)
+        excess, slope = (values - limit) / scale + (margin if limit else 0), np.full(len(values), 1 / scale)
+    return rows._replace(values=excess, jacobian=lambda tangent: slope[:, None] * jacobian(tangent))

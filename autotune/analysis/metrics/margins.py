@@ -1,0 +1,186 @@
+"""Gain, phase and delay margins: one loop broken at a time, the worst loop and crossing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from autotune.analysis.grids import fine_grid
+from autotune.analysis.loop import Loop
+from autotune.analysis.metrics.base import Mesh, Metric, Reading
+from autotune.analysis.tangent import DifferenceTangent, Rows, Tangent
+from autotune.arrays import Array
+from autotune.controllers.base import Controller
+from autotune.controllers.network import MISMATCH, Network
+
+_RIVALS = 3  # crossings per loop that the optimizer watches
+
+_Function = Callable[[Array], Array]  # from points s to a column per loop
+
+
+class Crossings(NamedTuple):
+    omega: Array
+    loop: Array
+    value: Array  # of the function there
+    slope: Array  # its derivative over omega
+
+
+def _crossings(function: _Function, s: Array, turn: complex, level: float) -> Crossings:
+    """Where Re(turn f) passes `level`, by regula falsi on all brackets at once."""
+    values = function(s)
+    above = (turn * values).real > level
+    k, loop = np.nonzero(above[1:] != above[:-1])
+    if len(k) > 60:  # of the endless crossings of a dead time, the small late ones decide nothing
+        keep = np.argsort(-np.maximum(np.abs(values[k, loop]), np.abs(values[k + 1, loop])))[:60]
+        k, loop = k[keep], loop[keep]
+    low, high, f_low, f_high = s.imag[k], s.imag[k + 1], values[k, loop], values[k + 1, loop]
+    each = np.arange(len(k))
+    for last in (False, False, True):
+        a, b = (turn * f_low).real - level, (turn * f_high).real - level
+        share = np.clip(a / np.where(a == b, 1, a - b), 0, 1)
+        omega, width = low + share * (high - low), high - low
+        if last or not len(k):
+            break
+        # Two probes around the estimate usually trap the root in a bracket fifty times smaller.
+        probes = np.clip(omega + np.array([[-0.01], [0.01]]) * width, low, high)
+        found = function(1j * probes.ravel()).reshape(2, len(k), -1)[:, each, loop]
+        points, found = np.vstack([low, probes, high]), np.vstack([f_low, found, f_high])
+        side = (turn * found).real > level
+        j = np.argmax(side[1:] != side[:-1], axis=0)
+        low, high, f_low, f_high = points[j, each], points[j + 1, each], found[j, each], found[j + 1, each]
+    return Crossings(omega, loop, f_low + share * (f_high - f_low), (f_high - f_low) / (width + 1e-300))
+
+
+def _input_T(loop: Loop) -> _Function:
+    """T of each loop broken alone. Unlike the loop gain L = T / (1 - T), it has no poles on the axis."""
+    return lambda s: np.diagonal(loop.at(s).Ti, axis1=1, axis2=2)
+
+
+# Each rule gives the margin at its crossings (NaN where one does not count), and its partial derivatives:
+# a change of the margin is Re(by_value dT) + by_omega d omega.
+_Rule = Callable[[Array, Array], tuple[Array, Array, Array]]
+
+
+def _gain_up(T: Array, omega: Array) -> tuple[Array, Array, Array]:
+    return np.where(T.real < 0, 1 - 1 / T.real, np.nan), T.real**-2.0, 0 * omega
+
+
+def _gain_down(T: Array, omega: Array) -> tuple[Array, Array, Array]:
+    return np.where(T.real > 1 + 1e-9, 1 - 1 / T.real, np.nan), T.real**-2.0, 0 * omega
+
+
+def _phase(T: Array, omega: Array) -> tuple[Array, Array, Array]:
+    angle = np.degrees(np.angle(T / (T - 1)))
+    return np.abs(angle), -1j * np.sign(angle) * (180 / np.pi) / (T * (1 - T)), 0 * omega
+
+
+def _delay(T: Array, omega: Array) -> tuple[Array, Array, Array]:
+    margin = np.mod(np.angle(T / (T - 1)), 2 * np.pi) / omega
+    return margin, -1j / (T * (1 - T) * omega), -margin / omega
+
+
+def _mismatch(L: Array, omega: Array) -> tuple[Array, Array, Array]:
+    return np.where(L.real < -1e-12, -1 / L.real, np.nan), L.real**-2.0, 0 * omega
+
+
+@dataclass(frozen=True)
+class Margin(Metric):
+    rule: _Rule
+    at_unit_gain: bool = False  # |L| = 1, which is Re T = 1/2; otherwise L is real
+
+    def _function(self, loop: Loop) -> _Function:
+        return _input_T(loop)
+
+    def _pull(self, loop: Loop, at: Crossings, weight: Array, tangent: Tangent) -> Array:
+        sample = loop.at(1j * at.omega)
+        W = np.zeros_like(sample.Ti)
+        W[np.arange(len(W)), at.loop, at.loop] = weight
+        return sample.pull(sample.input_complementary(), W, tangent)
+
+    def _line(self) -> tuple[complex, float]:
+        return (1, 0.5) if self.at_unit_gain else (-1j, 0.0)
+
+    def _find(self, loop: Loop, s: Array) -> Crossings:
+        function = self._function(loop)
+        found = _crossings(function, s, *self._line())
+        if self.at_unit_gain:
+            return found
+        # A loop gain that is real at zero or infinite frequency crosses there too, and cannot slide.
+        ends = np.array([s[0].imag * 1e-4, s[-1].imag * 1e4])
+        values = function(1j * ends)
+        k, index = np.nonzero(np.abs(values.imag) <= 1e-3 * np.abs(values.real))
+        extra = ends[k], index, values[k, index], np.full(len(k), 1j)
+        return Crossings(*map(np.concatenate, zip(found, extra, strict=True)))
+
+    def read(self, loop: Loop) -> Reading:
+        s = fine_grid(loop)
+        found = loop.kept((type(self), self.at_unit_gain), lambda: self._find(loop, s))
+        with np.errstate(all="ignore"):
+            margins = self.rule(found.value, found.omega)[0]
+        if self.rule is _delay and (self._function(loop)(s)[-1].real >= 0.5).any():
+            return Reading(0.0)  # the loop gain never falls below 1, so any delay destabilizes it
+        counted = np.flatnonzero(~np.isnan(margins))
+        if not len(counted):
+            return Reading(np.inf if self.higher_is_better else 0.0)
+        worst = counted[np.argsort(margins[counted] * (1 if self.higher_is_better else -1))]
+        return Reading(float(margins[worst[0]]), found.omega[worst[:_RIVALS]])
+
+    def rows(self, loop: Loop, mesh: Mesh) -> Rows:
+        found = self._find(loop, mesh.s)
+        with np.errstate(all="ignore"):
+            margins, by_value, by_omega = self.rule(found.value, found.omega)
+        count = _RIVALS * loop.plant.shape[1]
+        none = 1e6 * (1 / mesh.crossover if self.unit == "time" else 1) if self.higher_is_better else 0.0
+        counted = np.flatnonzero(margins < none if self.higher_is_better else margins > none)
+        chosen = counted[np.argsort(margins[counted] * (1 if self.higher_is_better else -1))[:count]]
+        values = np.concatenate([margins[chosen], np.full(count - len(chosen), none)])
+
+        def jacobian(tangent: Tangent) -> Array:
+            if not len(chosen):
+                zero = np.zeros((1, *loop.controller.shape))
+                return np.repeat(tangent.pull(mesh.s[:1], zero, None, True), count, axis=0)
+            at, turn = Crossings(*(part[chosen] for part in found)), self._line()[0]
+            # The crossing slides along the curve: Re(turn (df + slope d omega)) = 0.
+            slide = ((by_value[chosen] * at.slope).real + by_omega[chosen]) / (turn * at.slope).real
+            rows = self._pull(loop, at, by_value[chosen] - slide * turn, tangent)
+            return np.pad(rows, ((0, count - len(chosen)), (0, 0)))
+
+        return Rows(values, jacobian)
+
+
+def _mismatch_loop(loop: Loop, controller: Controller, s: Array) -> Array:
+    assert isinstance(controller, Network)
+    return controller.mismatch_loop(s, loop.plant.seen(s))[:, 0]
+
+
+class MismatchMargin(Margin):
+    """The gain margin of the model-error loop. Only crossings at positive frequency count."""
+
+    def missing(self, loop: Loop) -> str | None:
+        controller = loop.controller
+        if isinstance(controller, Network) and controller.sizes.get(MISMATCH) == 1:
+            return None
+        return "one loop with an internal model (the methods imc, mp_gm or smith)"
+
+    def _function(self, loop: Loop) -> _Function:
+        return lambda s: _mismatch_loop(loop, loop.controller, s)
+
+    def _find(self, loop: Loop, s: Array) -> Crossings:
+        return _crossings(self._function(loop), s, *self._line())
+
+    def _pull(self, loop: Loop, at: Crossings, weight: Array, tangent: Tangent) -> Array:
+        assert isinstance(tangent, DifferenceTangent)
+        slopes = tangent.slopes(lambda controller: _mismatch_loop(loop, controller, 1j * at.omega))
+        return np.real(weight[:, None] * slopes[:, 0])
+
+
+MARGINS = (
+    Margin("GM", _gain_up, higher_is_better=True),
+    Margin("GM_lower", _gain_down),
+    Margin("PM", _phase, at_unit_gain=True, unit="degrees", higher_is_better=True),
+    Margin("delay_margin", _delay, at_unit_gain=True, unit="time", higher_is_better=True),
+    MismatchMargin("GM_mismatch", _mismatch, higher_is_better=True),
+)

@@ -1,0 +1,211 @@
+"""Peaks over frequency: of singular values, and of the structured singular value."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from autotune.analysis.grids import band, distinct, fine_grid, period
+from autotune.analysis.loop import Loop, Map, Sample, Weights
+from autotune.analysis.metrics.base import Mesh, Metric, Reading
+from autotune.analysis.mu import Bound, mu_bound, singular
+from autotune.analysis.tangent import Rows
+from autotune.arrays import Array, norm
+from autotune.plant.transfer import ONE, Transfer
+
+_SOFT = 2000.0  # the sharpness of the soft maximum that the optimizer sees
+
+Curve = Callable[[Array, float], Array]
+"""Values at points s. Below the given floor, an upper bound will do."""
+
+
+def highest(loop: Loop, curve: Curve) -> Reading:
+    """The supremum of a curve over frequency, with its near rivals."""
+    s = fine_grid(loop)
+    omega, values = s.imag, curve(s, 0.0)
+    top = int(np.argmax(values))
+    for end, inner in ((0, 1), (len(s) - 1, len(s) - 2)):
+        if top == end and values[end] > values[inner] * np.exp(abs(np.log(omega[end] / omega[inner])) / 2):
+            return Reading(np.inf, omega[[end]])
+    step = period(loop) / 14
+    if 0.05 * omega[top] > step and band(loop).quiet(1e-4) > omega[top]:
+        # Here the grid saw the ripple only in bursts, so look at the crests around the best one.
+        extra = omega[top] + step * np.arange(-300, 301)
+        omega = distinct(np.concatenate([omega, extra[np.abs(extra / omega[top] - 1) < 0.3]]), 1e-11)
+        values = curve(1j * omega, 0.9 * values[top])
+    best = float(values.max())
+    middle = values[1:-1]
+    crest = (middle >= values[:-2]) & (middle > values[2:]) & (middle > 0.85 * best)
+    crest &= middle > (1 + 1e-9) * np.minimum(values[:-2], values[2:])  # not rounding on a flat stretch
+    found = 1 + np.flatnonzero(crest)
+    found = found[np.argsort(-values[found])[:24]]
+    peaks = omega[[int(np.argmax(values))]]
+    low, high = omega[found - 1], omega[found + 1]
+    for zoom in range(3 if len(found) else 0):
+        points = low[:, None] * (high / low)[:, None] ** np.linspace(0, 1, 9)
+        values = curve(1j * points.ravel(), 0.95 * best).reshape(points.shape)
+        best = max(best, float(values.max()))
+        rivals = np.flatnonzero(values.max(axis=1) >= min(0.97 * best, values.max()))
+        k = np.clip(values[rivals].argmax(axis=1), 1, 7)
+        low, high = points[rivals, k - 1], points[rivals, k + 1]
+        if zoom == 2:
+            # A parabola rises above its best sample by at most 1/8 of its second difference.
+            before, at, after = (values[rivals, k + shift] for shift in (-1, 0, 1))
+            best = max(best, float((at + np.abs(2 * at - before - after) / 8).max()))
+            peaks = np.concatenate([points[rivals, k], peaks if peaks[0] in omega[[0, -1]] else []])
+    return Reading(float(f"{best:.11g}"), peaks)
+
+
+def _soft_rows(sample: Sample, X: Map, bound: Bound) -> Rows:
+    return Rows(bound.soft(_SOFT), lambda tangent: sample.pull(X, bound.soft_gradient(_SOFT), tangent))
+
+
+def _singular_rows(sample: Sample, X: Map) -> Rows:
+    if X.value.shape[1:] != (1, 1):
+        return _soft_rows(sample, X, singular(X.value))
+    size = np.abs(X.value) + 1e-300
+    return Rows(size[:, 0, 0], lambda tangent: sample.pull(X, np.conj(X.value) / size, tangent))
+
+
+@dataclass(frozen=True)
+class Peak(Metric):
+    """The peak of the largest singular value of a map; its reciprocal where higher is better."""
+
+    of: Callable[[Sample], Map]
+    starts_at_one: bool = False
+
+    def curve(self, loop: Loop, s: Array) -> Array:
+        return norm(self.of(loop.at(s)).value)
+
+    def _oriented(self, peak: float) -> float:
+        return (1 / peak if peak else np.inf) if self.higher_is_better else peak
+
+    def read(self, loop: Loop) -> Reading:
+        reading = loop.kept(self.of, lambda: highest(loop, lambda s, _: self.curve(loop, s)))
+        return reading._replace(value=self._oriented(reading.value))
+
+    def rows(self, loop: Loop, mesh: Mesh) -> Rows:
+        sample = loop.at(mesh.s)
+        rows = _singular_rows(sample, self.of(sample))
+        if not self.higher_is_better:
+            return rows
+        size = np.maximum(rows.values, 1e-6)
+        return Rows(1 / size, lambda tangent: -rows.jacobian(tangent) / size[:, None] ** 2)
+
+    def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:
+        if not (self.starts_at_one and 1 <= limit < 1.02):
+            return super().excess(loop, mesh, limit, margin)
+        # No design keeps a margin at zero frequency, where the curve is 1; judge its curvature there.
+        room = np.minimum(1, (mesh.s.imag / mesh.crossover) ** 2 + 50 * (limit - 1) + 1e-6)
+        rows = super().excess(loop, mesh, limit, 0.0)
+        return Rows(rows.values / room + margin, lambda tangent: rows.jacobian(tangent) / room[:, None])
+
+
+def balanced_sensitivity(sample: Sample) -> Map:
+    """S - 1/2 of each loop, broken alone at the plant input, on a diagonal."""
+    return Map((sample.Si - 0.5) * np.eye(sample.Si.shape[1]), lambda: (-sample.Si, sample.SG))
+
+
+class LowFrequencyError(Metric):
+    """The limit of |S(s)| / |s| at s = 0, which for a PID is the norm of (G(0) Ki)^-1."""
+
+    def read(self, loop: Loop) -> Reading:
+        s = 1e-7 * min(loop.survey.slow, band(loop).low) * np.array([1, 2], dtype=complex)
+        near, far = norm(loop.at(s).S) / s.real
+        return Reading(np.inf if near > 1.5 * far else 0.0 if far > 1.5 * near else 2 * near - far)
+
+    def rows(self, loop: Loop, mesh: Mesh) -> Rows:
+        s = 1e-3 * mesh.s[:1].imag.astype(complex)
+        sample = loop.at(s)
+        rows = _singular_rows(sample, sample.sensitivity())
+        return Rows(rows.values / s.real, lambda tangent: rows.jacobian(tangent) / s.real)
+
+
+class _Interconnection(NamedTuple):
+    """N = left right, which has the rank of the plant."""
+
+    left: Array
+    right: Array | None
+    sizes: list[int]
+    sides: Callable[[], tuple[Array, Array]]
+
+
+def _diagonal(weights: Sequence[Transfer], s: Array) -> Array:
+    values = {weight: weight(s) for weight in set(weights)}
+    return np.stack([values[weight] for weight in weights], axis=1)[:, :, None]
+
+
+@dataclass(frozen=True)
+class Mu(Metric):
+    """The peak of mu for robust stability or, with `performance`, for robust performance.
+
+    `fixed` replaces the problem's weights by constant wu and wp on independent errors at the inputs.
+    """
+
+    performance: bool
+    fixed: tuple[float, float] | None = None
+
+    def missing(self, loop: Loop) -> str | None:
+        if self.fixed or (loop.weights and (loop.weights.wp or not self.performance)):
+            return None
+        return "the weights wu and wp in [weights]" if self.performance else "the weight wu in [weights]"
+
+    def _interconnection(self, loop: Loop, sample: Sample) -> _Interconnection:
+        outputs, inputs = loop.plant.shape
+        weights = loop.weights
+        if self.fixed:
+            weights = Weights((ONE * self.fixed[0],) * inputs, (ONE * self.fixed[1],) * outputs)
+        assert weights is not None
+        wu = _diagonal(weights.wu, sample.s)
+        sizes = [1] * len(weights.wu) if weights.diagonal else [len(weights.wu)]
+        one = np.broadcast_to(np.eye(outputs), sample.S.shape)
+        back, entry = (sample.KS, sample.G) if weights.at_input else (sample.T, one)
+        wp = _diagonal(weights.wp, sample.s) if self.performance and weights.wp else None
+        right = entry if wp is None else np.concatenate([entry, one], axis=2)
+
+        def sides() -> tuple[Array, Array]:
+            left = -wu * (sample.Si if weights.at_input else sample.SG)
+            return left if wp is None else np.concatenate([left, -wp * sample.SG], axis=1), sample.S @ right
+
+        if wp is None:
+            return _Interconnection(-wu * (sample.Ti if weights.at_input else sample.T), None, sizes, sides)
+        left = np.concatenate([-wu * back, wp * sample.S], axis=1)
+        return _Interconnection(left, right, [*sizes, outputs], sides)
+
+    def _bound(self, loop: Loop, s: Array, start: Array | None = None, floor: float = 0.0) -> Bound:
+        N = self._interconnection(loop, loop.at(s))
+        return mu_bound(N.left, N.sizes, N.right, start, floor)
+
+    def curve(self, loop: Loop, s: Array) -> Array:
+        return self._bound(loop, s).value
+
+    def read(self, loop: Loop) -> Reading:
+        if loop.plant.shape == (1, 1):
+            return highest(loop, lambda s, _: self.curve(loop, s))
+        # Scales interpolated from a few frequencies rule most of the others out at the first look.
+        grid = fine_grid(loop)
+        known = grid[np.unique(np.round(8 * np.log10(grid.imag / grid[0].imag)), return_index=True)[1]]
+        first = self._bound(loop, known)
+        scales, least = first.x, 0.95 * first.value.max()
+
+        def curve(s: Array, floor: float) -> Array:
+            nonlocal known, scales
+            start = np.empty((len(s), scales.shape[1]))
+            for k, column in enumerate(scales.T):
+                start[:, k] = np.interp(np.log(s.imag), np.log(known.imag), column)
+            bound = self._bound(loop, s, start, max(floor, least))
+            if s is grid:
+                known, scales = s, bound.x
+            return bound.value
+
+        return highest(loop, curve)
+
+    def rows(self, loop: Loop, mesh: Mesh) -> Rows:
+        sample = loop.at(mesh.s)
+        N = self._interconnection(loop, sample)
+        bound = mu_bound(N.left, N.sizes, N.right, mesh.scales.get(self.name), sharpness=_SOFT)
+        mesh.scales[self.name] = bound.x
+        return _soft_rows(sample, Map(N.left, N.sides), bound)

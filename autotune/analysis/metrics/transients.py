@@ -1,0 +1,220 @@
+"""Metrics of step responses: integral costs, and the shape of each loop's own response."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from autotune.analysis.loop import Loop, Sample
+from autotune.analysis.metrics.base import Mesh, Metric, Reading
+from autotune.analysis.responses import (
+    COARSE,
+    Response,
+    Signal,
+    most_points,
+    response,
+    ringing_points,
+    whole_response,
+)
+from autotune.analysis.tangent import Rows, Tangent
+from autotune.arrays import Array
+
+SETTLED = 0.02
+_RESOLUTION = 1e-4  # percent; a smaller overshoot cannot be told from the error of the inversion
+_RIVALS = 3  # swings per loop that the optimizer watches
+
+
+def _constant(value: float) -> Rows:
+    def jacobian(tangent: Tangent) -> Array:
+        raise ValueError("a metric that is not finite has no gradient")
+
+    return Rows(np.array([value]), jacobian)
+
+
+def _summed(r: Response, pieces: Array, slopes: Callable[[], Array]) -> Rows:
+    return Rows(np.array([pieces.sum()]), lambda tangent: r.gradient(slopes(), tangent))
+
+
+def _integral(squared: bool = False, timed: bool = False) -> Callable[[Response], Rows]:
+    def rows(r: Response) -> Rows:
+        if (r.final != r.target).any():
+            return _constant(np.inf)
+        error = r.y - r.target
+        weights = (r.grid.weights * r.t if timed else r.grid.weights)[:, None, None]
+        if squared:
+            return _summed(r, weights * error**2, lambda: 2 * weights * error)
+        return _summed(r, weights * np.abs(error), lambda: weights * np.sign(error))
+
+    return rows
+
+
+def _variation(r: Response) -> Rows:
+    moves = np.diff(r.y, axis=0, prepend=0)
+    return _summed(r, np.abs(moves), lambda: -np.diff(np.sign(moves), axis=0, append=0))
+
+
+class _Feature(NamedTuple):
+    """A number read off one loop's response x = y / final, with its slope over a few samples of x."""
+
+    value: float
+    loop: int
+    samples: list[int]
+    slopes: list[float]
+
+
+def _features(r: Response, find: Callable[[Array, Array, int], list[_Feature]]) -> Rows:
+    final = np.diagonal(r.final)
+    if (np.abs(final) < 1e-9).any():
+        return _constant(np.nan)
+    features = [f for k in range(len(final)) for f in find(r.t, r.y[:, k, k] / final[k], k)]
+
+    def gradient(feature: _Feature, tangent: Tangent) -> Array:
+        _, k, samples, slopes = feature
+        dy, dfinal = np.zeros_like(r.y), np.zeros_like(r.final)
+        np.add.at(dy[:, k, k], samples, np.array(slopes) / final[k])
+        dfinal[k, k] = -dy[:, k, k] @ r.y[:, k, k] / final[k]
+        return r.gradient(dy, tangent, dfinal)
+
+    values = np.array([feature.value for feature in features])
+    return Rows(values, lambda tangent: np.vstack([gradient(feature, tangent) for feature in features]))
+
+
+def _crests(z: Array) -> list[int]:
+    """The places of the highest few local maxima, ends included; the last is repeated to fill up."""
+    padded = np.concatenate([[-np.inf], z, [-np.inf]])
+    found = np.flatnonzero((z >= padded[:-2]) & (z > padded[2:]))
+    best = found[np.argsort(-z[found])[:_RIVALS]].tolist()
+    return list(best + best[-1:] * (_RIVALS - len(best)))
+
+
+def _excursion(sign: int, level: float) -> Callable[[Response], Rows]:
+    def find(t: Array, x: Array, loop: int) -> list[_Feature]:
+        z = 100 * sign * (x - level) - _RESOLUTION
+        return [_Feature(z[k], loop, [k], [100.0 * sign]) for k in _crests(z)]
+
+    return lambda r: _features(r, find)
+
+
+def _passage(t: Array, x: Array, loop: int, k: int, level: float) -> _Feature:
+    """The time at which x passes `level` between the samples k and k + 1."""
+    if k < 0 or k == len(t) - 1:
+        return _Feature(t[max(k, 0)], loop, [0], [0.0])
+    share, slope = (level - x[k]) / (x[k + 1] - x[k]), (x[k + 1] - x[k]) / (t[k + 1] - t[k])
+    return _Feature(t[k] + share * (t[k + 1] - t[k]), loop, [k, k + 1], [(share - 1) / slope, -share / slope])
+
+
+def _rise(t: Array, x: Array, loop: int) -> list[_Feature]:
+    start, end = (
+        _passage(t, x, loop, int(np.argmax(np.append(x >= level, True))) - 1, level) for level in (0.1, 0.9)
+    )
+    slopes = end.slopes + [-slope for slope in start.slopes]
+    return [_Feature(end.value - start.value, loop, end.samples + start.samples, slopes)]
+
+
+def _settling(t: Array, x: Array, loop: int) -> list[_Feature]:
+    k = int(np.flatnonzero(np.abs(x - 1) > SETTLED).max(initial=-1))
+    return [_passage(t, x, loop, k, 1 + SETTLED * np.sign(x[k] - 1))]
+
+
+@dataclass(frozen=True)
+class Transient(Metric):
+    signal: Signal
+    of: Callable[[Response], Rows]
+
+    def missing(self, loop: Loop) -> str | None:
+        return "a disturbance model, [plant] Gd" if self.signal is Sample.disturbance and not loop.plant.Gd else None
+
+    def _value(self, r: Response) -> float:
+        if not r.bounded:
+            return np.inf
+        value = float(self.of(r).values.max())
+        return (value + _RESOLUTION if value > 0 else 0.0) if self.unit == "%" else value
+
+    def estimate(self, loop: Loop) -> float:
+        return np.inf if self._diverges(loop) else self._value(whole_response(loop, self.signal, COARSE))
+
+    def _diverges(self, loop: Loop) -> bool:
+        """Whether Gd has an unstable pole that the loop does not share, and so cannot hold."""
+        if self.signal is not Sample.disturbance or loop.plant.Gd is None:
+            return False
+        poles = loop.plant.Gd.unstable_poles
+        poles = poles[poles != 0]
+        near, far = (np.abs(self.signal(loop.at(poles + d * np.abs(poles))).value) for d in (1e-6, 1e-4))
+        return bool((near > 10 * far + 1e-300).any())
+
+    def read(self, loop: Loop) -> Reading:
+        if self._diverges(loop):
+            return Reading(np.inf)
+        most, points = most_points(loop, whole_response(loop, self.signal).grid), ringing_points(loop)
+        while True:
+            r = whole_response(loop, self.signal, min(points, most))
+            value = self._value(r)
+            if not np.isfinite(value):
+                return Reading(value)
+            correction, converged = self._smoothing_error(loop, r, value)
+            if (converged and r.seam < 2e-3) or points >= most:
+                break
+            points *= 4
+        return Reading(max(0.0, value + correction) if r.settled and r.seam < 0.05 else np.nan)
+
+    def _smoothing_error(self, loop: Loop, r: Response, value: float) -> tuple[float, bool]:
+        """What to add for the smoothing, erring upwards, and whether that is known well enough.
+
+        Doubling the smoothing changes the value by three times its error, or by once at a kink or jump.
+        """
+        wider = self._value(response(loop, self.signal, r.grid, widen=2))
+        change, size = value - wider, max(value, 30 if self.unit == "%" else 0)
+        if abs(change) <= 4e-4 * size:
+            return max(change, change / 3), True
+        if abs(change) <= 1e-2 * size:
+            ratio = (wider - self._value(response(loop, self.signal, r.grid, widen=4))) / change
+            if 1.7 < ratio < 4.5:
+                return change / (min(ratio, 4) - 1) + 0.05 * abs(change), True
+        return max(change, 0), False
+
+    def rows(self, loop: Loop, mesh: Mesh) -> Rows:
+        assert mesh.times is not None
+        r = response(loop, self.signal, mesh.times)
+        return self.of(r) if r.bounded else _constant(np.inf)
+
+
+class SettlingTime(Transient):
+    def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:
+        """The time itself jumps, but the distance from the final value after `limit` does not."""
+        assert mesh.times is not None
+        deadline = limit * (1 - margin)
+
+        def find(t: Array, x: Array, loop: int) -> list[_Feature]:
+            k = int(np.clip(np.searchsorted(t, deadline) - 1, 0, len(t) - 2))
+            share = min(1.0, (deadline - t[k]) / (t[k + 1] - t[k]))
+            picks = [([k, k + 1], np.array([1 - share, share]))]
+            picks += [([k + 1 + j], np.ones(1)) for j in _crests(np.abs(x[k + 1 :] - 1))]
+            features = []
+            for samples, mix in picks:
+                # The logarithm of a decaying response is nearly linear in the variables.
+                error = (mix @ x[samples] - 1) / SETTLED
+                excess = np.log((1 + error**2) / 2) / 4 + 2 * margin
+                features.append(_Feature(excess, loop, samples, list(mix * error / (2 * SETTLED * (1 + error**2)))))
+            return features
+
+        r = response(loop, self.signal, mesh.times)
+        return _features(r, find) if r.bounded else _constant(np.inf)
+
+
+TRANSIENTS = (
+    Transient("iae", Sample.tracking, _integral()),
+    Transient("ise", Sample.tracking, _integral(squared=True)),
+    Transient("itae", Sample.tracking, _integral(timed=True)),
+    Transient("iae_load", Sample.load, _integral()),
+    Transient("ise_load", Sample.load, _integral(squared=True)),
+    Transient("iae_dist", Sample.disturbance, _integral()),
+    Transient("ise_dist", Sample.disturbance, _integral(squared=True)),
+    Transient("tv", Sample.effort, _variation),
+    Transient("overshoot", Sample.tracking, _excursion(1, 1.0), unit="%"),
+    Transient("undershoot", Sample.tracking, _excursion(-1, 0.0), unit="%"),
+    Transient("rise_time", Sample.tracking, lambda r: _features(r, _rise), unit="time"),
+    SettlingTime("settling_time", Sample.tracking, lambda r: _features(r, _settling), unit="time", smooth=False),
+)

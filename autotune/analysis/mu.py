@@ -1,0 +1,162 @@
+"""The D-scaled upper bound of the structured singular value, for a stack of matrices at once.
+
+The log of the largest singular value of D M D^-1 is convex in x = log D, but has a kink where singular
+values meet, as they do at the minimum. Newton's method runs instead on the soft maximum
+f = log(sum sigma_i^q) / q, and q rises as it converges. Every D gives a valid bound, so stopping early
+is safe.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from autotune.arrays import Array, hermitian
+
+SHARP = 10_000.0
+_MAX_LOG_SCALE = 40.0
+
+
+class Bound(NamedTuple):
+    """D M D^-1 = U diag(sigma) V^H for each matrix, with the largest singular value first."""
+
+    x: Array  # the log scales of all blocks but the last
+    d: Array
+    sigma: Array
+    U: Array
+    V: Array
+
+    @property
+    def value(self) -> Array:
+        return self.sigma[:, 0]
+
+    def soft(self, q: float) -> Array:
+        """The smooth maximum, which exceeds `value` by at most log(count) / q."""
+        return np.exp(_soften(self.sigma, q)[0])
+
+    def soft_gradient(self, q: float) -> Array:
+        """W such that the change of `soft` is Re sum(W * dM). At the best scales, D does not matter."""
+        f, weights = _soften(self.sigma, q)
+        left = np.conj(self.U) * self.d[:, :, None] * (np.exp(f)[:, None] * weights / self.sigma)[:, None]
+        right = self.V / self.d[:, :, None] if self.x.shape[1] else self.V
+        return np.asarray(left @ right.swapaxes(1, 2))
+
+
+def _soften(sigma: Array, q: Array | float) -> tuple[Array, Array]:
+    log = np.log(sigma)
+    weights = np.exp(np.maximum(np.reshape(q, (-1, 1)) * (log - log[:, :1]), -60))
+    total = weights.sum(axis=1)
+    return log[:, 0] + np.log(total) / q, weights / total[:, None]
+
+
+def _decompose(left: Array, right: Array | None, x: Array, sizes: Sequence[int]) -> Bound:
+    d = np.repeat(np.exp(np.column_stack([x, np.zeros(len(x))])), sizes, axis=1)
+    A, Q = left * d[:, :, None], None
+    if right is not None:
+        Q, R = np.linalg.qr(hermitian(right) / d[:, :, None])
+        A = A @ hermitian(R)
+    elif x.shape[1]:
+        A = A / d[:, None, :]
+    gram = hermitian(A) @ A
+    squares, V = np.linalg.eigh(gram) if gram.shape[1] > 1 else (gram[:, 0].real, np.ones_like(gram))
+    squares, V = squares[:, ::-1], np.ascontiguousarray(V[:, :, ::-1])
+    sigma = np.sqrt(np.maximum(squares, 1e-14 * squares[:, :1] + 1e-200))
+    return Bound(x, d, sigma, A @ V / sigma[:, None], V if Q is None else Q @ V)
+
+
+def singular(M: Array) -> Bound:
+    """The plain singular values: the bound for one full block."""
+    return _decompose(M, None, np.zeros((len(M), 0)), [M.shape[1]])
+
+
+def _by_block(values: Array, sizes: Sequence[int], axis: int = 1) -> Array:
+    if values.shape[axis] == len(sizes):
+        return values
+    return np.asarray(np.add.reduceat(values, np.cumsum([0, *sizes[:-1]]), axis=axis))
+
+
+def _balance(M: Array, sizes: Sequence[int]) -> Array:
+    """Osborne's scaling, which makes the Frobenius norm small: a cheap start near the minimum."""
+    B = _by_block(_by_block(M.real**2 + M.imag**2, sizes), sizes, axis=2)
+    tiny = 1e-12 * np.einsum("fii->f", B)[:, None, None] + 1e-200
+    B = (B + tiny) * (1 - np.eye(len(sizes))) + 1e-200
+    square = np.ones(B.shape[:2])
+    for _ in range(4):
+        for k in range(len(sizes)):
+            square[:, k] = np.sqrt((B[:, :, k] * square).sum(axis=1) / (B[:, k] / square).sum(axis=1))
+    return np.asarray(np.clip(np.log(square[:, :-1] / square[:, -1:]) / 2, -_MAX_LOG_SCALE, _MAX_LOG_SCALE))
+
+
+def _newton(at: Bound, weights: Array, q: Array, sizes: Sequence[int]) -> tuple[Array, Array]:
+    """The Newton step on f, and the decrease that its slope predicts.
+
+    With a = U^H P U and b = V^H P V for a block's projector P, and g the gap between log sigma_i and
+    log sigma_j, the second derivative of log sigma_i is the sum over j of coth(g/2) |a - b|_ij^2 +
+    tanh(g/2) |a + b|_ij^2. Both factors tend to 1 as sigma_j vanishes, and with factors of 1 the sum has
+    a closed form, so the null space is never needed.
+    """
+    top = int((weights > 1e-7).any(axis=0).sum())
+    w, free, rows = weights[:, :top], sizes[:-1], sum(sizes[:-1])
+    a, b = (_by_block(np.conj(Z[:, :rows, :top, None]) * Z[:, :rows, None], free) for Z in (at.U, at.V))
+    own_a, own_b = (np.einsum("fkii,fi->fk", z[..., :top].real, w) for z in (a, b))
+    gradient = own_a - own_b
+    log = np.log(at.sigma)
+    tanh = np.tanh((log[:, :top, None] - log[:, None]) / 2)
+    excess = w[:, :, None] - weights[:, None]
+    equal = np.abs(tanh) * q[:, None, None] < 1e-6
+    share = np.where(np.arange(log.shape[1]) < top, 0.5, 1.0)  # a pair within the top comes up twice
+    coth = np.where(equal, 2 * (q[:, None] * w)[:, :, None], excess / np.where(equal, 1, tanh))
+    hessian = -q[:, None, None] * gradient[:, :, None] * gradient[:, None]
+    for z, factor in ((a - b, coth), (a + b, excess * tanh)):
+        z = z.reshape(*z.shape[:2], -1)
+        hessian += ((z * (share * factor - w[:, :, None]).reshape(len(z), 1, -1)) @ hermitian(z)).real
+    diagonal = np.arange(len(free))
+    hessian[:, diagonal, diagonal] += 2 * (own_a + own_b) + 0.2 * np.abs(gradient) + 1e-9
+    step = -np.linalg.solve(hessian, gradient[:, :, None])[:, :, 0]
+    return step, -(step * gradient).sum(axis=1)
+
+
+def mu_bound(
+    left: Array,
+    sizes: Sequence[int],
+    right: Array | None = None,
+    start: Array | None = None,
+    floor: float = 0.0,
+    sharpness: float = SHARP,
+) -> Bound:
+    """The bound of M = `left`, or of the low-rank M = `left` `right`, for full complex blocks of `sizes`.
+
+    `start` holds log scales from a nearby problem. A matrix is left alone once its bound is below `floor`.
+    """
+    if len(sizes) == 1:
+        return singular(left if right is None else left @ right)
+    if right is not None and left.shape[2] == 1:  # at rank one, balancing the blocks' norms is exact
+        out, into = (_by_block(np.abs(z) ** 2, sizes) + 1e-60 for z in (left[:, :, 0], right[:, 0]))
+        x = np.log(into / out) / 4
+        return _decompose(left, right, x[:, :-1] - x[:, -1:], sizes)
+    x = _balance(left if right is None else left @ right, sizes) if start is None else start.copy()
+    best = _decompose(left, right, x, sizes)
+    q = np.full(len(x), 30.0 if start is None else min(300.0, sharpness))
+    damping = np.ones(len(x))
+    active = np.flatnonzero(best.value > floor)
+    for _ in range(80):
+        if not len(active):
+            break
+        at = Bound(*(part[active] for part in best))
+        f, weights = _soften(at.sigma, q[active])
+        step, decrease = _newton(at, weights, q[active], sizes)
+        final = (q[active] >= sharpness) | (weights[:, 0] > 1 - 1e-6)
+        go = ~(final & (decrease < 1e-8)) & (at.value > floor) & (damping[active] > 1e-6)
+        active, f, step, decrease = active[go], f[go], step[go], decrease[go]
+        step *= (damping[active] / np.maximum(1, np.abs(step).max(axis=1) / 1.5))[:, None]
+        x = np.clip(best.x[active] + step, -_MAX_LOG_SCALE, _MAX_LOG_SCALE)
+        trial = _decompose(left[active], None if right is None else right[active], x, sizes)
+        better = _soften(trial.sigma, q[active])[0] <= f + 1e-14
+        for part, new in zip(best, trial, strict=True):
+            part[active[better]] = new[better]
+        damping[active] = np.where(better, np.minimum(1, 3 * damping[active]), 0.3 * damping[active])
+        close = active[(decrease * q[active] < 0.3) & (better | (decrease < 1e-8))]
+        q[close] = np.minimum(8 * q[close], sharpness)
+    return best

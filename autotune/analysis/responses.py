@@ -1,0 +1,120 @@
+"""Closed-loop step responses, on a time grid that is chosen and confirmed from the loop."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+
+from autotune.analysis.grids import band
+from autotune.analysis.laplace import GROWTH, TimeGrid
+from autotune.analysis.loop import Loop, Map, Sample
+from autotune.analysis.tangent import Tangent
+from autotune.arrays import Array
+
+Signal = Callable[[Sample], Map]
+"""Which response: `Sample.tracking`, `effort`, `load`, `load_effort` or `disturbance`."""
+
+COARSE, FINE = 256, 1024
+_MAX_WINDOWS = 20
+_MAX_VALUES = 3_000_000  # complex numbers in one sampled matrix
+
+
+class Response:
+    """Unit step responses `y`, with shape (time, row, stepped column), at the times `t`."""
+
+    def __init__(self, loop: Loop, signal: Signal, grid: TimeGrid, widen: int = 1) -> None:
+        self.grid, self.t, self._widen = grid, grid.t, widen
+        self._sample = loop.at(grid.s)
+        self._map = signal(self._sample)
+        self.initial, final = grid.limits(self._map.value)
+        self.target = np.eye(len(final)) if signal is Sample.tracking else np.zeros_like(final)
+        # Integral action makes the offset exactly zero, which matters when it is integrated for ever.
+        size = np.abs(self._map.value[: -4 : grid.points]).max(axis=(0, 1))
+        self.final = np.where(np.abs(final - self.target) <= 1e-8 * size, self.target, final)
+        self.bounded = bool(np.isfinite(self.initial).all() and np.isfinite(self.final).all())
+
+    @cached_property
+    def _windows(self) -> Array:
+        return self.grid.windows(self._map.value, self.initial, self.final, self._widen)
+
+    @cached_property
+    def y(self) -> Array:
+        return self.grid.join(self._windows)
+
+    @cached_property
+    def transient(self) -> Array:
+        """The distance from the final values, summed over the channels, at each time."""
+        return np.asarray(np.abs(self.y - self.final).sum(axis=(1, 2)))
+
+    @cached_property
+    def settled(self) -> bool:
+        """Whether the last window adds nothing, even with time as a weight."""
+        weighted = self.grid.weights * self.t * self.transient
+        late = self.t >= self.grid.lengths[-1] / GROWTH
+        rounding = 1e-10 * np.abs(self.y).max()
+        return bool(weighted[late].sum() <= 1e-3 * weighted.sum() or self.transient[late].max() <= rounding)
+
+    @cached_property
+    def seam(self) -> float:
+        """How far neighbouring windows disagree, beside the whole transient: a fast swing that is lost."""
+        n = self.grid.points
+        gap = self._windows[:-1, n // 2 :: GROWTH] - self._windows[1:, n // 2 // GROWTH : n // GROWTH]
+        area = np.abs(gap).sum(axis=(1, 2, 3)) @ self.grid.lengths[1:] / n
+        return float(area / (self.grid.weights @ self.transient + 1e-300))
+
+    def gradient(self, dy: Array, tangent: Tangent, dfinal: Array | float = 0.0) -> Array:
+        """The gradient of sum(dy * y) + sum(dfinal * final), as one row."""
+        return self._sample.pull(self._map, self.grid.adjoint(dy, dfinal), tangent, total=True)
+
+
+def response(loop: Loop, signal: Signal, grid: TimeGrid, widen: int = 1) -> Response:
+    return loop.kept((signal, grid, widen), lambda: Response(loop, signal, grid, widen))
+
+
+def most_points(loop: Loop, grid: TimeGrid) -> int:
+    """The finest resolution that fits in memory."""
+    room = _MAX_VALUES / (len(grid.lengths) * max(loop.plant.shape) ** 2)
+    return int(np.clip(2 ** np.floor(np.log2(room)), FINE, 2**16))
+
+
+def whole_response(loop: Loop, signal: Signal, points: int = FINE) -> Response:
+    """The response of a stable loop, from its fastest corner until it has died out."""
+    survey = loop.survey
+    # The odd factor keeps the joints between windows away from round dead times.
+    first, slow = 11.3 / max(survey.fast, band(loop).high), min(survey.slow, band(loop).low)
+    if signal is Sample.disturbance and loop.plant.Gd:
+        Gd = loop.plant.Gd
+        slow = np.concatenate([np.abs(Gd.roots), 10 / Gd.delays[Gd.delays > 0], [slow]]).min()
+    horizon = GROWTH * max(12 / slow, 2 * survey.delay)
+    first = max(first, horizon / GROWTH ** (_MAX_WINDOWS - 4))
+    while True:
+        grid = loop.kept((first, horizon, points), partial(TimeGrid, first, horizon, points))
+        found = response(loop, signal, grid)
+        if not found.bounded or found.settled or len(grid.lengths) >= _MAX_WINDOWS:
+            return found
+        horizon *= GROWTH
+
+
+def ringing_points(loop: Loop) -> int:
+    """The resolution that follows the plant's own lightly damped modes until they die out."""
+    roots = loop.survey.resonances
+    cycles = np.max(roots.imag / np.maximum(np.abs(roots.real), 1e-3 * roots.imag), initial=1)
+    return int(max(FINE, 2 ** np.ceil(np.log2(30 * cycles))))
+
+
+def working_times(loop: Loop, signals: set[Signal], points: int) -> TimeGrid:
+    """A grid for the optimizer: it spends no windows where nothing happens, and leaves room to slow down."""
+    first, horizon = np.inf, 0.0
+    for signal in signals:
+        found = whole_response(loop, signal, COARSE)
+        if not found.bounded or not found.transient.any():
+            early, late = found.grid.lengths[[0, -1]]
+        else:
+            area = np.cumsum(found.grid.weights * found.transient)
+            early, late = found.t[np.searchsorted(area, np.array([0.5, 0.999]) * area[-1])]
+        if signal is Sample.effort:  # a derivative kick is brief, but it is most of the variation
+            early = found.grid.lengths[0]
+        first, horizon = min(first, max(early, found.t[1])), max(horizon, 8 * late)
+    return TimeGrid(first, max(first, horizon), points)

@@ -1,0 +1,181 @@
+"""Internal stability of a block diagram with exact dead times, by the argument principle.
+
+With F = I - M the return difference of all signals, chi = det F times the blocks' own unstable poles is
+the characteristic function: a cancelled or hidden unstable mode is still one of its zeros. Its phase is
+traced up the imaginary axis until the delayed part of M, whatever its phase, is too small to add a
+winding. Past that frequency only the rational part of F matters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from autotune.arrays import Array, determinant, inverse, log_grid, product
+from autotune.controllers.base import Edge
+
+MAX_POINTS = 400_000
+_STEP = 0.6  # the largest change of log chi that is trusted between two samples
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the test of a stable loop has learnt about its frequencies."""
+
+    omega: Array  # a grid that resolves chi, and so every lightly damped closed-loop pole
+    ripple: Callable[[Array], Array]  # the loop gain through dead times, at and above each frequency
+    delay: float  # the longest dead time around any loop
+    slow: float  # the lowest frequency at which anything happens
+    fast: float  # the highest corner frequency of any block
+    resonances: Array  # lightly damped poles and zeros of the blocks
+
+
+class _Diagram:
+    def __init__(self, edges: Sequence[Edge]) -> None:
+        self.poles = np.concatenate([edge.block.unstable_poles for edge in edges])
+        roots = np.concatenate([edge.block.roots for edge in edges])
+        self.resonances = roots[(roots.imag > 0) & (np.abs(roots.real) < 0.3 * roots.imag)]
+        targets = {edge.target for edge in edges}
+        self.edges = [edge for edge in edges if edge.source in targets]
+        self.delay = sum(edge.block.total_delay for edge in self.edges)
+        corners = np.concatenate([np.abs(roots), [1 / self.delay] if self.delay else []])
+        self.corners = np.sort(corners) if len(corners) else np.ones(1)
+        self.at: dict[str, slice] = {}
+        self.size = 0
+        for source, target, block in self.edges:
+            for name, count in zip((target, source), block.shape, strict=True):
+                if name not in self.at:
+                    self.at[name] = slice(self.size, self.size + count)
+                    self.size += count
+
+    def assemble(self, blocks: Sequence[Array]) -> Array:
+        M = np.zeros((len(blocks[0]), self.size, self.size), dtype=blocks[0].dtype)
+        for (source, target, _), value in zip(self.edges, blocks, strict=True):
+            M[:, self.at[target], self.at[source]] += value
+        return M
+
+    def full(self, omega: Array) -> Array:
+        return np.asarray(np.eye(self.size) - self.assemble([e.block(1j * omega) for e in self.edges]))
+
+    def split(self, omega: Array) -> tuple[Array, Array]:
+        rational, delayed = zip(*(e.block.split(1j * omega) for e in self.edges), strict=True)
+        return np.eye(self.size) - self.assemble(rational), self.assemble(delayed)
+
+    def log_chi(self, omega: Array, F: Array) -> Array:
+        if self.size <= 2:
+            log = np.log(determinant(F))
+        else:
+            sign, size = np.linalg.slogdet(F)
+            log = size + 1j * np.angle(sign)
+        s = 1j * omega[:, None]
+        mirrors = np.where(self.poles == 0, self.corners[len(self.corners) // 2], np.abs(self.poles))
+        return np.asarray(log + np.log((s - self.poles) / (s + mirrors)).sum(axis=1))
+
+
+def _steps(log: Array) -> Array:
+    step = log[1:] - log[:-1]
+    return np.asarray(step - 2j * np.pi * np.round(step.imag / (2 * np.pi)))
+
+
+def _trace(log_at: Callable[[Array], Array], omega: Array, log: Array, limit: int) -> tuple[Array, Array]:
+    """Add samples wherever the function changes quickly."""
+    for _ in range(20):
+        rough = ~(np.abs(_steps(log)) <= _STEP)
+        if not rough.any() or len(omega) > limit:
+            break
+        # Two zeros in the middle of one interval turn it a full circle, and show only beside it.
+        rough[1:] |= rough[:-1].copy()
+        rough[:-1] |= rough[1:].copy()
+        low, high = omega[:-1][rough, None], omega[1:][rough, None]
+        new = (low * (high / low) ** np.array([0.27, 0.51, 0.76])).ravel()
+        omega, log = np.concatenate([omega, new]), np.concatenate([log, log_at(new)])
+        order = np.argsort(omega)
+        omega, log = omega[order], log[order]
+    return omega, log
+
+
+def around(resonances: Array) -> Array:
+    """Frequencies that resolve each lightly damped root."""
+    width = np.maximum(np.abs(resonances.real / resonances.imag), 1e-7)[:, None]
+    offsets = width * np.concatenate([[0.2, 0.6], 1.8 ** np.arange(27)])
+    centres = np.broadcast_to(resonances.imag[:, None], offsets.shape)[offsets < 0.4]
+    offsets = offsets[offsets < 0.4]
+    return np.concatenate([centres * (1 - offsets), centres * (1 + offsets)])
+
+
+def _delayed_gain(F: Array, delayed: Array) -> Array:
+    """A bound on the spectral radius of F^-1 M over all M within `delayed` (Perron and Frobenius)."""
+    used = delayed.any(axis=(0, 1))
+    if not used.any():
+        return np.zeros(len(F))
+    E = product(np.abs(inverse(F)[:, used]), delayed[:, :, used])
+    x = np.ones((*E.shape[:2], 1))
+    for _ in range(10 if E.shape[1] > 1 else 0):
+        x = E @ x + 0.4 * x
+        x /= x.max(axis=1, keepdims=True)
+    return np.asarray((product(E, x) / x).max(axis=(1, 2)))
+
+
+def survey(edges: Sequence[Edge], limit: int = MAX_POINTS) -> Survey | None:
+    """The survey of a stable diagram; None if it is unstable, or needs over `limit` samples to tell."""
+    with np.errstate(all="ignore"):
+        try:
+            return _survey(_Diagram(edges), limit)
+        except np.linalg.LinAlgError:
+            return None
+
+
+def _survey(diagram: _Diagram, limit: int) -> Survey | None:
+    def log_rational(omega: Array) -> Array:
+        return diagram.log_chi(omega, diagram.split(omega)[0])
+
+    def log_full(omega: Array) -> Array:
+        return diagram.log_chi(omega, diagram.full(omega))
+
+    low, high = diagram.corners[0] / 10.3, diagram.corners[-1] * 30
+    inner = np.concatenate([log_grid(low, high, max(10, diagram.size)), around(diagram.resonances)])
+    for decades in (6, 18):
+        base = np.unique(np.concatenate([inner, high * 10 ** (np.arange(1, 4 * decades + 1) / 4)]))
+        F, delayed = diagram.split(base)
+        outer, outer_log = _trace(log_rational, base, diagram.log_chi(base, F), limit)
+        gain = _delayed_gain(*((F, delayed) if len(outer) == len(base) else diagram.split(outer)))
+        degree = (outer_log[-1] - outer_log[-2]).real / np.log(outer[-1] / outer[-2])
+        if gain[-1] < 1 and degree > -0.01 and abs(degree - round(degree)) < 0.01:
+            break
+    else:
+        return None  # ill-posed, or with an endless chain of poles in or near the right half-plane
+    winding = np.flatnonzero(~(gain < max(0.8, (1 + gain[-1]) / 2)))
+    last = winding[-1] + 1 if len(winding) else 0
+    if outer[last] * diagram.delay > 0.7 * limit:
+        return None
+    linear = np.arange(3.1, outer[last] * diagram.delay, 0.7) / (diagram.delay or 1)
+    omega = np.unique(np.concatenate([low * 10 ** (np.arange(-12, 0) / 4), outer[: last + 1], linear]))
+    F = diagram.full(omega)
+    log = diagram.log_chi(omega, F)
+    # Above the last sample the delayed part keeps every eigenvalue of this ratio in the right half-plane.
+    ratio = np.linalg.solve(diagram.split(omega[-1:])[0][0], F[-1])
+    closing = np.angle(np.linalg.eigvals(ratio)).sum()
+    for extensions in range(4):
+        if abs(_steps(log[:2])[0]) < 0.01:
+            break
+        if extensions == 3:
+            return None  # chi vanishes at the origin: an integrator that the loop does not hold
+        lower = omega[0] * 10 ** (np.arange(-12, 0) / 4)
+        omega, log = np.concatenate([lower, omega]), np.concatenate([log_full(lower), log])
+    omega, log = _trace(log_full, omega, log, limit)
+    steps = np.concatenate([_steps(log), _steps(outer_log[last:])])
+    unstable_zeros = round(degree) / 2 - (steps.imag.sum() - closing) / np.pi
+    if not (np.abs(steps).max() <= _STEP and abs(unstable_zeros) < 0.25):
+        return None
+    moved = np.flatnonzero(np.abs(np.cumsum(steps[: len(omega) - 1])) > 0.5)
+    envelope = np.maximum.accumulate(np.nan_to_num(gain, nan=1.0)[::-1])[::-1]
+    return Survey(
+        omega=np.concatenate([omega, outer[last + 1 :]]),
+        ripple=lambda at: np.interp(at, outer, envelope),
+        delay=diagram.delay,
+        slow=min(diagram.corners[0], 2 * omega[moved[0]] if len(moved) else np.inf),
+        fast=diagram.corners[-1],
+        resonances=diagram.resonances,
+    )
