@@ -1,0 +1,1 @@
+"""Controllers as difference equations: what the simulator steps and the exported code computes."""

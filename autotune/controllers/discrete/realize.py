@@ -1,0 +1,221 @@
+"""Turn any controller into difference equations, with anti-windup and a bumpless start.
+
+Blocks follow Tustin's rule. When a limit acts, the command signal is corrected to the value that would
+have asked for just what was applied (Hanus's conditioning). Models and decouplers then run on the real
+input, and integrators track the correction with their own integral time.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from autotune.arrays import Array, rank
+from autotune.controllers.base import Controller
+from autotune.controllers.discrete.diagram import Diagram
+from autotune.controllers.discrete.equations import Equations
+from autotune.controllers.discrete.recurrence import Recurrence
+from autotune.controllers.discrete.stability import unstable_modes
+from autotune.controllers.network import Network
+from autotune.controllers.pid import PID
+from autotune.errors import InputError, located
+from autotune.plant.matrix import TransferMatrix
+from autotune.plant.statespace import StateSpace, state_space
+
+
+@dataclass(frozen=True, eq=False)
+class Discrete:
+    """A controller at one sample time, in deviations from the point where it was started.
+
+    The inputs of `system` are r, y and the cut, which is the limited value minus the wanted one. Its outputs
+    are the wanted value, which does not depend on the cut, and then u. Its first states hold the part of each
+    set point that is still being faded in after a start.
+    """
+
+    system: Recurrence
+    sample_time: float
+    shape: tuple[int, int]  # (plant inputs, plant outputs)
+    windup: tuple[str, ...]  # warnings that matter if the inputs have limits
+    ringing: tuple[str, ...]  # warnings that the sample time is too long for a block
+
+
+def discretize(controller: Controller, sample_time: float) -> Discrete:
+    """The discrete form of a PID or a network. `sample_time` is in the controller's time unit."""
+    if not 0 < sample_time < math.inf:
+        raise InputError(f"the sample time must be a positive number, not {sample_time:g}")
+    diagram = Diagram.of(controller)
+    system, warnings = _protected(diagram, sample_time)
+    return Discrete(
+        system, sample_time, controller.shape, tuple(warnings), tuple(_ringing(diagram.network, sample_time))
+    )
+
+
+def _protected(diagram: Diagram, step: float) -> tuple[Recurrence, list[str]]:
+    """The most exact anti-windup that leaves the controller stable while its outputs are held."""
+    inputs = diagram.network.shape[0]
+    exact = _conditioned(diagram, step)
+    if exact and not unstable_modes(_saturated(exact, inputs)):
+        return exact, []
+    # The decoupler has no stable, causal inverse, so only its steady-state gain is inverted.
+    back = np.linalg.pinv(diagram.forward_gain(1e-9 / _slowest(diagram.network, step)))
+    for patience in (1, 4, 16):
+        system = _assemble(diagram, step, back, patience)
+        if not unstable_modes(_saturated(system, inputs)):
+            return system, []
+    warning = "this controller is unstable by itself while its outputs are at their limits; keep it off them"
+    return exact or system, [warning]
+
+
+def _conditioned(diagram: Diagram, step: float) -> Recurrence | None:
+    """The form whose correction meets the limits exactly, if the command acts on them at once."""
+    inputs = diagram.network.shape[0]
+    system = _assemble(diagram, step, None, 1)
+    count = diagram.network.sizes[diagram.command]
+    effect = system.outputs[:inputs, -count:]
+    if rank(effect) < inputs:
+        return None
+    outputs, increments, writes = (
+        np.hstack([rows[:, :-count], rows[:, -count:] @ np.linalg.pinv(effect)])
+        for rows in (system.outputs, system.increments, system.writes)
+    )
+    return _finished(diagram, replace(system, outputs=outputs, increments=increments, writes=writes))
+
+
+def _finished(diagram: Diagram, system: Recurrence) -> Recurrence:
+    """Make the wanted value free of the cut, and the limited one exactly their sum."""
+    inputs, outputs = diagram.network.shape[0], system.outputs.copy()
+    outputs[:inputs, -inputs:] = 0
+    if diagram.limited == "u":
+        outputs[inputs:, -inputs:] = np.eye(inputs)
+    return replace(system, outputs=outputs)
+
+
+def _saturated(system: Recurrence, inputs: int) -> Recurrence:
+    """The controller on its own with every output held at a limit."""
+    equations = Equations(1.0)
+    rest, cut = (
+        equations.inputs(system.outputs.shape[1] - system.first_input - inputs),
+        equations.signals(inputs),
+    )
+    equations.add(cut, equations.include(system, rest + cut)[:inputs], -1.0)
+    return equations.solve([])
+
+
+def _assemble(diagram: Diagram, step: float, back: Array | None, patience: float) -> Recurrence:
+    """The equations. `patience` multiplies the tracking times.
+
+    Without `back`, the last inputs are the correction itself, which every reader of the command sees.
+    With it they are the cut, the correction is `back` times the cut, and the forward links do not see it.
+    """
+    network, equations = diagram.network, Equations(step)
+    inputs, outputs = network.shape
+    signals = {name: equations.signals(size) for name, size in network.sizes.items()}
+    fading = equations.states(outputs, "start")
+    equations.add(fading, fading, np.expm1(-step / _fade_times(network, step)))
+    equations.add(signals["r"], fading, -1.0)
+    equations.add(signals["r"] + signals["y"], equations.inputs(2 * outputs))
+
+    command = signals[diagram.command]
+    if back is None:
+        correction, corrected = equations.inputs(len(command)), command
+    else:
+        correction, corrected = equations.signals(len(command)), equations.signals(len(command))
+        equations.add(correction, equations.inputs(inputs), back)
+        equations.add(corrected, command)
+    equations.add(corrected, correction)
+
+    for link in network.links:
+        name, source, target, block = link
+        reads = corrected if source == diagram.command and link not in diagram.forward else signals[source]
+        for i, row in enumerate(block.rows):
+            with located(f"block {name!r}"):
+                for g in row:
+                    g.require_realizable()
+            part = TransferMatrix([row])
+            system = state_space(part)
+            x = equations.tustin(system, reads, [signals[target][i]], f"{name or 'block'}, row {i + 1}")
+            if system.unstable and target == diagram.command:
+                gain = _tracking_gain(system, step, patience * _reset_time(part, step))
+                equations.add(x[-system.unstable :], [correction[i]], gain)
+    if network.pid:
+        _add_pid(equations, network.pid, signals, correction, patience)
+    solved = equations.solve(signals[diagram.limited] + signals["u"])
+    return solved if back is None else _finished(diagram, solved)
+
+
+def _add_pid(
+    equations: Equations, pid: PID, signals: dict[str, list[int]], correction: list[int], patience: float
+) -> None:
+    """One integrator for each output of the PID, and one derivative filter for each measurement."""
+    step, op, both = equations.step, signals["op"], signals["sp"] + signals["pv"]
+    equations.add(op, both, np.hstack([pid.b * pid.Kp, -pid.Kp]))
+    for i in np.flatnonzero(pid.Ki.any(axis=1)):
+        integral, rise = (
+            equations.states(1, f"integral, row {i + 1}"),
+            step * np.hstack([pid.Ki[[i]], -pid.Ki[[i]]]),
+        )
+        equations.add([op[i]], integral + both, np.hstack([[[1]], rise / 2]))
+        tracking = step / max(patience * _integral_times(pid.Kp, pid.Ki)[i], step)
+        equations.add(integral, [*both, correction[i]], np.hstack([rise, [[tracking]]]))
+    # At Tf = step/2 Tustin's rule is the backward difference. A shorter filter would only ring.
+    Tf = max(pid.Tf, step / 2)
+    for j in np.flatnonzero(pid.Kd.any(axis=0)):
+        filtered, slope = equations.states(1, f"derivative filter, column {j + 1}"), equations.signals(1)
+        sources = [signals["sp"][j], signals["pv"][j], *filtered]
+        equations.add(slope, sources, np.array([[pid.c, -1, -1]]) / (Tf + step / 2))
+        equations.add(filtered, slope, step)
+        equations.add(op, slope, pid.Kd[:, [j]])
+
+
+def _integral_times(Kp: Array, Ki: Array) -> Array:
+    """Kp/Ki of each row, averaged over its entries in a way that the units of the columns do not change."""
+    size = np.abs(Ki).max(axis=0)
+    P, I = (np.abs(K) @ np.divide(1, size, out=np.zeros_like(size), where=size > 0) for K in (Kp, Ki))
+    return np.asarray(np.divide(P, I, out=np.zeros_like(P), where=I > 0))
+
+
+def _slowest(network: Network, step: float) -> float:
+    roots = np.concatenate([edge.block.roots for edge in network.edges()])
+    return float(np.max(1 / np.abs(roots), initial=step))
+
+
+def _fade_times(network: Network, step: float) -> Array:
+    """How slowly an error at the start is let in. With its Ti, a PI moves by integral action alone."""
+    times = np.zeros(network.shape[1])
+    if network.pid and network.pid.shape[1] == len(times):
+        times = _integral_times(network.pid.Kp.T, network.pid.Ki.T)
+    return np.where(times > 0, times, _slowest(network, step))
+
+
+def _reset_time(row: TransferMatrix, step: float) -> float:
+    """The slowest zero or pole of a row: Ti, if it is a PI."""
+    return float(np.max(1 / np.abs(row.roots), initial=step))
+
+
+def _tracking_gain(system: StateSpace, step: float, time: float) -> Array:
+    """The observer gain, per step, that takes every unstable pole of one row to s = -1/`time` (Ackermann)."""
+    n = system.unstable
+    A, c = system.A[-n:, -n:] * time, system.C[0, -n:]
+    # Tustin's form of the block, in increments per step and with `time` as the unit.
+    middle = np.linalg.inv(np.eye(n) - A * step / time / 2)
+    A, c = A @ middle, c @ middle
+    seen = np.array([c @ np.linalg.matrix_power(A, k) for k in range(n)])
+    gain = np.linalg.matrix_power(A + np.eye(n), n) @ np.linalg.solve(seen, np.eye(n)[:, -1:])
+    return np.asarray(gain * step / time)
+
+
+def _ringing(network: Network, step: float) -> list[str]:
+    """Warnings for lags that the sample time cannot follow."""
+    warnings = []
+    if (pid := network.pid) and pid.Kd.any() and 0 < pid.Tf < step / 2:
+        warnings.append(f"the derivative filter Tf = {pid.Tf:.4g} acts as half a sample, {step / 2:.4g}")
+    for name, _, _, block in network.links:
+        poles = [abs(p) for row in block.rows for g in row for term in g.terms for p in term.poles]
+        if (fastest := max(poles, default=0.0)) * step > 2:
+            warnings.append(
+                f"block {name!r} has a lag of {1 / fastest:.4g}, under half a sample, so its output will "
+                f"ring; a sample time up to {2 / fastest:.4g} avoids that"
+            )
+    return warnings
