@@ -1,0 +1,110 @@
+"""From a state-space model to transfer functions of low order, by balanced truncation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg
+
+from autotune.arrays import Array, log_grid
+from autotune.errors import InputError, located
+from autotune.plant.matrix import TransferMatrix
+from autotune.plant.statespace import Part, minimal, parallel, split
+from autotune.plant.transfer import MAX_ORDER, Term, Transfer, factors_of, is_left
+
+_FLOOR = 0.01  # below this share of its peak, a response needs only absolute accuracy
+_ROUNDING = 1e-12  # a root this much slower than the fastest one lies at the origin
+
+
+def transfer_matrix(A: Array, B: Array, C: Array, D: Array, tolerance: float) -> TransferMatrix:
+    """C (s I - A)^-1 B + D, each entry at the lowest order that keeps its relative error within `tolerance`.
+
+    Steady-state gains, integrators and unstable poles stay exact.
+    """
+    if not all(np.isfinite(M).all() for M in (A, B, C, D)):
+        raise InputError("the state-space model holds a number that is not finite")
+    if not len(A):
+        return TransferMatrix.static(D)
+    A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
+    poles = _snapped(np.linalg.eigvals(A), float(np.linalg.norm(A)))
+    stable, unstable = split((A, B / scale[:, None], C * scale), poles[is_left(poles)])
+    rows: list[list[Transfer]] = [[] for _ in D]
+    for i, j in np.ndindex(D.shape):
+        left, right = ((a, b[:, [j]], c[[i]]) for a, b, c in (stable, unstable))
+        # What the Schur form leaves of a mode that this entry does not have is rounding error.
+        noise = _ROUNDING * np.linalg.norm(B[:, j] / scale), _ROUNDING * np.linalg.norm(C[i] * scale)
+        left, right = ((a, b * (abs(b) > noise[0]), c * (abs(c) > noise[1])) for a, b, c in (left, right))
+        with located(f"row {i + 1}, column {j + 1}"):
+            both = parallel([_reduced(left, tolerance), minimal(right)], (1, 1))
+            rows[i].append(_transfer(both, float(D[i, j]), float(np.linalg.norm(A))))
+    return TransferMatrix(rows)
+
+
+def _snapped(roots: Array, size: float) -> Array:
+    return np.where(np.abs(roots) <= _ROUNDING * size, 0, roots).astype(complex)
+
+
+def _response(part: Part, s: Array) -> Array:
+    A, B, C = part
+    T, U = linalg.schur(A, output="complex")
+    b, x = U.conj().T @ B[:, 0], np.zeros((len(A), len(s)), dtype=complex)
+    for k in reversed(range(len(A))):
+        x[k] = (b[k] + T[k] @ x) / (s - T[k, k])
+    return np.asarray(C[0] @ U @ x)
+
+
+def _reduced(part: Part, tolerance: float) -> Part:
+    """The first truncation of a stable entry that is accurate at every frequency."""
+    A, B, C = part
+    nothing = A[:0, :0], B[:0], C[:, :0]
+    if not len(A):
+        return nothing
+    poles = np.linalg.eigvals(A)
+    s = 1j * np.concatenate(
+        [[0], abs(poles.imag), log_grid(abs(poles).min() / 10, abs(poles).max() * 10, 20)]
+    )
+    exact = _response(part, s)
+    if abs(exact).max() <= 1e-14 * np.linalg.norm(B) * np.linalg.norm(C) / abs(poles).min():
+        return nothing
+    allowed = tolerance * np.maximum(abs(exact), _FLOOR * abs(exact).max())
+    for a, b, c in _truncations(part):
+        # The least change to c that restores the steady-state gain; the entry stays strictly proper.
+        rest = -np.linalg.solve(a, b)
+        c = c + (exact[0].real - c @ rest) * rest.T / (rest.T @ rest or 1)
+        if is_left(np.linalg.eigvals(a)).all() and (abs(_response((a, b, c), s) - exact) <= allowed).all():
+            return a, b, c
+    if len(A) <= MAX_ORDER:
+        return part
+    raise InputError(f"no model of order {MAX_ORDER} or less is within {tolerance:g}; raise the tolerance")
+
+
+def _truncations(part: Part) -> Iterator[Part]:
+    """Balanced truncations of order 1, 2, ..., by the square-root method."""
+    A, B, C = part
+    roots = []
+    for a, b in ((A, B), (A.T, C.T)):
+        values, vectors = np.linalg.eigh(linalg.solve_continuous_lyapunov(a, -b @ b.T))
+        roots.append(vectors * np.sqrt(np.maximum(values, 0)))
+    U, hankel, Vt = np.linalg.svd(roots[1].T @ roots[0])
+    for n in range(1, min(int((hankel > 1e-13 * hankel[0]).sum()), MAX_ORDER) + 1):
+        into, back = (M[:, :n] / np.sqrt(hankel[:n]) for M in (roots[1] @ U, roots[0] @ Vt.T))
+        yield into.T @ A @ back, into.T @ B, C @ back
+
+
+def _transfer(part: Part, d: float, size: float) -> Transfer:
+    """One entry in time-constant form, from its poles and zeros."""
+    A, B, C = part
+    if not len(A):
+        return Transfer.lags(d)
+    b, c, unit = np.linalg.norm(B), np.linalg.norm(C), np.linalg.norm(A) or 1.0
+    pencil = np.block([[A / unit, B / b], [C / c, np.full((1, 1), d * unit / (b * c))]])
+    above, below = linalg.eigvals(pencil, np.diag([1.0] * len(A) + [0.0]), homogeneous_eigvals=True)
+    finite = abs(above) < 1e7 * abs(below)
+    poles, zeros = _snapped(np.linalg.eigvals(A), size), _snapped(unit * above[finite] / below[finite], size)
+    power = int((zeros == 0).sum() - (poles == 0).sum())
+    poles, zeros = poles[poles != 0], zeros[zeros != 0]
+    shape = Transfer.of(Term(1.0, power, factors_of(zeros), factors_of(poles)))
+    slow = min(abs(np.concatenate([poles, zeros])), default=1.0)
+    s = np.array([0.1j * slow if len(poles) < len(A) or power else 0j])
+    return shape * float(((_response(part, s) + d) / shape(s))[0].real)
