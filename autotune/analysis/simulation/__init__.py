@@ -1,0 +1,1 @@
+"""Step a closed loop through time, with limits, noise and nonlinear plants."""

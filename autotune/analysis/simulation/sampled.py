@@ -1,0 +1,37 @@
+"""Judge a discrete controller on the sampled plant, without the half-sample approximation of the tuner."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from autotune.controllers.discrete.equations import Equations
+from autotune.controllers.discrete.realize import Discrete
+from autotune.controllers.discrete.stability import unstable_modes
+from autotune.plant.matrix import TransferMatrix
+from autotune.plant.model import Plant
+from autotune.plant.statespace import state_space
+from autotune.plant.transfer import is_left
+
+
+def is_stable(plant: Plant, discrete: Discrete) -> bool:
+    """Whether the loop through a sampler and a zero-order hold is stable while no limit acts."""
+    outputs, inputs = plant.shape
+    G = plant.G.map(plant.measurement_filter.__mul__) if plant.measurement_filter else plant.G
+    equations = Equations(discrete.sample_time)
+    r, y, cut = equations.inputs(outputs), equations.signals(outputs), equations.inputs(inputs)
+    u = equations.include(discrete.system, r + y + cut)[inputs:]
+    equations.held(state_space(G), u, y, "plant")
+    return unstable_modes(equations.solve([])) <= hidden_modes(G)
+
+
+def hidden_modes(G: TransferMatrix) -> int:
+    """The growing modes that the realization of G has and G itself has not.
+
+    They arise where outputs share an unstable pole behind different dead times.
+    """
+    if G.stable:
+        return 0
+    system = state_space(G)
+    poles = np.linalg.eigvals(system.A)
+    growing = is_left(-poles) & (np.abs(poles) > 1e-7 * np.abs(poles).max(initial=0))
+    return max(int(growing.sum() - is_left(-G.unstable_poles).sum()), 0)
