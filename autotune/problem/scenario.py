@@ -1,0 +1,133 @@
+"""The `[scenario]` table of a problem file. docs/simulation.md explains each key."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from autotune.analysis.loop import Loop
+from autotune.analysis.simulation.scenario import KINDS, Event, Scenario
+from autotune.analysis.simulation.standard import settling_time, standard_events
+from autotune.arrays import Array
+from autotune.controllers.discrete.limits import Limits
+from autotune.errors import InputError, located
+from autotune.problem.schema import NonNegative, Number, Positive, Table, Text, spelled, to_list, to_number
+
+MAX_EVENTS = 1000
+_LARGEST = 1e30
+
+_Bound = Annotated[float, BeforeValidator(lambda value: to_number(value, infinite=True))]
+_Size = Annotated[Number, Field(gt=-_LARGEST, lt=_LARGEST)]
+_Listed = BeforeValidator(to_list)
+
+
+class Signals(NamedTuple):
+    """The names of a plant's inputs and outputs, and its number of disturbances."""
+
+    inputs: Sequence[str]
+    outputs: Sequence[str]
+    disturbances: int
+
+
+class EventTable(Table):
+    """A step or ramp on one signal, given by its name or its number from 1."""
+
+    time: NonNegative = 0.0
+    setpoint: Text | None = None
+    load: Text | None = None
+    disturbance: Text | None = None
+    size: _Size = 1.0
+    ramp: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _one_signal(self) -> EventTable:
+        if sum(getattr(self, kind) is not None for kind in KINDS) != 1:
+            raise InputError(
+                "name one setpoint, load or disturbance, as in { time = 5, setpoint = 1, size = 2 }"
+            )
+        return self
+
+    def event(self, signals: Signals) -> Event:
+        kind = next(kind for kind in KINDS if getattr(self, kind) is not None)
+        given = getattr(self, kind)
+        numbers = [str(k + 1) for k in range(signals.disturbances)]
+        names = {"setpoint": signals.outputs, "load": signals.inputs, "disturbance": numbers}[kind]
+        if not names:
+            raise InputError("the plant has no Gd for a disturbance to act through; use load instead")
+        if given.isdecimal() and given not in names:
+            if len(given) > 9 or not 1 <= int(given) <= len(names):
+                raise InputError(f"{kind} must be from 1 to {len(names)}, not {given[:20]}")
+            channel = int(given) - 1
+        else:
+            channel = names.index(spelled(kind, given, names))
+        return Event(self.time, kind, channel, self.size, self.ramp)
+
+
+class ScenarioTable(Table):
+    """Each list has an entry per input or per output; one number stands for all of them."""
+
+    duration: Annotated[Positive, Field(ge=1 / _LARGEST, lt=_LARGEST)] | None = None
+    input_start: Annotated[list[_Size], _Listed] | None = None
+    output_start: Annotated[list[_Size], _Listed] | None = None
+    input_min: Annotated[list[_Bound], _Listed] = Field(default=[-np.inf])
+    input_max: Annotated[list[_Bound], _Listed] = Field(default=[np.inf])
+    rate_limit: Annotated[list[Annotated[_Bound, Field(gt=0)]], _Listed] = Field(default=[np.inf])
+    noise: Annotated[list[Annotated[_Size, Field(ge=0)]], _Listed] = Field(default=[0.0])
+    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    events: Annotated[list[EventTable], _Listed, Field(max_length=MAX_EVENTS)] | None = None
+
+    def _each(self, key: str, count: int) -> Array:
+        values = getattr(self, key)
+        values = [0.0] if values is None else values
+        if len(values) not in (1, count):
+            raise InputError(f"{key}: expected one entry{f' or {count}' * (count > 1)}, not {len(values)}")
+        return np.array(values) * np.ones(count)
+
+    def limits(self, inputs: int) -> Limits:
+        limits = Limits(*(self._each(key, inputs) for key in ("input_min", "input_max", "rate_limit")))
+        if not (limits.low < limits.high).all():
+            raise InputError("input_min must be below input_max")
+        return limits
+
+    def check(self, signals: Signals) -> None:
+        """Raise unless the table fits a plant with these signals."""
+        self.limits(len(signals.inputs))
+        self._each("input_start", len(signals.inputs))
+        for key in ("output_start", "noise"):
+            self._each(key, len(signals.outputs))
+        self._events(signals)
+
+    def _events(self, signals: Signals) -> tuple[Event, ...]:
+        events = []
+        for k, table in enumerate(self.events or (), start=1):
+            with located(f"events[{k}]"):
+                if self.duration and table.time >= self.duration:
+                    raise InputError(
+                        f"its time, {table.time:g}, is not within the duration, {self.duration:g}"
+                    )
+                events.append(table.event(signals))
+        return tuple(events)
+
+    def scenario(self, loop: Loop, signals: Signals) -> Scenario:
+        """The scenario for this loop. Without a duration, the last event is followed until it has settled."""
+        outputs, inputs = loop.plant.shape
+        if self.events is None:
+            count = len(standard_events(loop.plant, 1.0))
+            duration = self.duration or count * settling_time(loop)
+            events = standard_events(loop.plant, duration / count)
+        else:
+            events = self._events(signals)
+            duration = self.duration or max((e.time + e.ramp for e in events), default=0) + settling_time(
+                loop
+            )
+        limits, start = self.limits(inputs), self._each("input_start", inputs)
+        for name, value, low, high in zip(signals.inputs, start, limits.low, limits.high, strict=True):
+            if not low <= value <= high:
+                raise InputError(
+                    f"{name} starts at {value:g}, outside {low:g} to {high:g}; give its input_start"
+                )
+        noise, output_start = self._each("noise", outputs), self._each("output_start", outputs)
+        return Scenario(duration, events, limits, noise, self.seed, start, output_start)
