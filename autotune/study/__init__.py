@@ -1,0 +1,1 @@
+"""The study database, and the sweeps and searches that fill it."""
