@@ -1,1 +1,52 @@
-"""Optimal, verified controllers for plants with dead time."""
+"""Optimal, verified controllers for plants with dead time.
+
+The names below are the public interface. Each is imported on first use, so that the command starts fast.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from autotune.api.design import check, load, tune
+    from autotune.controllers.base import Controller
+    from autotune.controllers.network import Network
+    from autotune.controllers.pid import PID
+    from autotune.errors import InputError
+    from autotune.plant.expression import parse
+    from autotune.plant.matrix import TransferMatrix
+    from autotune.plant.transfer import Transfer
+    from autotune.problem.case import Case
+    from autotune.problem.goal import Constraint, Goal
+    from autotune.problem.method import Problem
+    from autotune.problem.schema import Table
+    from autotune.problem.space import Variable
+    from autotune.result import Result
+
+_HOMES = {
+    "api.design": ("check", "load", "tune"),
+    "controllers.base": ("Controller",),
+    "controllers.network": ("Network",),
+    "controllers.pid": ("PID",),
+    "errors": ("InputError",),
+    "plant.expression": ("parse",),
+    "plant.matrix": ("TransferMatrix",),
+    "plant.transfer": ("Transfer",),
+    "problem.case": ("Case",),
+    "problem.goal": ("Constraint", "Goal"),
+    "problem.method": ("Problem",),
+    "problem.schema": ("Table",),
+    "problem.space": ("Variable",),
+    "result": ("Result",),
+}
+__all__ = [name for names in _HOMES.values() for name in names]
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"autotune.{home}"), name)
+    raise AttributeError(f"module 'autotune' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -31,7 +31,7 @@ def band(loop: Loop) -> Band:
         sample = loop.at(1j * omega)
         S, T, H = (np.abs(X).max(axis=(1, 2)) for X in (sample.S, sample.T, sample.H))
         # A loop with direct feedthrough never rolls off; its corners then say where it acts.
-        acting = omega[T > 0.5 * min(1, T.max())] if T[-1] < 0.1 * T.max() else np.array([survey.fast])
+        acting = omega[0.5 * min(1, T.max()) < T] if T[-1] < 0.1 * T.max() else np.array([survey.fast])
         low = min(omega[np.argmax(S > 0.5)] if S[0] < 0.5 < S.max() else survey.slow, acting[-1])
         ripple = np.maximum(np.maximum.accumulate(np.maximum(T, H)[::-1])[::-1], survey.ripple(omega))
         return Band(float(low), float(acting[-1]), omega, ripple)

@@ -46,7 +46,7 @@ class TimeGrid:
     def limits(self, F: Array) -> tuple[Array, Array]:
         """The initial and the final value of the step response; infinite where the transform grows."""
         slow, slower, faster, fast = F[-3].real, F[-4].real, F[-1].real, F[-2].real
-        size = np.abs(F[:-4:self.points]).max(axis=0)
+        size = np.abs(F[: -4 : self.points]).max(axis=0)
         initial = np.where(np.abs(faster) > 1.5 * np.abs(fast) + size, np.inf, 2 * faster - fast)
         final = np.where(np.abs(slower) > 1.5 * np.abs(slow) + size, np.inf, 2 * slower - slow)
         return initial, final

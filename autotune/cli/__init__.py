@@ -10,7 +10,18 @@ import click
 
 from autotune.errors import InputError
 
-COMMANDS = ("tune", "check", "retune", "fit", "simulate", "export", "report", "study", "examples")
+COMMANDS = (
+    "tune",
+    "check",
+    "retune",
+    "fit",
+    "simulate",
+    "feedforward",
+    "export",
+    "report",
+    "study",
+    "examples",
+)
 
 
 class _Commands(click.Group):

@@ -6,6 +6,7 @@ import json
 import re
 import shutil
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -30,8 +31,14 @@ def console(stderr: bool = False) -> Console:
 
 
 def say(text: str = "", style: str | None = None) -> None:
-    """Print a line or a paragraph to standard output."""
+    """Print one line to standard output."""
     console().print(plain(text), style=style, soft_wrap=True)
+
+
+def paragraph(text: str, indent: int = 0) -> None:
+    """Print prose, wrapped at words."""
+    margin = " " * indent
+    click.echo(textwrap.fill(plain(text), console().width, initial_indent=margin, subsequent_indent=margin))
 
 
 def warn(messages: Iterable[str]) -> None:
@@ -49,7 +56,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: in
         grid.add_column(plain(title), justify="left" if k < text_columns else "right", overflow="fold")
     for row in rows:
         grid.add_row(*map(plain, row))
-    console().print(Padding(grid, (0, 0, 0, 2), expand=False))
+    out = console()
+    with out.capture() as captured:
+        out.print(Padding(grid, (0, 0, 0, 2), expand=False))
+    click.echo("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
 
 def print_json(data: Any) -> None:

@@ -105,7 +105,9 @@ class Family:
         """The point as it is shown in a result."""
         names = list(self.parameters)
         values: dict[str, float | str] = {names[k]: point.values[k] for k in self.free(point.alternative)}
-        return {"operating point": self.models[point.alternative].name, **values} if self.models[1:] else values
+        return (
+            {"operating point": self.models[point.alternative].name, **values} if self.models[1:] else values
+        )
 
     def at(self, point: Point) -> Plant:
         if point == self.centre:

@@ -125,7 +125,11 @@ class Transient(Metric):
     of: Callable[[Response], Rows]
 
     def missing(self, loop: Loop) -> str | None:
-        return "a disturbance model, [plant] Gd" if self.signal is Sample.disturbance and not loop.plant.Gd else None
+        return (
+            "a disturbance model, [plant] Gd"
+            if self.signal is Sample.disturbance and not loop.plant.Gd
+            else None
+        )
 
     def _value(self, r: Response) -> float:
         if not r.bounded:
@@ -197,7 +201,9 @@ class SettlingTime(Transient):
                 # The logarithm of a decaying response is nearly linear in the variables.
                 error = (mix @ x[samples] - 1) / SETTLED
                 excess = np.log((1 + error**2) / 2) / 4 + 2 * margin
-                features.append(_Feature(excess, loop, samples, list(mix * error / (2 * SETTLED * (1 + error**2)))))
+                features.append(
+                    _Feature(excess, loop, samples, list(mix * error / (2 * SETTLED * (1 + error**2))))
+                )
             return features
 
         r = response(loop, self.signal, mesh.times)
@@ -216,5 +222,7 @@ TRANSIENTS = (
     Transient("overshoot", Sample.tracking, _excursion(1, 1.0), unit="%"),
     Transient("undershoot", Sample.tracking, _excursion(-1, 0.0), unit="%"),
     Transient("rise_time", Sample.tracking, lambda r: _features(r, _rise), unit="time"),
-    SettlingTime("settling_time", Sample.tracking, lambda r: _features(r, _settling), unit="time", smooth=False),
+    SettlingTime(
+        "settling_time", Sample.tracking, lambda r: _features(r, _settling), unit="time", smooth=False
+    ),
 )

@@ -1,0 +1,30 @@
+"""`autotune check`."""
+
+from typing import Any
+
+import click
+
+from autotune.cli import options
+
+
+@click.command("check")
+@options.controller
+@options.run_options
+def command(**flags: Any) -> None:
+    """Judge a controller; nothing is optimized.
+
+    It is the problem's [controller], unless --controller names another. Without
+    a goal, it need only be stable.
+
+    \b
+    Examples:
+      autotune check skogestad_distillation --subject-to "mu_rp < 1"
+      autotune check today.toml --controller result.json
+    """
+    from autotune.api.design import check
+    from autotune.cli.results import deliver
+    from autotune.cli.sources import case_of, in_service
+
+    case = case_of(flags["problem"], flags)
+    given = in_service(flags["problem"], flags["controller"], flags["db"])
+    deliver(lambda _: check(case, given), flags)

@@ -1,0 +1,46 @@
+"""The flags that several commands share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+db = click.option(
+    "--db",
+    metavar="PATH_OR_URL",
+    default="autotune.db",
+    envvar="AUTOTUNE_DB",
+    help="The study database [default: autotune.db, or AUTOTUNE_DB].",
+)
+no_log = click.option("--no-log", is_flag=True, help="Do not record the run in the database.")
+overrides = click.option(
+    "--set", "overrides", metavar="KEY=VALUE", multiple=True, help="Set a key, such as method.form=PID."
+)
+subject_to = click.option(
+    "--subject-to", metavar="RULE", multiple=True, help='Add a rule to the goal, such as "Ms <= 1.6".'
+)
+solver = click.option(
+    "--solver", metavar="NAME", help="auto, casadi, scipy, optuna, or none for the rule alone."
+)
+seed = click.option("--seed", type=int, help="Seed the random choices of a search.")
+time_limit = click.option(
+    "--time-limit", type=float, metavar="SECONDS", help="Stop searching then, and keep the best so far."
+)
+report = click.option("--report", metavar="FILE.html", help="Also write a report.")
+controller = click.option(
+    "--controller", metavar="RESULT.json", help="Take the controller of a result or a stored run."
+)
+plant = click.option("--plant", metavar="EXPR", help='The plant, such as "2 exp(-3s)/(10s+1)".')
+
+
+def run_options(function: _F) -> _F:
+    """The problem argument and every shared flag, for the commands that give a result."""
+    flags = (plant, subject_to, overrides, solver, seed, time_limit, as_json, report, db, no_log)
+    for decorate in reversed((click.argument("problem", required=False), *flags)):
+        function = decorate(function)
+    return function

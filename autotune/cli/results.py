@@ -1,0 +1,107 @@
+"""Run a job with progress and Ctrl-C, then print, report and record its result."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from autotune.cli import terminal
+from autotune.cli.sources import input_files
+from autotune.errors import InputError
+from autotune.files.text import require_writable, write_whole
+from autotune.report import summary
+from autotune.result import Result
+from autotune.tuning.watch import Watch
+
+
+def _show_section(section: summary.Section) -> None:
+    terminal.say()
+    terminal.say(section.title, "bold")
+    if section.rows:
+        terminal.table(section.header, section.rows, section.text_columns)
+    for note in section.footnotes:
+        terminal.paragraph(note, indent=2)
+
+
+def show(result: Result) -> None:
+    """The result for a person. The settings and the verdict come last, where the eye rests."""
+    case = result.case
+    terminal.say(case.title or case.origin or "autotune", "bold")
+    sections = [
+        summary.plant_section(case),
+        summary.metrics_section(result),
+        summary.variables_section(result),
+    ]
+    sections += [summary.rules_section(result)] * any(result.goal.values())
+    for section in filter(None, [*sections, *summary.settings_sections(result.controller, case)]):
+        _show_section(section)
+    terminal.say()
+    for note in [*result.notes, summary.solver_line(result)]:
+        terminal.paragraph(note)
+    terminal.say(summary.headline(result), "bold green" if result.feasible else "bold red")
+
+
+@contextmanager
+def _watched() -> Iterator[Watch]:
+    """A watch that shows progress on standard error. The first Ctrl-C ends the search, the second all."""
+    watch, live, due = Watch(), sys.stderr.isatty(), 1.0 if sys.stderr.isatty() else 5.0
+
+    def progress(count: int, objective: float, violation: float) -> None:
+        nonlocal due
+        if watch.seconds >= due:
+            due = watch.seconds + (0.2 if live else 5.0)
+            rules = f"rules off by {100 * violation:.2g} %" if violation > 1e-3 else "rules met"
+            line = f"{watch.seconds:.0f} s, {count} evaluations: objective {objective:.5g}, {rules}"
+            click.echo(f"\r{line}\x1b[K" if live else line, err=True, nl=not live)
+
+    def interrupt(*_: object) -> None:
+        if watch.interrupted:
+            raise KeyboardInterrupt
+        watch.interrupted = True
+
+    watch.progress = progress
+    main = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGINT, interrupt) if main else None
+    try:
+        yield watch
+    finally:
+        if previous is not None:
+            signal.signal(signal.SIGINT, previous)
+        if live:
+            click.echo("\r\x1b[K", err=True, nl=False)
+
+
+def _record(result: Result, db: str) -> None:
+    from autotune.study.runs import log_run
+
+    try:
+        click.echo(f"Recorded as {log_run(result, db)}.", err=True)
+    except InputError as error:
+        terminal.warn([f"the run was not recorded: {error}"])
+
+
+def deliver(job: Callable[[Watch], Result], flags: Mapping[str, Any]) -> None:
+    """Run the job and exit with its code. The result is printed before anything that could still fail."""
+    inputs = input_files(flags["problem"], flags.get("controller"), flags["db"])
+    if flags["report"]:
+        require_writable(flags["report"], inputs)
+    with _watched() as watch:
+        result = job(watch)
+    if flags["as_json"]:
+        terminal.print_json(result.to_dict())
+    else:
+        show(result)
+    terminal.warn(result.warnings)
+    if not flags["no_log"]:
+        _record(result, flags["db"])
+    if flags["report"]:
+        from autotune.report.pages import result_page
+
+        write_whole(flags["report"], result_page(result), inputs)
+    sys.exit(0 if result.feasible else 1)

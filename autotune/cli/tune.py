@@ -1,0 +1,29 @@
+"""`autotune tune`."""
+
+from typing import Any
+
+import click
+
+from autotune.cli import options
+
+
+@click.command("tune")
+@options.run_options
+def command(**flags: Any) -> None:
+    """Compute the best controller that meets the goal.
+
+    PROBLEM is a problem file, an example, or a stored run to repeat.
+
+    \b
+    Examples:
+      autotune tune wood_berry
+      autotune tune --plant "2 exp(-3s)/(10s+1)" --subject-to "Ms <= 1.4"
+      autotune tune loop.toml --set method.form=PI --json > result.json
+    """
+    from autotune.api.design import problem_object
+    from autotune.cli.results import deliver
+    from autotune.cli.sources import case_of
+    from autotune.tuning.run import tune
+
+    problem = problem_object(case_of(flags["problem"], flags))
+    deliver(lambda watch: tune(problem, watch), flags)

@@ -1,0 +1,47 @@
+"""Problem files and result files."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from autotune.controllers.base import Controller
+from autotune.controllers.network import controller_from_dict
+from autotune.errors import InputError, located
+from autotune.files import shipped
+from autotune.files.tables import read_table
+from autotune.problem.case import Case
+from autotune.problem.schema import overridden
+from autotune.result import Result
+
+
+def is_result(data: Mapping[str, Any]) -> bool:
+    return "status" in data and "controller" in data
+
+
+def read_case(source: str | Path, changes: Mapping[str, Any] | None = None) -> Case:
+    """A problem file, a shipped example, or the problem inside a result file."""
+    data, warnings = read_table(shipped.find("problems", source))
+    with located(str(source)):
+        data = overridden(data.get("problem", {}) if is_result(data) else data, changes or {})
+    return Case(data, str(source), warnings)
+
+
+def read_result(path: str | Path) -> Result:
+    data, _ = read_table(Path(path))
+    with located(str(path)):
+        return Result.from_dict(data)
+
+
+def read_controller(path: str | Path) -> Controller | Result:
+    """A result file whole; or the controller in a JSON file that holds less, or in a problem file."""
+    data, _ = read_table(Path(path))
+    if "plant" in {key.lower() for key in data}:
+        if not (controller := Case(data, str(path)).controller):
+            raise InputError(f"{path}: the file has no [controller] table")
+        return controller
+    with located(str(path)):
+        if is_result(data) and "problem" in data:
+            return Result.from_dict(data)
+        return controller_from_dict(data.get("controller", data))

@@ -1,0 +1,1 @@
+"""The built-in methods. Each registers in the entry-point group `autotune.methods`, as a plug-in does."""

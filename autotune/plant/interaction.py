@@ -1,0 +1,46 @@
+"""How the loops of a plant interact: relative gains, pairing, and the plant's own time scale."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from autotune.arrays import Array
+from autotune.plant.matrix import TransferMatrix
+from autotune.plant.reduction import response_time
+
+
+def steady_gain(G: TransferMatrix) -> Array:
+    """G(0); for a plant with integrators, G at a real s far below all its corners."""
+    if not (G.unstable_poles == 0).any():
+        return np.asarray(G.series(1)[0])
+    corners = np.concatenate([np.abs(G.roots), 1 / G.delays[G.delays > 0]])
+    return np.asarray(G(np.array([1e-4 * (corners.min() if len(corners) else 1) + 0j]))[0].real)
+
+
+def right_inverse(gain: Array) -> Array:
+    """The inverse, or with more inputs than outputs the right pseudo-inverse."""
+    if gain.shape[0] == gain.shape[1]:
+        return np.linalg.inv(gain)
+    rows = np.abs(gain).max(axis=1)
+    return np.asarray(np.linalg.pinv(gain / rows[:, None]) / rows)
+
+
+def relative_gains(gain: Array) -> Array:
+    """Bristol's relative gain array."""
+    return np.asarray(gain * right_inverse(gain).T)
+
+
+def pairing(gain: Array) -> list[int]:
+    """For each output, the input whose relative gain is nearest to 1 by ratio; a negative one comes last."""
+    if gain.shape == (1, 1):
+        return [0]
+    from scipy.optimize import linear_sum_assignment
+
+    rga = relative_gains(gain)
+    cost = np.abs(np.log(np.abs(rga) + 1e-12)) + 100 * (rga <= 1e-9) + 1e4 * (gain == 0)
+    return [int(j) for j in linear_sum_assignment(cost - 1e-9 * np.eye(*gain.shape))[1]]
+
+
+def time_scale(G: TransferMatrix) -> tuple[float, float]:
+    """`response_time` of the slowest paired loop."""
+    return max(response_time(G[i, j]) for i, j in enumerate(pairing(steady_gain(G))))

@@ -1,0 +1,120 @@
+"""Low-order models with dead time, which the tuning rules need."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from autotune.arrays import Array, log_grid
+from autotune.plant.matrix import TransferMatrix
+from autotune.plant.transfer import ONE, Term, Transfer, factors_of, is_left
+
+
+class LowOrder(NamedTuple):
+    """gain exp(-delay s) / (a2 s^2 + a1 s + 1). With real lags, a1 = T1 + T2 and a2 = T1 T2."""
+
+    gain: float
+    a1: float
+    a2: float
+    delay: float
+
+    def transfer(self) -> Transfer:
+        return Transfer.rational([self.gain], [self.a2, self.a1, 1], self.delay)
+
+
+def _is_real(roots: Array) -> Array:
+    return np.asarray(np.abs(roots.imag) <= 1e-4 * np.abs(roots))
+
+
+def suits_half_rule(g: Transfer) -> bool:
+    """Whether g has only a dead time, real lags and real inverse-response zeros."""
+    if len(g.terms) != 1:
+        return False
+    (t,) = g.terms
+    return bool(_is_real(t.poles).all() and _is_real(t.zeros).all() and (t.zeros.real > 0).all())
+
+
+def half_rule(g: Transfer, order: int) -> LowOrder:
+    """Skogestad's rule: half of the largest lag left out joins the last one kept, the rest is dead time."""
+    (term,) = g.terms
+    lags = [*sorted(-1 / term.poles.real, reverse=True), 0.0, 0.0, 0.0]
+    kept, half = lags[:order], lags[order] / 2 if order else 0.0
+    if order:
+        kept[-1] += half
+    delay = term.delay + sum(lags[order:]) - half + (1 / term.zeros.real).sum()
+    return LowOrder(
+        term.gain, float(sum(kept)), float(kept[0] * kept[1]) if order == 2 else 0.0, float(delay)
+    )
+
+
+def _fitted(g: Transfer, order: int) -> LowOrder:
+    """Least squares on the frequency response up to about the phase crossover; the gain stays exact."""
+    from scipy.optimize import least_squares
+
+    matrix, gain = TransferMatrix([[g]]), float(g.series(1)[0])
+    corners = np.concatenate([np.abs(matrix.roots), 1 / matrix.delays[matrix.delays > 0]])
+    omega = log_grid(corners.min() / 30, corners.max() * 3, 30)
+    target = g(1j * omega) / gain
+    phase = np.unwrap(np.angle(target))
+    end = int(np.argmax(np.append(phase < -np.pi, True))) + 1
+    unit = omega[:end][-1]
+    omega, target, phase = omega[:end] / unit, target[:end], phase[:end]
+
+    def residuals(p: Array) -> Array:
+        delay, a1, a2 = np.append(p, [0, 0])[:3]
+        below = 1 + 1j * a1 * omega - a2 * omega**2
+        # Too little phase lag in a model is the dangerous error, so phase counts for more than size.
+        return np.concatenate([np.log(np.abs(below * target)), 2 * (phase + delay * omega + np.angle(below))])
+
+    starts = ([1.0, lag, lag / 2][: order + 1] for lag in (1.0, 0.3 * unit / corners.min()))
+    best = min((least_squares(residuals, p, bounds=(0, np.inf)) for p in starts), key=lambda fit: fit.cost)
+    delay, a1, a2 = np.append(np.where(best.x < 1e-5, 0, best.x), [0, 0])[:3]
+    if a2:
+        a1 = max(a1, 0.01 * np.sqrt(a2))  # keep some damping
+    return LowOrder(gain, float(a1 / unit), float(a2 / unit**2), float(delay / unit))
+
+
+def exact_low_order(g: Transfer) -> LowOrder | None:
+    """The stable function g itself, if it is a dead time with at most two poles and no zeros."""
+    if len(g.terms) != 1 or g.terms[0].num or g.terms[0].power or g.relative_degree > 2:
+        return None
+    _, a1, a2 = np.append(g.terms[0].polynomials()[1], [0, 0])[:3]
+    return LowOrder(g.terms[0].gain, float(a1), float(a2), g.delay)
+
+
+@lru_cache(maxsize=256)
+def low_order(g: Transfer, order: int) -> LowOrder:
+    """A model of `order` 0, 1 or 2 for a stable g with a steady-state gain, which it keeps."""
+    exact = exact_low_order(g)
+    if exact and g.relative_degree <= order:
+        return exact
+    return half_rule(g, order) if suits_half_rule(g) else _fitted(g, order)
+
+
+def split_unstable(g: Transfer) -> tuple[Array, Transfer]:
+    """The poles in the closed right half-plane, and the stable rest: g times s, or (1 - s/p), for each."""
+    poles = TransferMatrix([[g]]).unstable_poles
+    if not len(poles):
+        return poles, g
+    if len(g.terms) == 1:
+        (t,) = g.terms
+        rest = Term(t.gain, max(t.power, 0), t.num, factors_of(t.poles[is_left(t.poles)]), t.delay)
+        return poles, Transfer.of(rest)
+    return poles, g * Transfer.of(Term(1.0, int((poles == 0).sum()), factors_of(poles[poles != 0])))
+
+
+def response_time(g: Transfer) -> tuple[float, float]:
+    """A fair closed-loop time constant for g, and the effective dead time that limits it (0 if none does)."""
+    poles, rest = split_unstable(g)
+    rest = rest * Transfer.of(Term(1.0, -min(term.power for term in rest.terms))) if rest else ONE
+    if not rest.series(1)[0]:
+        rest = Transfer(rest.terms[:1]) * Transfer.of(Term(1.0, -rest.terms[0].power))
+    model = low_order(rest, 0 if len(poles) else 1)
+    times = [T for T in (model.a1, *(1 / np.abs(poles[poles != 0]))) if T]
+    if model.delay > 1e-4 * min(times, default=0):
+        return model.delay, model.delay
+    # A plant with no time constant at all, such as 1/s, leaves only the unit of time to go by.
+    times = times or list(1 / np.abs(TransferMatrix([[g]]).roots)) or [3.0]
+    return float(min(times)) / 3, 0.0

@@ -1,0 +1,123 @@
+"""The goal: what to minimize, and the rules that must hold."""
+
+from __future__ import annotations
+
+import operator
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from autotune.analysis.metrics import METRICS
+from autotune.analysis.metrics.base import Metric
+from autotune.errors import InputError, located
+from autotune.problem.schema import spelled, to_number
+
+_RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_UNITS = {"%": "%", "°": "degrees", "deg": "degrees", "degrees": "degrees"}
+
+
+class Quantity(NamedTuple):
+    """A metric, and which plants of the family it is taken over: worst, nominal or mean."""
+
+    name: str
+    scope: str = "worst"
+
+    @classmethod
+    def parse(cls, text: str) -> Quantity:
+        scope = "worst"
+        if call := re.fullmatch(r"(\w+)\s*\((.*)\)", text.strip()):
+            scope, text = spelled("function", call[1], ("worst", "nominal", "mean")), call[2]
+        return cls(spelled("metric", text, METRICS), scope)
+
+    @property
+    def metric(self) -> Metric:
+        return METRICS[self.name]
+
+    def __str__(self) -> str:
+        return self.name if self.scope == "worst" else f"{self.scope}({self.name})"
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A rule such as "Ms <= 1.6". Only a `default` one, which no user wrote, may be relaxed."""
+
+    text: str
+    quantity: Quantity
+    relation: str
+    limit: float
+    default: bool = False
+
+    @classmethod
+    def parse(cls, text: str, default: bool = False) -> Constraint:
+        with located(f"rule {text[:60]!r}"):
+            if len(text) > 200:
+                raise InputError("it is longer than the limit of 200 characters")
+            plain = text.replace("≤", "<=").replace("≥", ">=").replace("=<", "<=").replace("=>", ">=")
+            parts = [part.strip() for part in re.split("([<>]=?)", plain)]
+            if len(parts) != 3 or not all(parts):
+                raise InputError('write a metric, one of < <= > >=, and a number, as in "Ms <= 1.6"')
+            name, relation, number = parts
+            if not name[0].isalpha():
+                number, relation, name = name, relation.translate(str.maketrans("<>", "><")), number
+            quantity = Quantity.parse(name)
+            if number.lower().endswith("db"):
+                raise InputError("limits are ratios, not dB (6 dB is 2)")
+            for suffix, unit in _UNITS.items():
+                if unit == quantity.metric.unit:
+                    number = number.removesuffix(suffix)
+            return cls(text.strip(), quantity, relation, to_number(number), default)
+
+    @property
+    def upper(self) -> bool:
+        return self.relation[0] == "<"
+
+    def holds(self, value: float) -> bool:
+        """Exactly as written. No rule holds for NaN."""
+        return bool(_RELATIONS[self.relation](value, self.limit))
+
+    def excess(self, value: float) -> float:
+        """How far the value is past the limit, relative to it; negative when the rule holds with room."""
+        return (value - self.limit) / (abs(self.limit) or 1) * (1 if self.upper else -1)
+
+    def at(self, limit: float) -> Constraint:
+        return replace(self, limit=limit, text=f"{self.quantity} {self.relation} {limit:g}")
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Minimize the weighted sum `objective` subject to `constraints`."""
+
+    objective: Mapping[Quantity, float]
+    constraints: tuple[Constraint, ...] = ()
+
+    @classmethod
+    def of(
+        cls, minimize: str | Mapping[str, float], subject_to: Iterable[str] = (), default: bool = False
+    ) -> Goal:
+        """A goal from text. A negative weight maximizes."""
+        objective: dict[Quantity, float] = {}
+        for name, weight in ({minimize: 1.0} if isinstance(minimize, str) else minimize).items():
+            quantity = Quantity.parse(name)
+            objective[quantity] = objective.get(quantity, 0.0) + weight
+        return cls(objective, tuple(Constraint.parse(rule, default) for rule in subject_to))
+
+    @property
+    def quantities(self) -> list[Quantity]:
+        return list(dict.fromkeys([*self.objective, *(rule.quantity for rule in self.constraints)]))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The [goal] table that states this goal."""
+        sums = {
+            key: {str(q): sign * w for q, w in self.objective.items() if sign * w > 0}
+            for key, sign in (("minimize", 1), ("maximize", -1))
+        }
+        return {key: terms for key, terms in sums.items() if terms} | {
+            "subject_to": [rule.text for rule in self.constraints]
+        }
+
+    def objective_text(self) -> str:
+        """Such as "minimize iae + 0.5 iae_load"."""
+        sign = -1 if all(weight < 0 for weight in self.objective.values()) else 1
+        terms = [f"{sign * w:g} {q}" if sign * w != 1 else str(q) for q, w in self.objective.items()]
+        return ("minimize " if sign > 0 else "maximize ") + " + ".join(terms).replace("+ -", "- ")

@@ -1,0 +1,184 @@
+"""The problem object: the base class of every tuning method, built in or plugged in."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache, cached_property
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any, ClassVar, Generic, TypeVar, cast
+
+import numpy as np
+
+from autotune.arrays import rank
+from autotune.controllers.base import Controller
+from autotune.errors import InputError, located, unknown
+from autotune.plant.interaction import steady_gain, time_scale
+from autotune.problem.case import Case
+from autotune.problem.goal import Goal
+from autotune.problem.schema import Table, spelled, to_list, to_number
+from autotune.problem.space import Space, Values, Variable
+
+GROUP = "autotune.methods"
+OptionsT = TypeVar("OptionsT", bound=Table)
+
+
+class Problem(ABC, Generic[OptionsT]):
+    """A tuning method applied to one case. It knows no solver, file or database.
+
+    A key of [method] is an option if `Options` declares it. Otherwise it must name a variable, and
+    fixes it; `bounds.NAME = [low, high]` limits one instead. `lambda` stands for every `lambda_N`.
+    """
+
+    name: ClassVar[str]
+    Options: ClassVar[type[Table]] = Table
+
+    def __init__(self, case: Case) -> None:
+        self.case = case
+        self.G = case.plant.seen  # with the measurement filter and the hold, as the controller meets it
+        self.warnings: list[str] = []
+        self.notes: list[str] = []  # facts worth printing, such as the reduced model
+        known = {key.lower() for key in self.Options.known_keys()}
+        given = {key: value for key, value in case.method.items() if key.lower() != "name"}
+        with located("method"):
+            self.options = cast(
+                OptionsT, self.Options.read({k: v for k, v in given.items() if k.lower() in known})
+            )
+            self._fixed = {
+                key: value for key, value in given.items() if key.lower() not in {*known, "bounds"}
+            }
+            self._bounds = next((value for key, value in given.items() if key.lower() == "bounds"), {})
+            if not isinstance(self._bounds, Mapping):
+                raise InputError("bounds: expected a table such as { lambda = [1, 20] }")
+        _require_controllable(case)
+
+    @abstractmethod
+    def variables(self) -> Sequence[Variable]:
+        """The design variables, with the closed-form rule as their seeds. Raise InputError to refuse."""
+
+    @abstractmethod
+    def controller(self, values: Values) -> Controller:
+        """The controller for these values."""
+
+    def widen(self, values: Values) -> Space | None:
+        """A level with more freedom, seeded with the controller of `values`."""
+        return None
+
+    def baselines(self) -> dict[str, Controller]:
+        """Familiar designs to show beside the result."""
+        return {}
+
+    def default_goal(self) -> Goal:
+        """Set-point and load IAE in balance, under limits on Ms, noise gain and model error."""
+        (outputs, inputs), (closed, dead_time) = self.case.plant.spans, time_scale(self.G)
+        s = np.array([1j, 1e-6]) / (closed + dead_time)
+        gains = self.G(s) * inputs / outputs[:, None]
+        # A load reaches the output through the plant's gain near crossover, and is undone by its inverse.
+        load_weight = len(outputs) / np.abs(gains[0]).sum()
+        noise = (10 if dead_time else 3) / np.linalg.svd(gains, compute_uv=False).min()
+        rules, weights = ["Ms <= 1.6", f"noise_gain <= {noise:.4g}"], self.case.weights
+        if weights:
+            rules.append("mu_rp < 1" if weights.wp else "mu_rs < 1")
+        if len(outputs) > 1 and not (weights and weights.wp and weights.at_input):
+            rules.append("mu_gain < 1")
+        return Goal.of({"iae": 1, "iae_load": float(f"{load_weight:.4g}")}, rules, default=True)
+
+    def fixed(self, name: str) -> float | None:
+        """The value at which [method] fixes a variable, if it does."""
+        key = _naming(name, self._fixed)
+        if key is None:
+            return None
+        with located(f"method.{key}"):
+            values = to_list(self._fixed[key])
+            if len(values) == 1:
+                return to_number(values[0])
+            loop, loops = name.rpartition("_")[2], self.G.shape[0]
+            if not loop.isdecimal() or len(values) != loops:
+                raise InputError("expected one number" + (f", or {loops}" if loop.isdecimal() else ""))
+            return to_number(values[int(loop) - 1])
+
+    def _confine(self, variable: Variable) -> Variable:
+        if (value := self.fixed(variable.name)) is not None:
+            key, ends = variable.name, [value, value]
+        elif named := _naming(variable.name, self._bounds):
+            key = f"bounds.{named}"
+            with located(f"method.{key}"):
+                ends = [to_number(end) for end in to_list(self._bounds[named])]
+                if len(ends) != 2 or ends[0] > ends[1]:
+                    raise InputError("expected [low, high]")
+        else:
+            return variable
+        if variable.by_ratio and variable.seed > 0 and ends[0] <= 0:
+            raise InputError(f"method.{key}: {variable.name} must be positive")
+        return variable.within(*ends)
+
+    def confined(self, space: Space) -> Space:
+        """The level, and those after it, with the fixed values and the bounds of [method]."""
+        variables = [self._confine(variable) for variable in space.variables]
+        touched = {new.name for old, new in zip(space.variables, variables, strict=True) if new is not old}
+
+        def widen(values: Values) -> Space | None:
+            wider = space.widen(values)
+            return wider and self.confined(wider)
+
+        return replace(
+            space,
+            variables=variables,
+            widen=widen,
+            rescale=(rescale := space.rescale) and (lambda values: self.confined(rescale(values))),
+            basis=None if space.basis and touched & set(space.basis[0]) else space.basis,
+        )
+
+    @cached_property
+    def first_level(self) -> Space:
+        """The level that holds the seed: the narrowest, or the last one with a fixed variable."""
+        level: Space | None = self.confined(Space(self.variables(), self.controller, self.widen))
+        assert level is not None
+        first, names = level, list[str]()
+        unused = {*self._fixed, *self._bounds}
+        while level and unused:
+            if unused & {_naming(name, self._fixed) for name in level.names}:
+                first = level
+            unused -= {_naming(name, keys) for name in level.names for keys in (self._fixed, self._bounds)}
+            names += level.names
+            level = level.widen(level.seed) if unused else None
+        for key in sorted(unused):
+            raise InputError(f"method: {unknown('key', key, [*self.Options.known_keys(), 'bounds', *names])}")
+        return first
+
+
+def _naming(variable: str, keys: Mapping[str, Any]) -> str | None:
+    """The key that names a variable: its own name, or that name without a loop number."""
+    stem, _, loop = variable.lower().rpartition("_")
+    for wanted in (variable.lower(), stem if loop.isdecimal() else None):
+        for key in keys:
+            if key.lower() == wanted:
+                return key
+    return None
+
+
+def _require_controllable(case: Case) -> None:
+    G = case.plant.G
+    outputs, inputs = G.shape
+    if outputs > inputs:
+        raise InputError(f"plant.G: {inputs} inputs cannot hold {outputs} outputs at their set points")
+    if rank(steady_gain(G), 1e-9) < outputs:
+        doubts = "".join(f" ({warning})" for warning in case.warnings if "for a dead time" in warning)
+        fault = "G(0) is singular" if outputs > 1 else "G(0) is zero (singular)"
+        raise InputError(f"plant.G: {fault}, so no method can hold every output at its set point{doubts}")
+
+
+@cache
+def _registered() -> dict[str, EntryPoint]:
+    return {point.name: point for point in entry_points(group=GROUP)}
+
+
+def problem_for(case: Case) -> Problem[Any]:
+    """The case's method as a problem object. Without a name: imc_pid for one loop, gimc for several."""
+    G = case.plant.G
+    default = "gimc" if G.shape != (1, 1) and G.stable else "imc_pid"
+    name = next((value for key, value in case.method.items() if key.lower() == "name"), default)
+    with located("method.name"):
+        method = _registered()[spelled("method", name, sorted(_registered()))].load()
+    return cast(Problem[Any], method(case))

@@ -1,0 +1,134 @@
+"""The keys of a problem file. docs/problem-file.md explains each."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from autotune.errors import InputError
+from autotune.problem.schema import (
+    NonNegative,
+    Number,
+    Positive,
+    Table,
+    Text,
+    TextMatrix,
+    Texts,
+    to_list,
+)
+
+MAX_PARAMETERS = 40
+MAX_ALTERNATIVES = 100
+
+
+class ParameterTable(Table):
+    nominal: Number | None = None
+    min: Number | None = None
+    max: Number | None = None
+
+    @model_validator(mode="after")
+    def _ordered(self) -> ParameterTable:
+        if (self.min is None) != (self.max is None) or (self.min is None and self.nominal is None):
+            raise InputError("give nominal, min and max; or min and max; or one number")
+        values = [value for value in (self.min, self.nominal, self.max) if value is not None]
+        if values != sorted(values):
+            raise InputError(f"expected min <= nominal <= max, but they are {', '.join(map(str, values))}")
+        return self
+
+
+class AlternativeTable(Table):
+    name: Text | None = None
+    G: TextMatrix
+    Gd: TextMatrix | None = None
+
+
+class FilterTable(Table):
+    """An expression, or a Butterworth filter of some order with its cut-off in radians per time unit."""
+
+    G: Text | None = None
+    butterworth: Annotated[int, Field(ge=1, le=10)] | None = None
+    cutoff: Positive | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> FilterTable:
+        if self.model_fields_set not in ({"G"}, {"butterworth", "cutoff"}):
+            raise InputError('write an expression such as "1/(2s+1)", or { butterworth = 2, cutoff = 0.5 }')
+        return self
+
+
+def _table(key: str) -> BeforeValidator:
+    """Let a bare value stand for a table with that one key."""
+    return BeforeValidator(lambda value: value if isinstance(value, dict) else {key: value})
+
+
+_Spans = Annotated[list[Positive], BeforeValidator(to_list)]
+_Parameters = dict[str, Annotated[ParameterTable, _table("nominal")]]
+
+
+class PlantTable(Table):
+    G: TextMatrix
+    Gd: TextMatrix | None = None
+    inputs: Texts | None = None
+    outputs: Texts | None = None
+    input_span: _Spans | None = None
+    output_span: _Spans | None = None
+    measurement_filter: Annotated[FilterTable, _table("G")] | None = None
+    sample_time: NonNegative = 0.0
+    parameters: Annotated[_Parameters, Field(max_length=MAX_PARAMETERS)] = {}
+    alternatives: Annotated[list[AlternativeTable], Field(max_length=MAX_ALTERNATIVES)] = []
+
+
+class WeightsTable(Table):
+    wu: Texts
+    wp: Texts | None = None
+    uncertainty: Literal["input", "output"] = "input"
+    blocks: Literal["diagonal", "full"] = "diagonal"
+
+
+_Sum = Annotated[dict[str, Positive], BeforeValidator(lambda v: {v: 1} if isinstance(v, str) else v)]
+
+
+class GoalTable(Table):
+    minimize: _Sum | None = None
+    maximize: _Sum | None = None
+    subject_to: Texts = []
+
+
+class SolverTable(Table):
+    name: Literal["auto", "casadi", "scipy", "optuna", "none"] = "auto"
+    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    time_limit: Positive | None = None
+    trials: Annotated[int, Field(ge=1, le=100_000)] = 300
+    polish: bool = False
+
+
+class ControllerTable(Table):
+    """Each gain is one number, a list for the diagonal, or a matrix."""
+
+    form: Literal["parallel", "standard", "series"] | None = None
+    Kp: Any = None
+    Ki: Any = None
+    Kd: Any = None
+    Kc: Any = None
+    Ti: Any = None
+    Td: Any = None
+    Tf: NonNegative = 0.0
+    b: Number = 1.0
+    c: Number = 1.0
+    K: TextMatrix | None = None
+    kind: Literal["pid"] = "pid"
+
+
+class ProblemTable(Table):
+    format: Annotated[int, Field(ge=1)] = 1
+    title: Text = ""
+    source: Text = ""
+    time_unit: Text = ""
+    plant: PlantTable
+    weights: WeightsTable | None = None
+    method: Annotated[dict[str, Any], _table("name")] = {}
+    goal: GoalTable | None = None
+    solver: Annotated[SolverTable, _table("name")] = SolverTable.model_construct()
+    controller: ControllerTable | None = None
+    scenario: dict[str, Any] | None = None

@@ -1,0 +1,1 @@
+"""Tables and figures of a design, for the terminal, HTML and notebooks."""

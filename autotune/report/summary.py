@@ -1,0 +1,193 @@
+"""A result as tables of plain text, which the terminal and the HTML report both show."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from autotune.controllers.base import Controller
+from autotune.controllers.forms import FORMULAS, from_parallel
+from autotune.controllers.network import Network, pid_of
+from autotune.controllers.pid import PID, TERMS
+from autotune.errors import InputError
+from autotune.plant.matrix import TransferMatrix
+from autotune.problem.case import Case
+from autotune.problem.goal import Goal, Quantity
+from autotune.result import Design, Result
+
+
+class Section(NamedTuple):
+    """A titled table whose first `text_columns` hold words. `footnotes` follow it."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    text_columns: int = 1
+    footnotes: tuple[str, ...] = ()
+
+
+def figure(value: float | None, digits: int = 4) -> str:
+    """A number for people; a dash where it is undefined."""
+    if value is None or math.isnan(value):
+        return "-"
+    return f"{value:.0f}" if 10**digits <= abs(value) < 1e7 else f"{value + 0.0:.{digits}g}"
+
+
+def time_unit(case: Case) -> str:
+    return case.time_unit or "time"
+
+
+def headline(result: Result) -> str:
+    """The verdict in one line."""
+    failing = sum(not check.met for check in result.constraints)
+    if not result.stable:
+        return "INFEASIBLE: the closed loop is unstable"
+    if failing:
+        return (
+            f"INFEASIBLE: stable, but {failing} of {len(result.constraints)} rules fail{'s' * (failing == 1)}"
+        )
+    return (
+        "FEASIBLE: stable, and every rule is met"
+        if result.constraints
+        else "FEASIBLE: stable (no rule was given)"
+    )
+
+
+def _elements(matrix: TransferMatrix, rows: list[str], columns: list[str]) -> list[list[str]]:
+    return [[f"{columns[j]} -> {rows[i]}", str(matrix[i, j])] for i, j in np.ndindex(matrix.shape)]
+
+
+def plant_section(case: Case) -> Section:
+    """The plant as it was read."""
+    plant, family = case.plant, case.family
+    rows = _elements(plant.G, case.outputs, case.inputs)
+    if plant.Gd:
+        rows += _elements(plant.Gd, case.outputs, [f"d{k + 1}" for k in range(plant.Gd.shape[1])])
+    values = {name: r.nominal for name, r in family.parameters.items()}
+    for name, G, _ in family.models[1:]:
+        rows += [
+            [f"{name}: {path}", text] for path, text in _elements(G.at(values), case.outputs, case.inputs)
+        ]
+    for name, (nominal, low, high) in family.parameters.items():
+        rows.append([name, f"{nominal:g}" + f", from {low:g} to {high:g}" * (low < high)])
+    if plant.measurement_filter:
+        rows.append(["measurement filter", str(plant.measurement_filter)])
+    if plant.sample_time:
+        rows.append(["sample time", f"{plant.sample_time:g} {case.time_unit}"])
+    if plant.input_span or plant.output_span:
+        spans = zip([*case.outputs, *case.inputs], np.concatenate(plant.spans), strict=True)
+        rows.append(["spans", ", ".join(f"{name} {span:g}" for name, span in spans)])
+    return Section("Plant" + f" (time in {case.time_unit})" * bool(case.time_unit), ["", ""], rows, 2)
+
+
+def _compared(result: Result) -> Mapping[str, Design]:
+    if result.seed is None or result.solver.stop == "closed-form rule":
+        return {"result": result, **result.baselines}
+    before, after = ("before", "after") if result.method == "retune" else ("seed", "optimum")
+    return {before: result.seed, after if result.feasible else "nearest": result, **result.baselines}
+
+
+def metrics_section(result: Result) -> Section:
+    """Every metric, with the seed and any baselines beside the result."""
+    designs = _compared(result)
+    rows = [["stable", *("yes" if design.stable else "NO" for design in designs.values())]]
+    for name in dict.fromkeys(name for design in (result, *designs.values()) for name in design.metrics):
+        unit = Quantity.parse(name).metric.unit.replace("time", time_unit(result.case))
+        rows.append(
+            [name + f" ({unit})" * bool(unit), *(figure(d.metrics.get(name)) for d in designs.values())]
+        )
+    return Section("Metrics", ["", *designs], rows)
+
+
+def rules_section(result: Result) -> Section:
+    """The goal, and each rule with its slack."""
+    signed = result.goal.get("minimize", {}) | {k: -w for k, w in result.goal.get("maximize", {}).items()}
+    title = "Goal: " + (Goal.of(signed).objective_text() if signed else "meet the rules")
+    rows, worst = [], []
+    for check in result.constraints:
+        slack = f"{100 * check.slack:.2f} %" if check.limit and math.isfinite(check.slack) else "-"
+        state = "FAILS" if not check.met else "active" if check.active else "met"
+        rows.append([check.rule, figure(check.value, 5), slack, state])
+        if check.worst_plant:
+            plant = (f"{k} = {v if isinstance(v, str) else figure(v)}" for k, v in check.worst_plant.items())
+            worst.append(f"Worst plant for {check.rule}: {', '.join(plant)}")
+    return Section(title, ["rule", "value", "slack", ""], rows, footnotes=tuple(worst))
+
+
+def _pid_sections(pid: PID, case: Case, whole: bool) -> list[Section]:
+    unit, terms = time_unit(case), TERMS[: 2 + bool(pid.Kd.any())]
+    inputs = case.inputs if whole else [f"loop {k + 1}" for k in range(pid.shape[0])]
+    used = [(i, j) for i, j in np.ndindex(pid.shape) if any(getattr(pid, term)[i, j] for term in TERMS)]
+    paths = [f"{case.outputs[j]} -> {inputs[i]}" for i, j in used]
+    shared = [f"Tf = {figure(pid.Tf)} {unit}"] * (len(terms) == 3)
+    if (pid.b, pid.c) != (1, 1):
+        shared.append(
+            f"set-point weights b = {figure(pid.b)} on P" + f", c = {figure(pid.c)} on D" * (len(terms) == 3)
+        )
+    formulas = FORMULAS if len(terms) == 3 else {"parallel": "Kp + Ki/s", "standard": "Kc (1 + 1/(Ti s))"}
+    header = ["", "Kp", f"Ki (1/{unit})", f"Kd ({unit})"][: 1 + len(terms)]
+    rows = [
+        [path, *(figure(getattr(pid, term)[at], 5) for term in terms)]
+        for path, at in zip(paths, used, strict=True)
+    ]
+    sections = [
+        Section(f"Settings, parallel form: {formulas['parallel']}", header, rows, footnotes=tuple(shared))
+    ]
+    # Integral and derivative times only mean something to a loop that has a block of its own.
+    for form in list(formulas)[1:] if len(used) <= max(pid.shape) else ():
+        rows, notes = [], []
+        for path, at in zip(paths, used, strict=True):
+            try:
+                settings = from_parallel(form, pid.Kp[at], pid.Ki[at], pid.Kd[at], pid.Tf)
+                rows.append([path, *(figure(value, 5) for value in settings[: len(terms)])])
+            except InputError as error:
+                notes.append(f"{path}: {error}")
+        header = ["", "Kc", f"Ti ({unit})", f"Td ({unit})"][: 1 + len(terms)]
+        sections.append(
+            Section(f"Settings, {form} form: {formulas[form]}", header, rows, footnotes=tuple(notes))
+        )
+    return sections
+
+
+def settings_sections(controller: Controller, case: Case) -> list[Section]:
+    """What to type in or build, with the form and the unit of every setting."""
+    pid = pid_of(controller)
+    sections = _pid_sections(pid, case, whole=pid is controller or pid.shape == (1, 1)) if pid else []
+    if isinstance(controller, Network):
+        rows = [
+            [name + f"[{i + 1},{j + 1}]" * (block.shape != (1, 1)), f"{source} -> {target}", str(block[i, j])]
+            for name, source, target, block in controller.links
+            for i, j in np.ndindex(block.shape)
+            if name and block[i, j]
+        ]
+        sections.append(Section(f"Blocks of the {controller.kind} structure", ["", "signals", ""], rows, 3))
+    return sections
+
+
+def variables_section(result: Result) -> Section | None:
+    """The design variables, unless the settings already show them."""
+    seed = result.seed.variables if result.seed else {}
+    if result.method == "retune":
+        rows = [
+            [
+                name,
+                figure(seed[name], 5),
+                figure(new, 5),
+                f"{100 * (new / seed[name] - 1):+.1f} %" if seed[name] else "-",
+            ]
+            for name, new in result.variables.items()
+        ]
+        return Section("Changes", ["", "before", "after", "change"], rows)
+    names = [name for name in {**seed, **result.variables} if name.partition("_")[0] not in (*TERMS, "Tf")]
+    designs = {k: design for k, design in _compared(result).items() if design.variables}
+    rows = [[name, *(figure(d.variables.get(name), 5) for d in designs.values())] for name in names]
+    return Section("Variables", ["", *designs], rows) if rows else None
+
+
+def solver_line(result: Result) -> str:
+    solver = result.solver
+    work = f" after {solver.evaluations} evaluations" * bool(solver.evaluations)
+    return f"Method {result.method}, solver {solver.name}: {solver.stop}{work}, {solver.seconds:.2f} s."

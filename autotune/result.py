@@ -1,0 +1,163 @@
+"""The one result type, and its JSON."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from autotune.controllers.base import Controller
+from autotune.controllers.network import controller_from_dict
+from autotune.errors import InputError
+from autotune.problem.case import Case
+
+FORMAT = 1
+
+
+class _Record:
+    """Fields may be read as in the JSON too: `record["name"]`."""
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+
+def _figures(metrics: Mapping[str, float]) -> dict[str, float | None]:
+    """Strict JSON: an infinite figure is null, and an undefined one is left out."""
+    return {k: v if math.isfinite(v) else None for k, v in metrics.items() if not math.isnan(v)}
+
+
+def _read_figures(data: Mapping[str, float | None]) -> dict[str, float]:
+    return {name: math.inf if value is None else float(value) for name, value in data.items()}
+
+
+@dataclass(frozen=True)
+class Design(_Record):
+    """A controller and its verified metrics. An unstable one has no metrics."""
+
+    variables: dict[str, float]
+    controller: Controller
+    metrics: dict[str, float]
+    stable: bool
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "stable": self.stable,
+            "variables": _figures(self.variables),
+            "controller": self.controller.to_dict(),
+            "metrics": _figures(self.metrics),
+        }
+
+    @staticmethod
+    def from_dict(data: Mapping[str, Any]) -> Design:
+        controller = controller_from_dict(data["controller"])
+        return Design(
+            _read_figures(data["variables"]), controller, _read_figures(data["metrics"]), data["stable"]
+        )
+
+
+@dataclass(frozen=True)
+class RuleCheck(_Record):
+    """A rule and how it fared. `slack` is the room left, relative to the limit; NaN means undefined."""
+
+    rule: str
+    metric: str
+    limit: float
+    value: float
+    slack: float
+    met: bool
+    active: bool
+    worst_plant: dict[str, float | str] | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        fixed = {k: v for k, v in asdict(self).items() if k not in ("value", "slack") and v is not None}
+        return fixed | _figures({"value": self.value, "slack": self.slack})
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> RuleCheck:
+        figures = _read_figures({key: data.get(key, math.nan) for key in ("value", "slack")})
+        if math.isinf(figures["slack"]) and not data["met"]:
+            figures["slack"] = -math.inf
+        return cls(**{**data, **figures})
+
+
+@dataclass(frozen=True)
+class SolverReport(_Record):
+    """Why the search ended, which says nothing about feasibility."""
+
+    name: str
+    stop: str
+    evaluations: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Result(Design):
+    """The outcome of `tune`, `check` or `retune`. It is "feasible" if it is stable and meets every rule."""
+
+    status: str
+    method: str
+    goal: dict[str, Any]
+    objective: float
+    constraints: list[RuleCheck]
+    seed: Design | None
+    solver: SolverReport
+    case: Case
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    baselines: dict[str, Design] = field(default_factory=dict)
+    history: list[tuple[int, float, float]] = field(default_factory=list)
+    """The evaluation count, objective and rule violation of the solver's iterates."""
+
+    @property
+    def feasible(self) -> bool:
+        return self.status == "feasible"
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints. It holds the whole problem, so it is enough to repeat the run."""
+        return {
+            "format": FORMAT,
+            "status": self.status,
+            "method": self.method,
+            **super().to_dict(),
+            "goal": self.goal,
+            **_figures({"objective": self.objective}),
+            "constraints": [check.to_dict() for check in self.constraints],
+            **({"seed": self.seed.to_dict()} if self.seed else {}),
+            "baselines": {name: design.to_dict() for name, design in self.baselines.items()},
+            "solver": asdict(self.solver),
+            "warnings": self.warnings,
+            "notes": self.notes,
+            "history": [list(step) for step in self.history],
+            "problem": self.case.data,
+        }
+
+    @staticmethod
+    def from_dict(data: Mapping[str, Any]) -> Result:
+        try:
+            if data["format"] > FORMAT:
+                raise InputError(
+                    f"format {data['format']} is newer than this release reads; upgrade autotune"
+                )
+            return Result(
+                **vars(Design.from_dict(data)),
+                status=data["status"],
+                method=data["method"],
+                goal=data["goal"],
+                objective=_read_figures({"": data.get("objective", math.nan)})[""],
+                constraints=[RuleCheck.from_dict(check) for check in data["constraints"]],
+                seed=Design.from_dict(data["seed"]) if "seed" in data else None,
+                solver=SolverReport(**data["solver"]),
+                case=Case(data["problem"]),
+                warnings=list(data["warnings"]),
+                notes=list(data["notes"]),
+                baselines={name: Design.from_dict(design) for name, design in data["baselines"].items()},
+                history=[(count, objective, violation) for count, objective, violation in data["history"]],
+            )
+        except InputError:
+            raise
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise InputError(f"not a result written by autotune ({type(error).__name__}: {error})") from None
+
+    def __repr__(self) -> str:
+        return f"Result({self.status}, {self.method}, objective={self.objective:.5g}, {self.controller!r})"

@@ -1,0 +1,143 @@
+"""What the gradient solvers share: a smooth form of the program, and restoring feasibility."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from autotune.arrays import Array
+from autotune.problem.program import TOLERANCE, Evaluation, Outcome, Program
+
+
+class Enough(Exception):
+    """Ends a solver's run from inside an evaluation. Its argument says why."""
+
+
+class Smooth:
+    """min f(v) subject to g(v) <= 0, where v is the coordinates and then a ceiling for each maximum.
+
+    f is about the logarithm of the objective, so that tolerances are relative. With `target`, it is the
+    largest constraint instead, and the run ends once that is below the target.
+    """
+
+    def __init__(self, program: Program, start: Array, patience: int, target: float | None = None) -> None:
+        self._program, self._target, self._patience = program, target, patience
+        at = program.evaluate(start)
+        assert at is not None
+        self.best, self._best_rank, self.last = start, self._rank(at), start
+        self._merits: list[float] = []
+        terms = self._split(at)[0]
+        self._unit = sum(abs(term.max()) for term in terms) or 1.0
+        self._unit = self._unit if target is None else max(self._unit, 1.0)
+        self._lifted = [len(term) > 1 for term in terms]
+        ceilings = [term.max() / self._unit for term in terms if len(term) > 1]
+        self.size, self.start = len(start), np.append(start, ceilings)
+        self.lower, self.upper = (
+            np.append(bound, [sign * np.inf] * len(ceilings))
+            for bound, sign in zip(program.bounds, (-1, 1), strict=True)
+        )
+        self.count = sum(len(term) for term in terms if len(term) > 1) + len(self._split(at)[1])
+
+    def _split(self, at: Evaluation) -> tuple[list[Array], Array]:
+        return (list(at.terms), at.constraints) if self._target is None else ([at.constraints], np.zeros(0))
+
+    def _rank(self, at: Evaluation) -> tuple[float, float]:
+        return at.rank if self._target is None else (at.violation, at.objective)
+
+    def _shape(self, total: float) -> tuple[float, float]:
+        """f and its slope. A ceiling may dip below zero on the way, so the logarithm must give way."""
+        if self._target is not None:
+            return total, 1.0
+        knee = 0.5 if any(self._lifted) else 1e-3
+        return float(np.arcsinh(total / knee)), float(1 / np.hypot(total, knee))
+
+    def _total(self, terms: list[Array], v: Array) -> float:
+        return float(sum(term[0] for term in terms if len(term) == 1) / self._unit + v[self.size :].sum())
+
+    def values(self, v: Array) -> tuple[float, Array] | None:
+        z = np.clip(v[: self.size], *self._program.bounds)
+        at = self._program.evaluate(z) if np.isfinite(v).all() else None
+        if at is None:
+            return None
+        if self._rank(at) < self._best_rank:
+            self.best, self._best_rank = z, self._rank(at)
+        if self._target is not None and at.violation <= self._target:
+            raise Enough("converged")
+        terms, constraints = self._split(at)
+        lifted = (term for term in terms if len(term) > 1)
+        under = [term / self._unit - top for term, top in zip(lifted, v[self.size :], strict=True)]
+        return self._shape(self._total(terms, v))[0], np.concatenate([*under, constraints])
+
+    def derivatives(self, v: Array) -> tuple[Array, Array]:
+        """The gradient of f and the Jacobian of g, at a point that has values."""
+        z = np.clip(v[: self.size], *self._program.bounds)
+        at = self._program.evaluate(z)
+        if at is None:
+            raise Enough("stalled")
+        self.last = z
+        terms = self._split(at)[0]
+        self._watch(terms, at)
+        rows = self._program.jacobian(z)
+        if self._target is not None:
+            rows = rows[len(rows) - len(at.constraints) :]
+        if not np.isfinite(rows).all():
+            raise Enough("stalled")
+        rows = np.pad(rows, ((0, 0), (0, len(v) - self.size)))
+        *blocks, constraints = np.split(rows, np.cumsum([len(term) for term in terms]))
+        gradient, under = np.append(np.zeros(self.size), np.ones(len(v) - self.size)), []
+        for block in blocks:
+            if len(block) == 1:
+                gradient += block[0] / self._unit
+            else:
+                under.append(block / self._unit - np.eye(len(v))[self.size + len(under)])
+        return self._shape(self._total(terms, v))[1] * gradient, np.vstack([*under, constraints])
+
+    def _watch(self, terms: list[Array], at: Evaluation) -> None:
+        """End a run whose iterates no longer improve: at a kink, no gradient test is ever met."""
+        merit = self._shape(sum(term.max() for term in terms) / self._unit)[0]
+        self._merits.append(merit + (3 * max(at.violation, 0) if self._target is None else 0))
+        recent, earlier = self._merits[-self._patience :], self._merits[1 : -self._patience]
+        if earlier and min(recent) > min(earlier) - 3e-5 * self._patience:
+            if max(recent) < min(earlier) + 2e-3:
+                raise Enough("converged")
+            if min(self._merits[-3 * self._patience :]) > min(
+                self._merits[1 : -3 * self._patience], default=np.inf
+            ):
+                raise Enough("stalled")
+
+
+class GradientSolver(ABC):
+    """Restores feasibility, optimizes, and restores it again if the run ends just outside."""
+
+    uses_gradients = True
+
+    @abstractmethod
+    def run(self, smooth: Smooth, iterations: int) -> str:
+        """Minimize from `smooth.start`, and say why the run stopped."""
+
+    def solve(self, program: Program, start: Array, effort: float = 1.0, near: bool = False) -> Outcome:
+        def attempt(z: Array, target: float | None) -> tuple[Smooth, str]:
+            smooth = Smooth(program, z, max(4, round((10 + min(len(z), 60) / 3) * effort)), target)
+            try:
+                return smooth, self.run(smooth, round(min(150 + 12 * len(z), 600) * effort))
+            except Enough as reason:
+                return smooth, str(reason)
+
+        def at(z: Array) -> Evaluation:
+            evaluation = program.evaluate(z)
+            assert evaluation is not None
+            return evaluation
+
+        if at(start).violation > 0.03:
+            smooth, stop = attempt(start, 0.0)
+            start = smooth.best
+            if at(start).violation > 0.03:
+                return Outcome(start, stop)
+        smooth, stop = attempt(start, None)
+        points = [smooth.best]
+        if at(smooth.last).violation > TOLERANCE:
+            points.append(attempt(smooth.last, TOLERANCE / 2)[0].best)
+        if min(at(z).violation for z in points) > TOLERANCE:
+            points.append(attempt(smooth.best, 0.0)[0].best)
+        return Outcome(min(points, key=lambda z: at(z).rank), stop)

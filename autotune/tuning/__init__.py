@@ -1,0 +1,1 @@
+"""The one path: seed, optimize, verify."""

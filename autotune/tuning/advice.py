@@ -1,0 +1,64 @@
+"""What a user should be told about a design: why it fails, what stopped it, and what to try."""
+
+from __future__ import annotations
+
+import math
+
+from autotune.tuning.optimizer import Candidate
+from autotune.tuning.verdict import Verdict
+
+
+def _plant_text(plant: dict[str, float | str]) -> str:
+    return ", ".join(f"{k} = {v}" if isinstance(v, str) else f"{k} = {v:.6g}" for k, v in plant.items())
+
+
+def on_verdict(verdict: Verdict) -> list[str]:
+    """Each way in which the controller fails."""
+    family = verdict.case.family
+    if verdict.unstable_at is not None:
+        where = f" for the plant with {_plant_text(family.describe(verdict.unstable_at))}" * family.uncertain
+        return [f"the closed loop is unstable{where}"]
+    found = []
+    for rule in verdict.broken:
+        value = verdict.value(rule.quantity)
+        if math.isfinite(value):
+            miss = abs(value - rule.limit)
+            share = f" ({100 * miss / abs(rule.limit):.3g} %)" if rule.limit else ""
+            found.append(f"{rule.text} fails by {miss:.3g}{share}: {rule.quantity} is {value:.5g}")
+        else:
+            found.append(
+                f"{rule.text} fails: {rule.quantity} is {'undefined' if math.isnan(value) else 'infinite'}"
+            )
+    return found
+
+
+def on_search(best: Candidate, stop: str) -> list[str]:
+    """What ended the search, where that is not simply an optimum."""
+    verdict, found = best.verdict, []
+    if stop in ("interrupted", "time limit"):
+        found.append(f"the search was cut short ({stop}); this is the best verified design so far")
+    if verdict.stable:
+        found += [
+            f"{quantity} is not finite for this structure, so it could not be minimized"
+            for quantity in verdict.goal.objective
+            if verdict.goal.objective[quantity] > 0 and not math.isfinite(verdict.value(quantity))
+        ]
+    if stopped := best.space.stopped(best.values):
+        names = ", ".join(f"{v.name} = {best.values[v.name]:.4g}" for v in stopped[:4]) + ", ..." * (
+            len(stopped) > 4
+        )
+        found.append(
+            f"a variable's bound, not a rule, stopped the optimizer ({names}): the goal may have no finite "
+            "optimum, so add a rule such as a limit on noise_gain, or weigh iae_load in"
+        )
+    if not verdict.feasible:
+        remedy = (
+            "loosen the failing rules, "
+            if verdict.stable
+            else "narrow the ranges, " * verdict.case.family.uncertain
+        )
+        found.append(
+            f"no feasible design was found, which does not prove that none exists; this is the nearest. To try: {remedy}"
+            'more freedom (freedom = "gains", form = "PID"), another method, or --solver optuna'
+        )
+    return found

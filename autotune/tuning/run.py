@@ -1,0 +1,138 @@
+"""`tune` and `check`: from a problem object or a controller to a result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from autotune.controllers.base import Controller
+from autotune.errors import InputError, located
+from autotune.problem.case import Case
+from autotune.problem.goal import Goal
+from autotune.problem.method import Problem
+from autotune.problem.space import Unbuildable, Values
+from autotune.result import Design, Result, SolverReport
+from autotune.tuning import advice
+from autotune.tuning.optimizer import Optimizer
+from autotune.tuning.relaxing import relaxed
+from autotune.tuning.search import Task
+from autotune.tuning.verdict import Verdict, require_applicable
+from autotune.tuning.watch import Watch
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def working_on(case: Case) -> Iterator[None]:
+    """Errors name the file. BLAS threads only slow matrices this small, and overflow is seen as NaN."""
+    with located(case.origin), _thread_pools().limit(limits=1), np.errstate(all="ignore"):
+        yield
+
+
+def goal_of(problem: Problem[Any]) -> Goal:
+    """The case's goal. One that gives only rules takes the default objective, but no default rule."""
+    given = problem.case.goal
+    if given and given.objective:
+        return given
+    default = problem.default_goal()
+    return Goal(default.objective, given.constraints) if given else default
+
+
+def result_of(
+    verdict: Verdict, method: str, values: Values, solver: SolverReport, warnings: Sequence[str]
+) -> Result:
+    """The result for a completed verdict."""
+    case, notes = verdict.case, []
+    if case.family.uncertain:
+        notes.append("Metrics are the worst found over the plants. The search is numerical, not a proof.")
+    return Result(
+        **vars(verdict.design(values)),
+        status="feasible" if verdict.feasible else "infeasible",
+        method=method,
+        goal=verdict.goal.to_dict(),
+        objective=verdict.objective if verdict.goal.objective else np.nan,
+        constraints=verdict.checks(),
+        seed=None,
+        solver=solver,
+        case=case,
+        warnings=list(dict.fromkeys([*case.warnings, *advice.on_verdict(verdict), *warnings])),
+        notes=notes,
+    )
+
+
+def conclude(optimizer: Optimizer, method: str, seed: Design, warnings: Sequence[str]) -> Result:
+    """The result for the best design of an optimization."""
+    # The report's metrics visit more plants than the goal's did, and any of them may prove unstable.
+    best = None
+    while best is not optimizer.best:
+        best = optimizer.best
+        best.verdict.complete()
+    watch = optimizer.task.watch
+    solver = SolverReport(optimizer.solver_name, optimizer.stop, watch.evaluations, watch.seconds)
+    searched = advice.on_search(best, optimizer.stop) if optimizer.solver_name != "none" else []
+    result = result_of(best.verdict, method, best.values, solver, [*warnings, *searched])
+    return replace(result, seed=seed, history=watch.history)
+
+
+def tune(problem: Problem[Any], watch: Watch | None = None) -> Result:
+    case, watch = problem.case, watch or Watch()
+    watch.time_limit = case.solver.time_limit
+    with working_on(case):
+        space = problem.first_level
+        try:
+            goal, warnings = goal_of(problem), []
+            require_applicable(case, goal, space.build(space.seed))
+        except Unbuildable as error:
+            raise InputError(f"method: {error}") from None
+        optimizer = Optimizer(Task(case, goal, watch))
+        seed = optimizer.verify(space, space.seed)
+        if case.solver.name == "none":
+            optimizer.stop = "closed-form rule"
+        else:
+            optimizer.run(space, space.seed)
+            verdict = optimizer.best.verdict
+            if verdict.stable and any(rule.default for rule in verdict.broken) and not optimizer.halted:
+                optimizer, warnings = relaxed(optimizer)
+        baselines = {
+            name: Verdict(case, Goal(goal.objective), controller).complete().design({})
+            for name, controller in ({} if optimizer.halted else problem.baselines()).items()
+            if not any(q.name == "GM_mismatch" for q in goal.objective)
+        }
+        warnings += problem.warnings
+        result = conclude(optimizer, problem.name, seed.verdict.complete().design(seed.values), warnings)
+    notes = ["No goal was given, so this is the method's default."] * (case.goal is None)
+    return replace(result, baselines=baselines, notes=[*problem.notes, *notes, *result.notes])
+
+
+def require_fit(case: Case, controller: Controller | None) -> Controller:
+    """The given controller, or else the case's own, provided that it fits the plant."""
+    controller = controller or case.controller
+    if controller is None:
+        raise InputError(
+            "there is no controller to start from: add a [controller] table, or pass --controller"
+        )
+    if controller.shape != case.plant.shape[::-1]:
+        sizes = (*controller.shape, *case.plant.shape[::-1])
+        raise InputError(
+            "the controller is for {} inputs and {} outputs, but the plant has {} and {}".format(*sizes)
+        )
+    return controller
+
+
+def check(case: Case, controller: Controller | None = None) -> Result:
+    watch, goal = Watch(), case.goal or Goal({})
+    with working_on(case):
+        controller = require_fit(case, controller)
+        require_applicable(case, goal, controller)
+        verdict = Verdict(case, goal, controller).complete()
+    return result_of(verdict, "check", {}, SolverReport("none", "nothing to vary", 0, watch.seconds), [])
