@@ -1,0 +1,138 @@
+"""`autotune fit`: a model from measurements."""
+
+from __future__ import annotations
+
+import shlex
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from autotune.cli.terminal import print_json, say, table, warn
+from autotune.errors import InputError
+
+if TYPE_CHECKING:
+    from autotune.plant.fitting import Element, Fit
+
+_WORDS = {
+    "K": "gain",
+    "T": "lag",
+    "T1": "lag 1",
+    "T2": "lag 2",
+    "zeta": "damping",
+    "lead": "lead",
+    "L": "dead time",
+}
+
+
+@click.command("fit", short_help="Fit a model with dead time to test records.")
+@click.argument("records", metavar="RECORD...", nargs=-1, required=True)
+@click.option("--time", metavar="COL", help="The time: numbers, clock times, dates or epoch stamps.")
+@click.option("--input", "inputs", metavar="COL", multiple=True, help="What was moved. Repeatable.")
+@click.option("--output", "outputs", metavar="COL", multiple=True, help="What was measured. Repeatable.")
+@click.option(
+    "--setpoint", "setpoints", metavar="COL", multiple=True, help="The set point of a closed-loop test."
+)
+@click.option("--dt", type=float, metavar="TIME", help="The sample time, if no column holds the time.")
+@click.option(
+    "--model",
+    type=click.Choice(["auto", "fopdt", "sopdt", "integrating"], case_sensitive=False),
+    default="auto",
+    help="By default, the simplest that the data support.",
+)
+@click.option("--start", "--from", type=float, metavar="TIME", help="Fit from this time on.")
+@click.option("--end", "--to", type=float, metavar="TIME", help="Fit up to this time.")
+@click.option(
+    "--input-before",
+    type=float,
+    metavar="VALUE",
+    multiple=True,
+    help="The input before a record that begins at the step; one for each input.",
+)
+@click.option(
+    "--time-unit", metavar="UNIT", help="ms, s, min, h or d. Times that state a unit are converted."
+)
+@click.option("--time-format", metavar="FORMAT", help="For unclear stamps, as in '%d/%m/%Y %H:%M'.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where 1,234 is unclear.")
+@click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
+@click.option("--out", metavar="PROBLEM.toml", help="Write a problem file for `autotune tune`.")
+@click.option("--report", metavar="FILE.html", help="Write a page that plots the fit.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def command(
+    records: tuple[str, ...],
+    input_before: tuple[float, ...],
+    out: str | None,
+    report: str | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Fit a model with dead time to test records: CSV, text or xlsx.
+
+    A column is a name or a number from 1, and is guessed where that is plain.
+    Several records of one plant become parameter ranges.
+
+    \b
+    Examples:
+      autotune fit bump.csv --time Time --input Valve --output Flow
+      autotune fit low.csv high.csv --model fopdt --out plant.toml
+    """
+    from pathlib import Path
+
+    from autotune.files.records import fit, write_problem
+    from autotune.files.text import require_writable, write_whole
+
+    for path in filter(None, (out, report)):
+        require_writable(path, records)
+    if out and report and Path(out).resolve() == Path(report).resolve():
+        raise InputError("--out and --report name the same file")
+    result = fit(records, input_before=input_before or None, **options)
+    if out:
+        write_problem(result, out, records)
+    if report:
+        from autotune.report.pages import fit_page
+
+        write_whole(report, fit_page(result), records)
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        _show(result)
+        if out:
+            say(f"\nWrote {out}. Next: autotune tune {shlex.quote(out)}")
+        if report:
+            say(f"Wrote {report}.")
+    warn(result.warnings)
+
+
+def _rows(element: Element, unit: str) -> list[list[str]]:
+    rows = []
+    for key, value in element.values.items():
+        word = "1 / natural frequency" if key == "T" and "zeta" in element.values else _WORDS[key]
+        if key == "K" and element.integrating:
+            word += f" (per {unit or 'unit of time'})"
+        elif unit and key not in ("K", "zeta"):
+            word += f" ({unit})"
+        rows.append([word, f"{value:.4g}", f"+- {2 * element.errors[key]:.2g}"])
+    return rows
+
+
+def _show(result: Fit) -> None:
+    for record in result.records:
+        clock = f", time from {record.time_name}" if record.time_name else ""
+        say(f"{record.name}: {len(record.time)} rows{clock}", "bold")
+        for output, row, percent in zip(
+            record.output_names, record.elements, record.fit_percent, strict=True
+        ):
+            for source, element in zip(record.input_names, row, strict=True):
+                say(f"\n{source} -> {output}: {element.kind}")
+                if element.gain:
+                    say(f"  G = {element.expression()}")
+                    table(["", "value", "95 %"], _rows(element, result.time_unit))
+            say(f"Fit of {output}: {percent:.1f} %", "bold")
+        say()
+    if result.parameters:
+        say(f"Ranges over {len(result.records)} records", "bold")
+        ranges = ([name, *(f"{value:.4g}" for value in r)] for name, r in result.parameters.items())
+        table(["", "nominal", "min", "max"], ranges)
+        say()
+    for note in result.notes:
+        say(textwrap.fill(f"note: {note}", 79, subsequent_indent="  ", break_on_hyphens=False))

@@ -1,0 +1,130 @@
+"""Measured signals, and putting their times in order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from autotune.arrays import Array
+from autotune.errors import InputError
+
+MIN_SAMPLES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """One test. `inputs` and `outputs` have a row per time and a column per signal; NaN is a missing value.
+
+    `before` gives the inputs at which the plant rested before the first row, where that is known.
+    `setpoints` are those of a controller that may have been in service.
+    `lines` gives each row's line in its source, for messages.
+    """
+
+    name: str
+    time: Array
+    inputs: Array
+    outputs: Array
+    input_names: Sequence[str]
+    output_names: Sequence[str]
+    time_name: str = ""
+    time_unit: str = ""
+    before: Sequence[float] | None = None
+    setpoints: Array | None = None
+    lines: Array | None = None
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+    def rows(self, index: Array | slice) -> Record:
+        return replace(
+            self,
+            time=self.time[index],
+            inputs=self.inputs[index],
+            outputs=self.outputs[index],
+            setpoints=None if self.setpoints is None else self.setpoints[index],
+            lines=None if self.lines is None else self.lines[index],
+        )
+
+    def warned(self, message: str) -> Record:
+        return replace(self, warnings=[*self.warnings, message])
+
+    def moment(self, time: float) -> str:
+        return f"t = {time:.7g} {self.time_unit}".strip()
+
+
+def require_samples(time: Array, what: str) -> None:
+    count = len(np.unique(time))
+    if count < MIN_SAMPLES:
+        raise InputError(f"{what} has values at {count} different times; a fit needs at least {MIN_SAMPLES}")
+
+
+def in_order(record: Record) -> Record:
+    """The record with rising times. Small slips are sorted; a clock that restarts is refused."""
+    record = record.rows(np.isfinite(record.time))
+    require_samples(record.time, "the record")
+    steps = np.diff(record.time)
+    if np.sum(steps < 0) > np.sum(steps > 0):
+        record = replace(record.rows(slice(None, None, -1)), notes=[*record.notes, "the newest row is first"])
+        steps = np.diff(record.time)
+    behind = np.maximum.accumulate(record.time) - record.time
+    if behind.any():
+        k = int(np.argmax(behind > 5 * np.median(np.abs(steps[steps != 0]))))
+        if k:
+            where = f"row {k + 1}" if record.lines is None else f"line {record.lines[k]}"
+            raise InputError(
+                f"{where}: time goes back from {record.time[k - 1]:.10g} to {record.time[k]:.10g}; "
+                "sort the rows, correct the clock, or save each test in its own file"
+            )
+        record = record.rows(np.argsort(record.time, kind="stable"))
+        record = record.warned(
+            f"rows were out of order in time ({np.sum(behind > 0)} of them) and were sorted"
+        )
+    return _spread(record)
+
+
+def _spread(record: Record) -> Record:
+    """Space out the rows that share a stamp, where the clock is coarser than the sampling."""
+    stamps, first, counts = np.unique(record.time, return_index=True, return_counts=True)
+    shared = np.diff(record.time) == 0
+    differ = (np.abs(np.diff(record.outputs, axis=0)) > 0).any(axis=1)
+    if np.mean(counts > 1) < 0.5 or not (shared & differ).any():
+        return record
+    tick = np.median(np.diff(stamps))
+    rank = np.arange(len(record.time)) - np.repeat(first, counts)
+    # The first and last ticks are only partly covered.
+    rank[: counts[0]] += max(0, counts[1] - counts[0])
+    slots = np.r_[max(counts[:2]), counts[1:-1], max(counts[-2:])]
+    widths = np.minimum(np.r_[np.diff(stamps), tick], tick)
+    spread = replace(record, time=record.time + rank * np.repeat(widths / slots, counts))
+    return spread.warned(
+        f"about {np.median(counts):g} rows share each time stamp; they were spaced evenly between the stamps"
+    )
+
+
+def held(values: Array) -> Array:
+    """Each missing value replaced by the one before it, or at the start by the first one known."""
+    known = np.isfinite(values)
+    return np.asarray(
+        values[np.maximum.accumulate(np.where(known, np.arange(len(values)), np.argmax(known)))]
+    )
+
+
+def windowed(record: Record, start: float | None, end: float | None) -> tuple[Record, Array]:
+    """The rows from `start` to `end`, and the inputs just before them."""
+    for name, values in zip(record.input_names, record.inputs.T, strict=True):
+        if not np.isfinite(values).any():
+            raise InputError(f"the input {name} has no values")
+    inside = (record.time >= (-np.inf if start is None else start)) & (
+        record.time <= (np.inf if end is None else end)
+    )
+    if inside.sum() < MIN_SAMPLES:
+        raise InputError(
+            f"the time window holds {inside.sum()} rows, and a fit needs {MIN_SAMPLES}; "
+            f"the record runs from {record.moment(record.time[0])} to {record.moment(record.time[-1])}"
+        )
+    first = int(np.argmax(inside))
+    filled = np.column_stack([held(values) for values in record.inputs.T])
+    part = record.rows(inside)
+    part.inputs[0] = filled[first]
+    return part, filled[max(first - 1, 0)] if record.before is None else np.array(record.before, dtype=float)
