@@ -91,10 +91,13 @@ class NonlinearPlant:
         def slopes(x: Array) -> Array:
             return np.array(self._slopes(x, *held))[:n]
 
+        def jacobian(x: Array) -> Array:
+            return slopes(x)[:, :n]
+
         def root(start: Array) -> Array | None:
             # Levenberg-Marquardt also copes with the singular Jacobian of an integrating plant.
             x = optimize.least_squares(
-                rates, start, lambda x: slopes(x)[:, :n], method="lm", xtol=1e-15, ftol=1e-15, gtol=1e-15
+                rates, start, jacobian, method="lm", xtol=1e-15, ftol=1e-15, gtol=1e-15
             ).x
             terms = np.abs(slopes(x)) @ np.abs(np.concatenate([abs(x) + 1e-6 * abs(start), *held]))
             return x if (np.abs(rates(x)) <= 1e-10 * terms).all() else None
@@ -103,7 +106,7 @@ class NonlinearPlant:
             raise InputError("the rates are not finite at the guess x; give a guess inside the model's range")
         x = root(self._guess)
         if x is None:
-            speed = float(np.linalg.norm(np.nan_to_num(slopes(self._guess)[:, :n]))) or 1.0
+            speed = float(np.linalg.norm(np.nan_to_num(jacobian(self._guess)))) or 1.0
             stepper = integrate.LSODA(lambda _, x: rates(x), 0, self._guess, 1e7 / speed, rtol=1e-6)
             for _ in range(5000):  # a limit cycle would never end
                 if stepper.status == "running":

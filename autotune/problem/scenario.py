@@ -84,7 +84,7 @@ class ScenarioTable(Table):
         values = [0.0] if values is None else values
         if len(values) not in (1, count):
             raise InputError(f"{key}: expected one entry{f' or {count}' * (count > 1)}, not {len(values)}")
-        return np.array(values) * np.ones(count)
+        return np.full(count, values, dtype=float)
 
     def limits(self, inputs: int) -> Limits:
         limits = Limits(*(self._each(key, inputs) for key in ("input_min", "input_max", "rate_limit")))

@@ -133,7 +133,7 @@ def _once(
     warnings += [f"{failure}; the run ends at time {n * step:.4g}"] if failure else []
     t, u = edges[:n] + (0 if held else step / 2), np.clip(u + u0, low, high)
     signals = (t, r[:n] + y0, y + y0, measured + y0, u, load[:n], d[:n], cut != 0)
-    return Trace(*signals, step, u0, complete=not failure, warnings=tuple(warnings))
+    return Trace(*signals, step, scenario, complete=not failure, warnings=tuple(warnings))
 
 
 def _steps(running: Running, process: Process, r: Array, outside: Array, every: int) -> tuple[Array, str]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from autotune.analysis.simulation.scenario import Scenario
 from autotune.arrays import Array
 
 
@@ -28,7 +29,7 @@ class Trace:
     d: Array
     limited: Array
     step: float
-    input_start: Array
+    scenario: Scenario
     complete: bool = True  # false if the run ended early
     stable: bool = True  # of the linear loop, without limits
     inputs: Sequence[str] = ()
@@ -43,7 +44,7 @@ class Trace:
     @property
     def travel(self) -> Array:
         """The total movement of each input."""
-        return np.asarray(np.abs(np.diff(self.u, axis=0, prepend=[self.input_start])).sum(axis=0))
+        return np.asarray(np.abs(np.diff(self.u, axis=0, prepend=[self.scenario.input_start])).sum(axis=0))
 
     def columns(self) -> dict[str, Array]:
         """Every signal under a heading. Loads and disturbances appear only if they move."""
@@ -64,8 +65,9 @@ class Trace:
             columns[name] = values
         return columns
 
-    def summary(self) -> dict[str, Any]:
-        """The figures of each signal, as JSON data."""
+    def to_dict(self) -> dict[str, Any]:
+        """The figures of each signal, and the signals thinned to at most 2000 times, as JSON data."""
+        every = -(-len(self.t) // 2000)
         error = self.r - self.y
         outputs = {"iae": self.iae, "peak_error": abs(error).max(axis=0), "final_error": error[-1]}
         inputs = {
@@ -80,13 +82,24 @@ class Trace:
                 {"name": n, **{key: float(v[k]) for key, v in figures.items()}} for k, n in enumerate(names)
             ]
 
+        names: dict[str, Sequence[object]] = {
+            "setpoint": self.outputs,
+            "load": self.inputs,
+            "disturbance": range(1, self.d.shape[1] + 1),
+        }
+        events = [
+            {"kind": kind, "signal": str(names[kind][channel]), "time": time, "size": size, "ramp": ramp}
+            for time, kind, channel, size, ramp in self.scenario.events
+        ]
         return {
             "stable": self.stable,
             "complete": self.complete,
             "duration": len(self.t) * self.step,
             "step": self.step,
+            "events": events,
             "outputs": rows(self.outputs, outputs),
             "inputs": rows(self.inputs, inputs),
+            "signals": {name: values[::every].tolist() for name, values in self.columns().items()},
             "warnings": list(self.warnings),
         }
 

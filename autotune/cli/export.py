@@ -1,0 +1,110 @@
+"""`autotune export`."""
+
+from __future__ import annotations
+
+import json
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from autotune.cli import options
+from autotune.cli.terminal import paragraph, print_json, say, table, warn
+from autotune.errors import InputError
+
+if TYPE_CHECKING:
+    from autotune.files.export.settings import Sheet
+
+_SUFFIXES = {".c": "c", ".h": "c", ".py": "python", ".csv": "settings"}
+
+
+def _choice(*names: str) -> click.Choice[str]:
+    return click.Choice(names, case_sensitive=False)
+
+
+@click.command("export", short_help="Give the controller as DCS settings, Python or C.")
+@click.argument("source")
+@options.controller
+@click.option("--to", "--format", type=_choice("settings", "python", "c"), help="By default, as --out ends.")
+@click.option("--form", type=_choice("standard", "parallel", "series"), help="Of settings [standard].")
+@click.option(
+    "--gain",
+    type=_choice("units", "span", "band"),
+    help="In engineering units, in % per % of span, or as proportional band [span if the plant has spans].",
+)
+@click.option("--time-unit", metavar="UNIT", help="ms, s, min, h or d; for --sample-time too.")
+@click.option("--sample-time", type=float, metavar="TIME", help="Of code [the plant's sample_time].")
+@click.option("--name", metavar="NAME", help="The Python class, or the prefix of the C names.")
+@click.option("--force", is_flag=True, help="Write code even if the sampled loop is unstable.")
+@options.overrides
+@click.option("--out", metavar="FILE", help="Write code, or settings as CSV; JSON if it ends in .json.")
+@options.as_json
+@options.db
+def command(source: str, to: str | None, out: str | None, as_json: bool, **flags: Any) -> None:
+    """Give the controller as settings for a DCS, or as Python or C99 code.
+
+    SOURCE is a problem with [controller], a result file or a stored run. Code
+    has anti-windup and a bumpless start, and takes its limits from [scenario].
+
+    \b
+    Examples:
+      autotune export result.json --form series --gain band --time-unit s
+      autotune export result.json --sample-time 0.1 --out controller.c
+    """
+    from autotune.api.plantfloor import export
+    from autotune.cli.sources import controller_and_case, input_files
+    from autotune.files.export.code import Code
+    from autotune.files.text import write_whole
+
+    given, db = flags.pop("controller"), flags.pop("db")
+    controller, case, result = controller_and_case(source, given, db, flags.pop("overrides"))
+    suffix = Path(out or "").suffix.lower()
+    to = to or _SUFFIXES.get(suffix, "settings")
+    if to != _SUFFIXES.get(suffix, to):
+        raise InputError(f"--to {to} does not fit a file that ends in {suffix}")
+    found = export(case, result or controller, to=to, **flags)
+    if out:
+        text = found.text if isinstance(found, Code) else found.to_csv()
+        text = json.dumps(found.to_dict(), indent=2) + "\n" if suffix == ".json" else text
+        write_whole(out, text, input_files(source, given, db))
+    if as_json:
+        print_json(found.to_dict())
+    else:
+        if not isinstance(found, Code):
+            _show(found)
+        elif not out:
+            click.echo(found.text, nl=False)
+        if out:
+            say(f"Wrote {out}.")
+    warn(found.warnings)
+
+
+def _show(sheet: Sheet) -> None:
+    from autotune.controllers.forms import FORMULAS
+    from autotune.files.export.settings import GAINS
+
+    if sheet.title:
+        say(sheet.title, "bold")
+    say(f"{sheet.form.capitalize()} form: {FORMULAS[sheet.form]}")
+    unit = sheet.time_unit or "the model's unit"
+    per = f" (Ki is per {unit})" if sheet.form == "parallel" else ""
+    paragraph(f"Times in {unit}{per}; {GAINS[sheet.gain]}.")
+    say()
+    rows = (
+        [*element[:3], *(f"{v:.5g}" if math.isfinite(v) else "off" for v in element.values.values())]
+        for element in sheet.elements
+    )
+    table(["moves", "measures", "action", *sheet.elements[0].values], rows, text_columns=3)
+    say()
+    paragraph("A reverse-acting block lowers its output as its measurement rises.")
+    paragraph(f"The set point has weight b = {sheet.b:g} in P and c = {sheet.c:g} in D.")
+    if sheet.blocks:
+        say("\nBlocks around the PID", "bold")
+        paragraph("The PID reads sp and pv and writes op. Each signal is the sum of what leads to it.")
+    for block in sheet.blocks:
+        say(f"  {block['from']} -> {block['to']}" + (f" ({block['name']})" if block["name"] else ""))
+        entries = [(i, j, g) for i, row in enumerate(block["G"], 1) for j, g in enumerate(row, 1) if g != "0"]
+        if block["name"] or any(i != j or g != "1" for i, j, g in entries):
+            for i, j, g in entries:
+                paragraph(f"[{i},{j}] {g}", indent=4)

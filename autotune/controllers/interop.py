@@ -1,0 +1,59 @@
+"""Controllers as python-control systems."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from autotune.controllers.base import Controller
+from autotune.controllers.network import Network
+from autotune.controllers.pid import PID
+from autotune.errors import InputError
+from autotune.plant.interop import library, rational, to_system
+from autotune.plant.matrix import TransferMatrix
+from autotune.plant.statespace import parallel, state_space
+from autotune.plant.transfer import S, Transfer
+
+
+def controller_system(controller: Controller, setpoint: bool, pade: int | None) -> Any:
+    """Kr if `setpoint`, else Ky. A PID becomes a `TransferFunction`, and a network a `StateSpace`."""
+    if isinstance(controller, PID):
+        return to_system(_pid(controller, setpoint), pade)
+    if not isinstance(controller, Network):
+        raise InputError(f"a {controller.kind} controller is not a block diagram, so it cannot be converted")
+    blocks = [([source], target, rational(block, pade)) for _, source, target, block in controller.links]
+    if pid := controller.pid:
+        if pid.Kd.any() and not pid.Tf:
+            raise InputError("a derivative without a filter has no state-space form; give Tf")
+        rows = zip(_pid(pid, True).rows, (-_pid(pid, False)).rows, strict=True)
+        blocks.append((["sp", "pv"], "op", TransferMatrix(a + b for a, b in rows)))
+
+    # With w the vector of all signals: x' = A x + B w, and w = C x + D w + what comes in.
+    sizes = list(controller.sizes.values())
+    eye = np.eye(sum(sizes))
+    pick = dict(zip(controller.sizes, np.split(eye, np.cumsum(sizes)[:-1]), strict=True))
+    parts, D = [], np.zeros_like(eye)
+    for sources, target, block in blocks:
+        part = state_space(block)
+        reads = np.vstack([pick[name] for name in sources])[[j for j, _ in part.feeds]]
+        parts.append((part.A, part.B @ reads, pick[target].T @ part.C))
+        D += pick[target].T @ part.D @ reads
+    A, B, C = parallel(parts, D.shape)
+    try:
+        closed = np.linalg.inv(eye - D)
+    except np.linalg.LinAlgError:
+        raise InputError("this controller is improper, so it has no state-space form") from None
+    into = closed @ (pick["r"].T if setpoint else -pick["y"].T)
+    return library().ss(A + B @ closed @ C, B @ into, pick["u"] @ closed @ C, pick["u"] @ into)
+
+
+def _pid(pid: PID, setpoint: bool) -> TransferMatrix:
+    b, c = (pid.b, pid.c) if setpoint else (1.0, 1.0)
+    return TransferMatrix(
+        [
+            Transfer.lags(Ki) / S + b * Kp + S * Transfer.lags(c * Kd, [pid.Tf])
+            for Kp, Ki, Kd in zip(*row, strict=True)
+        ]
+        for row in zip(pid.Kp.tolist(), pid.Ki.tolist(), pid.Kd.tolist(), strict=True)
+    )
