@@ -1,0 +1,71 @@
+"""Closed-loop poles as eigenvalues, with Pade delays of an order that is confirmed by a higher one."""
+
+from functools import cache
+
+import numpy as np
+from scipy.linalg import block_diag, matrix_balance
+
+from tests.oracle.diagram import Undecided
+
+_MOST_ORDER = 48
+
+
+@cache
+def pade(order):
+    """exp(-s) in state space, as the lossless ladder of tanh's continued fraction.
+
+    Polynomial coefficients would lose every digit at these orders.
+    """
+    k = np.arange(1, order)
+    couplings = 1 / np.sqrt(4 * k * k - 1)
+    ladder = np.diag(couplings, 1) - np.diag(couplings, -1)
+    ladder[0, 0] = -1
+    inverse = np.linalg.inv(ladder)
+    return 2 * inverse, 2 * inverse[:, :1], 2 * inverse[:1], 1 + 2 * inverse[0, 0]
+
+
+def _reach(system):
+    """The frequency above which no phase of the delays can close a loop of unit gain."""
+    A, B, C, D = system.A, system.B, system.C[system.taps], system.D[system.taps]
+    modes = np.linalg.eigvals(A)
+    w = np.geomspace(0.5 / system.delays.max(), 2 * _MOST_ORDER / system.delays.min(), 40)
+    w = np.concatenate([w, modes.imag[modes.imag > 0] * (1 + 1e-9)])
+    gains = np.abs(C @ np.linalg.solve(1j * w[:, None, None] * np.eye(len(A)) - A, B) + D)
+    return 1.5 * w[np.abs(np.linalg.eigvals(gains)).max(axis=1) > 0.9].max(initial=0)
+
+
+def _state_matrix(system, orders):
+    parts = [pade(int(order)) for order in orders]
+    a, b = (block_diag(*(p[k] / L for p, L in zip(parts, system.delays, strict=True))) for k in (0, 1))
+    c, d = block_diag(*(p[2] for p in parts)), np.diag([p[3] for p in parts])
+    C, D = system.C[system.taps], system.D[system.taps]
+    w = np.linalg.solve(np.eye(len(d)) - d @ D, np.hstack([d @ C, c]))
+    return np.block([[system.A, np.zeros((len(system.A), len(a)))], [b @ C, a]]) + np.vstack(
+        [system.B @ w, b @ D @ w]
+    )
+
+
+def _spectrum(A):
+    """The eigenvalues, and whether they all lie left of the axis by more than their rounding error."""
+    if not len(A):
+        return np.zeros(0, complex), True
+    A = matrix_balance(A)[0]
+    poles = np.linalg.eigvals(A)
+    return poles, bool(poles.real.max() < -1e-14 * np.abs(A).max())
+
+
+def closed_loop_poles(system):
+    """The poles, and whether the loop is internally stable."""
+    if not len(system.delays):
+        return _spectrum(system.A)
+    # Pade of order n holds the phase up to about w L = 2 n.
+    wanted = np.ceil(0.6 * _reach(system) * system.delays) + 3
+    orders = np.minimum(wanted, _MOST_ORDER)
+    # An odd step flips the sign at infinite frequency, which exposes a direct loop through the delays.
+    (rough, first), (poles, second) = (_spectrum(_state_matrix(system, orders + more)) for more in (0, 3))
+    if first != second:
+        direct = system.D[system.taps]
+        if np.abs(np.linalg.eigvals(direct)).max() >= 1:
+            return (rough if second else poles), False
+        raise Undecided("two Pade orders disagree on stability")
+    return poles, second

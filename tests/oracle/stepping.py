@@ -1,0 +1,56 @@
+"""Step responses of a delay differential equation, by time stepping.
+
+The states advance exactly, with each delayed signal held at its mean over the step. Means keep the area of
+jumps and kicks, so the error is of second order even for them. The step doubles whenever the time has,
+which resolves a fast start and a slow tail alike.
+"""
+
+import numpy as np
+from scipy.linalg import expm
+
+
+def _advance(system, e, h):
+    """The matrices that take [x, w, 1] to the next state and to the mean of the signals."""
+    n, inputs = len(system.A), np.hstack([system.B, system.E @ e])
+    generator = np.zeros((3 * n, 3 * n))
+    generator[:n, :n], generator[: 2 * n, n:] = system.A * h, np.eye(2 * n)
+    exact, once, twice = np.hsplit(expm(generator)[:n], 3) if n else [generator] * 3
+    mean = system.C @ np.hstack([once, h * twice @ inputs])
+    mean[:, n:] += np.hstack([system.D, system.F @ e])
+    return np.hstack([exact, h * once @ inputs]), mean
+
+
+def step_responses(system, e, watched, start, horizon, count):
+    """Cell edges, and the cell means of the signals `watched`, with a step on each column of `e`.
+
+    The means have shape (cells, watched, steps). There are `count` cells to each doubling of time.
+    """
+    n, taps, steps = len(system.A), len(system.taps), e.shape[1]
+    kept = np.concatenate([system.taps, watched]).astype(int)
+    # Row 0 is the rest before the step; row k + 1 is cell k.
+    past = np.zeros((2 * count + 1, len(kept), steps))
+    now = np.vstack([np.zeros((n + taps, steps)), np.eye(steps)])
+    h, first, own, held = start / (2 * count), 0, np.arange(taps), slice(n, n + taps)
+    edges, means = [np.zeros(1)], []
+    while edges[-1][-1] < horizon:
+        state, mean = _advance(system, e, h)
+        whole, part = np.divmod(system.delays / h, 1)
+        # A delay shorter than the step needs the present cell, which is solved for.
+        present = np.where(whole == 0, 1 - part, 0)[:, None] * mean[system.taps]
+        solved = np.eye(len(now))
+        solved[held] -= present
+        update = np.vstack([state, mean[kept]]) @ np.linalg.inv(solved)
+        cells = np.arange(first, 2 * count)
+        rows = np.maximum(cells[:, None, None] + 1 - np.stack([whole, whole + 1]), 0).astype(int)
+        lookups, flat = (rows * len(kept) + own).reshape(len(cells), -1), past.reshape(-1, steps)
+        blend = np.hstack([np.diag(1 - part), np.diag(part)])
+        for cell, lookup in zip(cells, lookups, strict=True):
+            now[held] = blend @ flat.take(lookup, axis=0)
+            new = update @ now
+            now[:n], past[cell + 1] = new[:n], new[n:]
+        edges.append(h * (cells + 1))
+        means.append(past[first + 1 :, taps:].copy())
+        past[1 : count + 1] = (past[1::2] + past[2::2]) / 2
+        past[count + 1 :] = 0
+        h, first = 2 * h, count
+    return np.concatenate(edges), np.concatenate(means)
