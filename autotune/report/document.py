@@ -1,0 +1,99 @@
+"""From tables, figures and words to HTML. Everything but the figures' own markup is escaped."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Sequence
+from functools import cache
+from importlib import metadata
+from typing import Any, NamedTuple
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from autotune.report import canvas
+from autotune.report.canvas import Chart
+from autotune.report.summary import Section
+
+_LONG = 16  # rows
+
+
+class Listing(NamedTuple):
+    """Text to copy, folded away on the screen and left out of a print."""
+
+    title: str
+    text: str
+
+
+Block = Section | Chart | Listing | str
+
+
+class Part(NamedTuple):
+    title: str
+    blocks: Sequence[Block]
+
+
+class Document(NamedTuple):
+    """`tone` colours the verdict: "good", "bad" or "plain". A `signed` page ends with lines to sign on."""
+
+    title: str
+    subtitle: str
+    verdict: str
+    tone: str
+    warnings: Sequence[str]
+    parts: Sequence[Part]
+    signed: bool = False
+
+
+def _columns(section: Section) -> list[list[list[str]]]:
+    """The rows, as two halves to stand side by side if the table is long and narrow."""
+    rows = section.rows
+    width = sum(max(map(len, column)) + 2 for column in zip(section.header, *rows, strict=False))
+    half = (len(rows) + 1) // 2
+    return [rows[:half], rows[half:]] if len(rows) > _LONG and width <= 56 else [rows]
+
+
+def _inline(chart: Chart) -> Markup:
+    return Markup(canvas.svg(chart.figure(), salt=chart.name))
+
+
+def _image(chart: Chart) -> str:
+    return "data:image/svg+xml;base64," + base64.b64encode(canvas.svg(chart.figure()).encode()).decode()
+
+
+def _printable(value: Any) -> Any:
+    return canvas.visible(value) if type(value) is str else value
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("autotune.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        finalize=_printable,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(columns=_columns, inline=_inline, image=_image)
+    environment.filters["kind"] = lambda block: type(block).__name__
+    return environment
+
+
+def _version() -> str:
+    try:
+        return metadata.version("process-autotune")
+    except metadata.PackageNotFoundError:  # run from a checkout that was never installed
+        return ""
+
+
+def page(document: Document) -> str:
+    """A whole page that needs no other file, no script and no network."""
+    parts = [part for part in document.parts if part.blocks]
+    template = _environment().get_template("page.html.jinja")
+    return template.render(document=document._replace(parts=parts), version=_version())
+
+
+def fragment(document: Document) -> str:
+    """An element for someone else's page: its styles reach nothing outside it."""
+    return _environment().get_template("fragment.html.jinja").render(document=document)

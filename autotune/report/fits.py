@@ -1,0 +1,135 @@
+"""A fitted model against its records."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import tomli_w
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from autotune.arrays import Array
+from autotune.report import canvas
+from autotune.report.canvas import Chart, label
+from autotune.report.document import Block, Document, Listing, Part
+from autotune.report.scene import time_label
+from autotune.report.summary import Section, figure
+
+if TYPE_CHECKING:
+    from autotune.plant.fitting import Fit, RecordFit
+
+_BUCKETS = 700  # about one for each dot across the page
+_WORDS = {"K": "gain", "T": "lag", "T1": "lag 1", "T2": "lag 2", "zeta": "damping", "L": "dead time"}
+
+
+def thinned(t: Array, y: Array) -> tuple[Array, Array]:
+    """The known samples; of a long record, the lowest and highest in each stretch, so no spike is lost."""
+    t, y = t[np.isfinite(y)], y[np.isfinite(y)]
+    if len(y) <= 2 * _BUCKETS:
+        return t, y
+    keep = [0, len(y) - 1]
+    for part in np.array_split(np.arange(len(y)), _BUCKETS):
+        keep += [part[y[part].argmin()], part[y[part].argmax()]]
+    return t[np.unique(keep)], y[np.unique(keep)]
+
+
+def _dots(ax: Axes, record: RecordFit, values: Array, used: Array) -> None:
+    dots = ax.plot(*thinned(record.time[used], values[used]), ".", color=canvas.GREY, markersize=2.5)
+    canvas.name(dots, "measured")
+    t, y = thinned(record.time[~used], values[~used])
+    if len(t):
+        # A wild sample is marked at the edge, where it cannot flatten the rest.
+        low, high = ax.get_ylim()
+        marks = ax.plot(t, y.clip(low, high), "x", color=canvas.RED, markersize=4, clip_on=False)
+        canvas.name(marks, "left out of the fit")
+        ax.set_ylim(low, high)
+
+
+def _figure(record: RecordFit, k: int, unit: str) -> Figure:
+    """One output against the model, its residual, and the inputs."""
+    heights = [2.0, 0.9, *[0.8] * len(record.input_names)]
+    sheet = canvas.sheet(0.6 + sum(heights))
+    top, middle, *rest = sheet.subplots(len(heights), sharex=True, height_ratios=heights)
+    measured, fitted, used = record.measured[:, k], record.fitted[:, k], record.used[:, k]
+    canvas.name(top.plot(*thinned(record.time, fitted), **canvas.MAIN), "model")
+    _dots(top, record, measured, used)
+    middle.axhline(0, **canvas.MAIN | {"linewidth": 0.8})
+    _dots(middle, record, measured - fitted, used)
+    for ax, values in zip(rest, record.inputs.T, strict=True):
+        ax.plot(*thinned(record.time, values), drawstyle="steps-post", color=canvas.INK, linewidth=1)
+        ax.set_facecolor("#f7f7f4")
+    for ax, name in zip(sheet.axes, [record.output_names[k], "residual", *record.input_names], strict=True):
+        canvas.dress(ax).set_ylabel(label(name, 28 if ax is top else 12, 3))
+    sheet.axes[-1].locator_params(axis="x", nbins=8)
+    sheet.axes[-1].set_xlabel(time_label(unit))
+    sheet.align_ylabels()
+    return canvas.legend(sheet)
+
+
+def _charts(fit: Fit, index: int) -> list[Chart]:
+    record, found = fit.records[index], []
+    for k, output in enumerate(record.output_names):
+        used = record.used[:, k]
+        rms = np.sqrt(np.mean((record.measured - record.fitted)[used, k] ** 2))
+        caption = (
+            f"{used.sum()} of {len(used)} rows were used. The residual is measurement minus model, with a root "
+            f"mean square of {rms:.3g}. A pattern in it is something that the model misses."
+        )
+        name = "fit" + f"_record{index + 1}" * (len(fit.records) > 1)
+        name += f"_output{k + 1}" * (len(record.output_names) > 1)
+        title = f"{output}: fit {record.fit_percent[k]:.1f} %"
+        found.append(Chart(name, title, caption, partial(_figure, record, k, fit.time_unit)))
+    return found
+
+
+def charts(fit: Fit) -> list[Chart]:
+    return [chart for index in range(len(fit.records)) for chart in _charts(fit, index)]
+
+
+def _estimates(record: RecordFit, unit: str) -> list[Block]:
+    sections: list[Block] = []
+    for output, row in zip(record.output_names, record.elements, strict=True):
+        for source, element in zip(record.input_names, row, strict=True):
+            rows = []
+            for key, value in element.values.items() if element.gain else ():
+                word = (
+                    "1 / natural frequency"
+                    if key == "T" and "zeta" in element.values
+                    else _WORDS.get(key, key)
+                )
+                if key == "K" and element.integrating:
+                    word += f" (per {unit or 'unit of time'})"
+                elif unit and key not in ("K", "zeta"):
+                    word += f" ({unit})"
+                rows.append([word, figure(value), f"± {2 * element.errors[key]:.2g}"])
+            sections.append(Section(f"{source} -> {output}: {element.kind}", ["", "value", "95 %"], rows))
+    return sections
+
+
+def document(fit: Fit) -> Document:
+    problem = fit.problem()
+    rows = [
+        [f"{source} -> {output}", text]
+        for output, row in zip(fit.output_names, fit.G, strict=True)
+        for source, text in zip(fit.input_names, row, strict=True)
+    ]
+    model: list[Block] = [
+        Section("Plant" + f" (time in {fit.time_unit})" * bool(fit.time_unit), ["", ""], rows, 2)
+    ]
+    if fit.parameters:
+        ranges = [[name, *map(figure, values)] for name, values in fit.parameters.items()]
+        model.append(
+            Section(f"Ranges over {len(fit.records)} records", ["", "nominal", "min", "max"], ranges)
+        )
+    model += [*(f"Note: {note}" for note in fit.notes), Listing("The problem file", tomli_w.dumps(problem))]
+    parts = [Part("Model", model)]
+    for index, record in enumerate(fit.records):
+        parts.append(Part(record.name, [*_estimates(record, fit.time_unit), *_charts(fit, index)]))
+    scores = (
+        f"{name} {percent:.1f} %" for name, percent in zip(fit.output_names, fit.fit_percent, strict=True)
+    )
+    verdict = ("Lowest fit: " if fit.records[1:] else "Fit: ") + ", ".join(scores)
+    subtitle = "A model from measurements. A fit of 100 % is exact, and 0 % is no better than the mean."
+    return Document(problem["title"], subtitle, verdict, "plain", fit.warnings, parts, signed=True)

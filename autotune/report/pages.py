@@ -1,0 +1,145 @@
+"""The report of a result, a fit or a study: one self-contained page each."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import tomli_w
+
+from autotune.problem.case import Case
+from autotune.problem.goal import Quantity
+from autotune.report import canvas, designs, fits, peaks, summary
+from autotune.report.document import Block, Document, Listing, Part, fragment, page
+from autotune.report.glossary import MEANINGS
+from autotune.report.margins import Margins
+from autotune.report.scene import Scene
+from autotune.report.summary import Section
+from autotune.result import Result
+
+if TYPE_CHECKING:
+    from autotune.plant.fitting import Fit
+
+_UNSTABLE = "The closed loop is unstable, so it has no responses, margins or metrics to show."
+
+
+def _rules(result: Result) -> list[Block]:
+    if not any(result.goal.values()):
+        return []
+    section = summary.rules_section(result)
+    notes = list(section.footnotes)
+    if result.stable and result.constraints:
+        active = " An active rule is met, and holds the design back." * any(
+            c.active for c in result.constraints
+        )
+        notes.append(f"Slack is the room left, relative to the limit.{active}")
+    return [section._replace(footnotes=tuple(notes))]
+
+
+def _objective(result: Result) -> list[Block]:
+    """The rows of the table of metrics that the goal minimizes or maximizes."""
+    names = {*result.goal.get("minimize", {}), *result.goal.get("maximize", {})}
+    section = summary.metrics_section(result)
+    rows = [row for row in section.rows if row[0].partition(" ")[0] in names]
+    return [section._replace(title="Objective", rows=rows)] if rows else []
+
+
+def _settings(result: Result) -> list[Block]:
+    blocks: list[Block] = [*summary.settings_sections(result.controller, result.case)]
+    if result.method == "retune" and (changes := summary.variables_section(result)):
+        blocks.append(changes)
+    return blocks
+
+
+def _settings_part(result: Result) -> Part:
+    signs = "The error is set point minus measurement, and gains are in the plant's own units."
+    title = "Settings" if result.feasible else "Settings that fail: do not install"
+    return Part(title, [*_settings(result), signs])
+
+
+def _metrics(result: Result) -> Section:
+    """The table of metrics, with the meaning of each."""
+    section = summary.metrics_section(result)
+    names = (row[0].partition(" ")[0] for row in section.rows[1:])
+    meanings = ["", *(MEANINGS.get(Quantity.parse(name).name, "") for name in names)]
+    rows = [[name, meaning, *values] for (name, *values), meaning in zip(section.rows, meanings, strict=True)]
+    return Section("", ["", "", *section.header[1:]], rows, 2)
+
+
+def _weights(case: Case) -> list[Block]:
+    if not (weights := case.weights):
+        return []
+    rows = []
+    uncertain = case.inputs if weights.at_input else case.outputs
+    for key, names, values in (("wu", uncertain, weights.wu), ("wp", case.outputs, weights.wp or ())):
+        if len(set(values)) == 1:
+            rows.append([key, str(values[0])])
+        else:
+            rows += [[f"{key}, {name}", str(weight)] for name, weight in zip(names, values, strict=False)]
+    kind = "independent errors" if weights.diagonal else "a full block of errors"
+    title = f"Weights: {kind} at the {'inputs' if weights.at_input else 'outputs'}"
+    return [Section(title, ["", ""], rows, 2)]
+
+
+def _model(case: Case) -> Part:
+    caveat = (
+        "Every figure in this report is computed on this model, with exact dead time and no input limits."
+    )
+    problem = Listing("The problem file", tomli_w.dumps(case.data))
+    return Part("Model", [summary.plant_section(case), *_weights(case), caveat, problem])
+
+
+def _evidence(result: Result) -> list[Part]:
+    if not result.stable:
+        return [Part("Responses", [_UNSTABLE])]
+    scene = Scene(result)
+    margins = Margins(scene)
+    absent = [f"Not drawn, because its loop is unstable: {name}." for name in scene.left_out]
+    return [
+        Part("Responses", [*absent, *designs.step_charts(scene)]),
+        Part("Robustness", [margins.chart(), margins.section(), *peaks.charts(scene)]),
+    ]
+
+
+def _document(result: Result, parts: list[Part]) -> Document:
+    case = result.case
+    job = {"check": "Check of a given controller", "retune": "Retuning of a controller"}
+    outputs, inputs = case.plant.shape
+    size = "one loop" if outputs == inputs == 1 else f"{outputs} by {inputs} plant"
+    subtitle = f"{job.get(result.method, f'Controller design by {result.method}')}, {size}."
+    if source := case.data.get("source"):
+        subtitle += f" Source: {source}"
+    title, tone = case.title or case.origin or "Controller report", "good" if result.feasible else "bad"
+    return Document(title, subtitle, summary.headline(result), tone, result.warnings, parts, signed=True)
+
+
+def result_page(result: Result) -> str:
+    """The verdict, the rules and the settings; then the evidence for them."""
+    variables = summary.variables_section(result) if result.method != "retune" else None
+    search: list[Block] = [] if result.method == "check" else [summary.solver_line(result)]
+    metrics = _metrics(result)
+    with canvas.styled():
+        parts = [
+            Part("Goal", [*_rules(result), *_objective(result), *result.notes]),
+            _settings_part(result),
+            *_evidence(result),
+            Part("Metrics", [metrics] if metrics.rows[1:] else []),
+            Part("Search", [*search, *filter(None, [variables]), *designs.convergence(result)]),
+            _model(result.case),
+        ]
+        return page(_document(result, parts))
+
+
+def notebook_view(result: Result) -> str:
+    """The verdict, the rules, the settings and one figure, as an element for a notebook's page."""
+    with canvas.styled():
+        picture: Block = designs.overview(Scene(result)) if result.stable else _UNSTABLE
+        parts = [
+            Part("", [*_rules(result), *_objective(result), *_settings(result), picture]),
+            Part("Metrics", [_metrics(result), *result.notes, summary.solver_line(result)]),
+        ]
+        return fragment(_document(result, parts))
+
+
+def fit_page(fit: Fit) -> str:
+    """The model, and for each record the data against it and the residuals."""
+    return page(fits.document(fit))

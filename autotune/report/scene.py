@@ -1,0 +1,107 @@
+"""The closed loops that a result's figures show: its own, its rivals' and those of other plants."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from autotune.analysis.loop import Loop
+from autotune.analysis.worstcase import screen
+from autotune.arrays import Array
+from autotune.errors import InputError
+from autotune.plant.model import Family, Point
+from autotune.problem.goal import Quantity
+from autotune.report import canvas, summary
+from autotune.result import Design, Result, RuleCheck
+from autotune.tuning.run import require_fit
+
+_MOST_PLANTS = 40
+
+
+class Trace(NamedTuple):
+    """A design on the nominal plant, and how it is drawn."""
+
+    name: str
+    loop: Loop
+    style: canvas.Style
+
+
+def _point(family: Family, described: dict[str, float | str]) -> Point:
+    """The inverse of `Family.describe`."""
+    names = [model.name for model in family.models]
+    place = described.get("operating point")
+    values = (float(described.get(name, r.nominal)) for name, r in family.parameters.items())
+    return Point(names.index(place) if place in names else 0, tuple(values))
+
+
+class Scene:
+    """A stable result. `traces` starts with the result itself; `left_out` names the unstable rivals."""
+
+    def __init__(self, result: Result) -> None:
+        self.result, self.case = result, result.case
+        # The names are those of the table of metrics, which leaves out a seed that is the result.
+        names = summary.metrics_section(result).header[1:]
+        designs = [result.seed or result, result, *result.baselines.values()][-len(names) :]
+        self.traces: list[Trace] = []
+        self.left_out: list[str] = []
+        for name, design in sorted(zip(names, designs, strict=True), key=lambda pair: pair[1] is not result):
+            loop = self._loop(design)
+            if design.stable and loop.stable:
+                style = canvas.rival(len(self.traces) - 1) if self.traces else canvas.MAIN
+                self.traces.append(Trace(name, loop, style))
+            elif design is result:
+                raise InputError("the result says stable, but its loop is not; run `autotune check` on it")
+            else:
+                self.left_out.append(name)
+        self.name, self.loop, _ = self.traces[0]
+
+    def _loop(self, design: Design) -> Loop:
+        return Loop(self.case.plant, require_fit(self.case, design.controller), self.case.weights)
+
+    @cached_property
+    def others(self) -> list[Loop]:
+        """The result on other plants: the worst for each rule, and those where verification starts."""
+        family = self.case.family
+        if not family.uncertain:
+            return []
+        worst = [_point(family, check.worst_plant) for check in self.result.constraints if check.worst_plant]
+        start = screen(family)
+        picks = np.linspace(0, len(start) - 1, min(len(start), _MOST_PLANTS)).astype(int)
+        places = [Point(k, family.centre.values) for k in range(len(family.models))]
+        points = dict.fromkeys([family.centre, *worst, *places, *(start[k] for k in picks)])
+        loops = (Loop(family.at(p), self.result.controller, self.case.weights) for p in list(points)[1:])
+        return [loop for loop in loops if loop.stable]
+
+    def over_others(self, measure: Callable[[Loop], Array]) -> Iterator[Array]:
+        """Measure each other plant, keeping the samples of only one in memory."""
+        for loop in self.others:
+            yield measure(loop)
+            loop.forget()
+
+    @property
+    def band_name(self) -> str:
+        return f"{self.name}, over the plants"
+
+    @property
+    def band_caption(self) -> str:
+        if not self.others:
+            return ""
+        return (
+            f" Lines are the nominal plant; the shading covers {len(self.others) + 1} plants of the family."
+        )
+
+    @property
+    def frequency_label(self) -> str:
+        return f"frequency (rad/{canvas.label(summary.time_unit(self.case), 20, 1)})"
+
+    def rules_on(self, metric: str) -> list[RuleCheck]:
+        """The rules that bound this metric on each plant, or on the nominal one."""
+        checks = ((check, Quantity.parse(check.metric)) for check in self.result.constraints)
+        return [check for check, quantity in checks if quantity.name == metric and quantity.scope != "mean"]
+
+
+def time_label(unit: str) -> str:
+    return f"time ({canvas.label(unit, 20, 1)})" if unit else "time"
