@@ -18,6 +18,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from autotune.arrays import Array
@@ -36,6 +37,10 @@ _WIDE_FONTS = ("Noto Sans CJK JP", "Microsoft YaHei", "PingFang SC", "Hiragino S
 _settings_lock = threading.RLock()  # matplotlib's settings belong to the whole process
 
 
+def varied(style: Style, **changes: Any) -> Style:
+    return style | changes
+
+
 def rival(k: int) -> Style:
     """The line of the k-th design beside the result. Dashes tell them apart in a black and white print."""
     dashes = ((4, 1.6), (1.2, 1.2), (5, 1.2, 1, 1.2), (2.5, 2.5))
@@ -52,6 +57,7 @@ def _settings() -> Style:
         "text.parse_math": False,
         "text.color": INK,
         "axes.titlesize": 8.5,
+        "axes.titley": 1.0,  # searching for a free place takes a fifth of the drawing time
         "axes.labelcolor": INK,
         "axes.edgecolor": GREY,
         "axes.linewidth": 0.6,
@@ -60,7 +66,8 @@ def _settings() -> Style:
         "axes.axisbelow": True,
         "figure.labelsize": 8,
         "legend.frameon": False,
-        "legend.handlelength": 2.6,
+        "legend.handlelength": 2.4,
+        "legend.columnspacing": 1.4,
         "svg.fonttype": "none",  # the browser sets the type, so any script shows and can be searched
     }
 
@@ -69,6 +76,13 @@ def _settings() -> Style:
 def styled() -> Iterator[None]:
     """Draw with these settings whatever the caller's are, and leave the caller's as they were."""
     with _settings_lock, matplotlib.style.context(["default", _settings()]), np.errstate(all="ignore"):
+        yield
+
+
+@contextmanager
+def _unwarned() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # only the browser needs the glyphs
         yield
 
 
@@ -91,6 +105,15 @@ class Chart(NamedTuple):
         with styled():
             return self.draw()
 
+    def svg(self) -> str:
+        with styled(), _unwarned():
+            figure = self.draw()
+            if engine := figure.get_layout_engine():
+                # With its engine still attached, a figure is drawn twice to be saved once.
+                engine.execute(figure)
+                figure.set_layout_engine(None)
+            return svg(figure, self.name)
+
 
 def visible(text: str) -> str:
     """The text with the characters that HTML, SVG or UTF-8 cannot hold spelled out."""
@@ -106,7 +129,7 @@ def label(text: str, width: int = 28, lines: int = 2) -> str:
 
 
 def sheet(height: float) -> Figure:
-    return Sheet(figsize=(WIDTH, height), layout="constrained", facecolor="white")
+    return Sheet(figsize=(WIDTH, height), layout=ConstrainedLayoutEngine(h_pad=0.05, hspace=0.04))
 
 
 def dress(ax: Axes, ticks: int = 4) -> Axes:
@@ -159,7 +182,8 @@ def legend(figure: Figure) -> Figure:
     }
     if found:
         texts = [label(text, 36, 1) for text in found]
-        columns = len(texts) if sum(len(text) + 9 for text in texts) < 115 else 3
+        columns = min(len(texts), max(1, 118 // (max(map(len, texts)) + 8)))
+        columns = len(texts) if sum(len(text) + 8 for text in texts) < 118 else columns
         box = figure.legend(
             list(found.values()), ["-"] * len(texts), loc="outside upper center", ncols=columns
         )
@@ -171,8 +195,7 @@ def legend(figure: Figure) -> Figure:
 def svg(figure: Figure, salt: str = "") -> str:
     """The figure as an element for a page. The names inside it differ from those with another `salt`."""
     buffer = io.StringIO()
-    with styled(), matplotlib.rc_context({"svg.hashsalt": f"autotune {salt}"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")  # only the browser needs the glyphs
+    with styled(), matplotlib.rc_context({"svg.hashsalt": f"autotune {salt}"}), _unwarned():
         figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     text = buffer.getvalue()
     # The style sheet would apply to the whole page, and the groups' names repeat in every figure.

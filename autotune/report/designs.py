@@ -31,8 +31,9 @@ def _overview(scene: Scene) -> Figure:
         )
     ruled = [Quantity.parse(check.metric).name for check in sorted(result.constraints, key=lambda c: c.slack)]
     name = next((name for name in ruled if name in peaks.TITLES and name != "noise_gain"), "Ms")
-    peaks.Spectrum(scene, name).plot(axes[-1])
-    axes[-1].set(title=axes[-1].get_title().rpartition(": ")[2], xlabel=scene.frequency_label)
+    spectrum = peaks.Spectrum(scene, name)
+    spectrum.plot(axes[-1])
+    axes[-1].set(title=spectrum.peak, xlabel=scene.frequency_label)
     return canvas.legend(figure)
 
 
@@ -49,7 +50,7 @@ def step_charts(scene: Scene) -> list[Chart]:
 def _convergence(result: Result) -> Figure:
     count, objective, violation = canvas.finite(np.array(result.history, dtype=float)).T
     figure, axes = canvas.panels(1 + bool(result.constraints), 2, 1.8)
-    style = canvas.MAIN | {"linewidth": 1.0, "marker": ".", "markersize": 3}
+    style = canvas.varied(canvas.MAIN, linewidth=1.0, marker=".", markersize=3)
     canvas.name(axes[0].plot(count, objective, **style), "the solver's estimate")
     if np.isfinite(result.objective):
         canvas.name(axes[0].axhline(result.objective, **canvas.rival(0)), "verified result")

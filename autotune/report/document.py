@@ -15,7 +15,8 @@ from autotune.report import canvas
 from autotune.report.canvas import Chart
 from autotune.report.summary import Section
 
-_LONG = 16  # rows
+_LONG = 15  # rows
+_LINE = 112  # characters across the page
 
 
 class Listing(NamedTuple):
@@ -46,19 +47,20 @@ class Document(NamedTuple):
 
 
 def _columns(section: Section) -> list[list[list[str]]]:
-    """The rows, as two halves to stand side by side if the table is long and narrow."""
+    """The rows, in parts that stand side by side if the table is long and narrow."""
     rows = section.rows
     width = sum(max(map(len, column)) + 2 for column in zip(section.header, *rows, strict=False))
-    half = (len(rows) + 1) // 2
-    return [rows[:half], rows[half:]] if len(rows) > _LONG and width <= 56 else [rows]
+    count = max(1, min(-(-len(rows) // _LONG), _LINE // (width + 3)))
+    length = -(-len(rows) // count)
+    return [rows[k * length : (k + 1) * length] for k in range(count)]
 
 
 def _inline(chart: Chart) -> Markup:
-    return Markup(canvas.svg(chart.figure(), salt=chart.name))
+    return Markup(chart.svg())
 
 
 def _image(chart: Chart) -> str:
-    return "data:image/svg+xml;base64," + base64.b64encode(canvas.svg(chart.figure()).encode()).decode()
+    return "data:image/svg+xml;base64," + base64.b64encode(chart.svg().encode()).decode()
 
 
 def _printable(value: Any) -> Any:

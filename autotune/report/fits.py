@@ -24,7 +24,7 @@ _BUCKETS = 700  # about one for each dot across the page
 _WORDS = {"K": "gain", "T": "lag", "T1": "lag 1", "T2": "lag 2", "zeta": "damping", "L": "dead time"}
 
 
-def thinned(t: Array, y: Array) -> tuple[Array, Array]:
+def _thinned(t: Array, y: Array) -> tuple[Array, Array]:
     """The known samples; of a long record, the lowest and highest in each stretch, so no spike is lost."""
     t, y = t[np.isfinite(y)], y[np.isfinite(y)]
     if len(y) <= 2 * _BUCKETS:
@@ -36,9 +36,9 @@ def thinned(t: Array, y: Array) -> tuple[Array, Array]:
 
 
 def _dots(ax: Axes, record: RecordFit, values: Array, used: Array) -> None:
-    dots = ax.plot(*thinned(record.time[used], values[used]), ".", color=canvas.GREY, markersize=2.5)
+    dots = ax.plot(*_thinned(record.time[used], values[used]), ".", color=canvas.GREY, markersize=2.5)
     canvas.name(dots, "measured")
-    t, y = thinned(record.time[~used], values[~used])
+    t, y = _thinned(record.time[~used], values[~used])
     if len(t):
         # A wild sample is marked at the edge, where it cannot flatten the rest.
         low, high = ax.get_ylim()
@@ -53,12 +53,12 @@ def _figure(record: RecordFit, k: int, unit: str) -> Figure:
     sheet = canvas.sheet(0.6 + sum(heights))
     top, middle, *rest = sheet.subplots(len(heights), sharex=True, height_ratios=heights)
     measured, fitted, used = record.measured[:, k], record.fitted[:, k], record.used[:, k]
-    canvas.name(top.plot(*thinned(record.time, fitted), **canvas.MAIN), "model")
+    canvas.name(top.plot(*_thinned(record.time, fitted), **canvas.MAIN), "model")
     _dots(top, record, measured, used)
-    middle.axhline(0, **canvas.MAIN | {"linewidth": 0.8})
+    middle.axhline(0, **canvas.varied(canvas.MAIN, linewidth=0.8))
     _dots(middle, record, measured - fitted, used)
     for ax, values in zip(rest, record.inputs.T, strict=True):
-        ax.plot(*thinned(record.time, values), drawstyle="steps-post", color=canvas.INK, linewidth=1)
+        ax.plot(*_thinned(record.time, values), drawstyle="steps-post", color=canvas.INK, linewidth=1)
         ax.set_facecolor("#f7f7f4")
     for ax, name in zip(sheet.axes, [record.output_names[k], "residual", *record.input_names], strict=True):
         canvas.dress(ax).set_ylabel(label(name, 28 if ax is top else 12, 3))
@@ -74,8 +74,8 @@ def _charts(fit: Fit, index: int) -> list[Chart]:
         used = record.used[:, k]
         rms = np.sqrt(np.mean((record.measured - record.fitted)[used, k] ** 2))
         caption = (
-            f"{used.sum()} of {len(used)} rows were used. The residual is measurement minus model, with a root "
-            f"mean square of {rms:.3g}. A pattern in it is something that the model misses."
+            f"{used.sum()} of {len(used)} rows were used. The residual is measurement minus model, with a "
+            f"root mean square of {rms:.3g}. A pattern in it is something that the model misses."
         )
         name = "fit" + f"_record{index + 1}" * (len(fit.records) > 1)
         name += f"_output{k + 1}" * (len(record.output_names) > 1)

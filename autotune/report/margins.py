@@ -89,11 +89,11 @@ class Margins:
         gain, lower, phase = (self.crossings[name][k] for name in _NAMES[:3])
         # The view widens to show a lower gain margin, unless that would shrink the critical point away.
         reach = 1.15 * abs(lower.L) if 1.7 < abs(lower.L) < 5 else 2.0
-        for L in self._others:
-            line = ax.plot(L[:, k].real, L[:, k].imag, **canvas.BAND | {"linewidth": 0.9, "zorder": 1.6})
-            canvas.name(line, scene.band_name)
         for trace, L in zip(scene.traces, self.gains, strict=True):
             canvas.name(ax.plot(L[:, k].real, L[:, k].imag, **trace.style), trace.name)
+        pale = canvas.varied(canvas.BAND, linewidth=0.9, zorder=1.6)
+        for L in self._others:
+            canvas.name(ax.plot(L[:, k].real, L[:, k].imag, **pale), scene.band_name)
         ax.axhline(0, **canvas.GUIDE)
         ax.axvline(0, **canvas.GUIDE)
         ax.add_patch(Circle((0, 0), 1, fill=False, **canvas.GUIDE))
@@ -107,7 +107,7 @@ class Margins:
             if np.isfinite(crossing.L):
                 canvas.name(ax.plot(crossing.L.real, 0, "s", **_MARK), "gain margin")
         if np.isfinite(phase.L):
-            ax.plot([0, phase.L.real], [0, phase.L.imag], **_MARK | {"linewidth": 0.6})
+            ax.plot([0, phase.L.real], [0, phase.L.imag], **canvas.varied(_MARK, linewidth=0.6))
             canvas.name(ax.plot(phase.L.real, phase.L.imag, "o", **_MARK), "phase margin")
         ax.set(xlim=(-reach, 0.6 * reach), ylim=(-0.9 * reach, 0.6 * reach), aspect="equal")
         ax.grid(False)
@@ -152,7 +152,7 @@ class Margins:
             axes[0].set(xlabel="real part", ylabel="imaginary part")
         else:
             columns = 3 if self.count in (2, 3, 5, 6, 9) else 4
-            figure, axes = canvas.panels(self.count, columns, 2.9 if self.count == 2 else 0.3 + 6 / columns)
+            figure, axes = canvas.panels(self.count, columns, 2.9 if self.count == 2 else 0.45 + 6 / columns)
         for k, ax in enumerate(axes):
             self._nyquist(canvas.dress(ax), k)
         return canvas.legend(figure)

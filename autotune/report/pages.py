@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import tomli_w
 
+from autotune.controllers.network import Network
 from autotune.problem.case import Case
 from autotune.problem.goal import Quantity
-from autotune.report import canvas, designs, fits, peaks, summary
+from autotune.report import canvas, designs, fits, peaks, studies, summary
 from autotune.report.document import Block, Document, Listing, Part, fragment, page
 from autotune.report.glossary import MEANINGS
 from autotune.report.margins import Margins
@@ -18,6 +20,7 @@ from autotune.result import Result
 
 if TYPE_CHECKING:
     from autotune.plant.fitting import Fit
+    from autotune.study.outcome import Study
 
 _UNSTABLE = "The closed loop is unstable, so it has no responses, margins or metrics to show."
 
@@ -40,7 +43,9 @@ def _objective(result: Result) -> list[Block]:
     names = {*result.goal.get("minimize", {}), *result.goal.get("maximize", {})}
     section = summary.metrics_section(result)
     rows = [row for row in section.rows if row[0].partition(" ")[0] in names]
-    return [section._replace(title="Objective", rows=rows)] if rows else []
+    seeded = "seed" in section.header
+    notes = ("The seed is the closed-form design that the search began from.",) * seeded
+    return [section._replace(title="Objective", rows=rows, footnotes=notes)] if rows else []
 
 
 def _settings(result: Result) -> list[Block]:
@@ -50,10 +55,27 @@ def _settings(result: Result) -> list[Block]:
     return blocks
 
 
+def _wiring(network: Network) -> str:
+    """How the blocks are joined. Their table leaves out the plain wires."""
+    sums: dict[str, list[str]] = {}
+    for name, source, target, block in network.links:
+        gain = block(np.ones(1, dtype=complex))[0]
+        plain = {sign: np.array_equal(gain, sign * np.eye(len(gain))) for sign in (1, -1)}
+        wire = source if plain[1] else f"-{source}" if plain[-1] else f"{block.text()} {source}"
+        sums.setdefault(target, []).append(f"{name} {source}" if name else wire)
+    equations = [f"{target} = {' + '.join(terms).replace('+ -', '- ')}" for target, terms in sums.items()]
+    if network.pid:
+        equations.append("the PID has the set point sp, the measurement pv and the output op")
+    return f"With set point r, measurement y and plant input u: {'; '.join(equations)}."
+
+
 def _settings_part(result: Result) -> Part:
+    controller = result.controller
     signs = "The error is set point minus measurement, and gains are in the plant's own units."
+    if isinstance(controller, Network):
+        signs = _wiring(controller)
     title = "Settings" if result.feasible else "Settings that fail: do not install"
-    return Part(title, [*_settings(result), signs])
+    return Part(title, [*_settings(result), signs, *(f"Note: {note}" for note in result.notes)])
 
 
 def _metrics(result: Result) -> Section:
@@ -119,7 +141,7 @@ def result_page(result: Result) -> str:
     metrics = _metrics(result)
     with canvas.styled():
         parts = [
-            Part("Goal", [*_rules(result), *_objective(result), *result.notes]),
+            Part("Goal", [*_rules(result), *_objective(result)]),
             _settings_part(result),
             *_evidence(result),
             Part("Metrics", [metrics] if metrics.rows[1:] else []),
@@ -143,3 +165,8 @@ def notebook_view(result: Result) -> str:
 def fit_page(fit: Fit) -> str:
     """The model, and for each record the data against it and the residuals."""
     return page(fits.document(fit))
+
+
+def study_page(study: Study) -> str:
+    """The findings, the history, front or sweep, and the trials."""
+    return page(studies.document(study))

@@ -96,13 +96,17 @@ class Spectrum:
             [np.nanmax(ax.lines[0].get_ydata()), *self.limits, *(self.spread[2] if self.spread else ())]
         )
         ax.set_ylim(0, min(1.05 * ax.get_ylim()[1], 3 * own) or 1)
-        peak = summary.figure(scene.result.metrics.get(self.name))
-        worst = "worst " * bool(scene.others)
-        ax.set_title(f"{TITLES[self.name]}: {worst}{self.name} = {peak}")
+        ax.set_title(f"{TITLES[self.name]}\n{self.peak}")
+
+    @property
+    def peak(self) -> str:
+        """The verified figure, which the curve only illustrates."""
+        value = summary.figure(self.scene.result.metrics.get(self.name))
+        return "worst " * bool(self.scene.others) + f"{self.name} = {value}"
 
 
 def _figure(spectra: list[Spectrum]) -> Figure:
-    figure, axes = canvas.panels(len(spectra), 2, 1.9)
+    figure, axes = canvas.panels(len(spectra), 3, 2.0)
     for spectrum, ax in zip(spectra, axes, strict=True):
         spectrum.plot(ax)
     figure.supxlabel(spectra[0].scene.frequency_label)

@@ -144,19 +144,26 @@ class Steps:
     def grid(self, signals: range) -> Figure:
         """A row for each signal and a column for each step."""
         rows, columns = len(signals), len(self.titles)
-        figure = canvas.sheet(0.8 + rows * (1.5 if rows <= 2 else 1.05))
-        axes = figure.subplots(rows, columns, sharex=True, sharey="row", squeeze=False)
+        # After a single step there is room for the inputs to stand beside the outputs.
+        beside = columns == 1 and rows == len(self.signals) == 2 * self.outputs
+        if beside:
+            figure = canvas.sheet(0.8 + self.outputs * (1.7 if rows == 2 else 1.15))
+            axes = figure.subplots(self.outputs, 2, sharex=True, squeeze=False).T.reshape(rows, 1)
+        else:
+            figure = canvas.sheet(0.8 + rows * 1.0)
+            axes = figure.subplots(rows, columns, sharex=True, sharey="row", squeeze=False)
         for row, signal in zip(axes, signals, strict=True):
             for step, ax in enumerate(row):
-                self.plot(canvas.dress(ax, 8 if columns == 1 else 4), signal, step)
+                self.plot(canvas.dress(ax, 7 if columns <= 2 else 4), signal, step)
                 ax.locator_params(axis="y", nbins=4)
             row[0].set_ylabel(label(self.signals[signal], 14, 3))
             if signal >= self.outputs:
                 self._cut_kicks(list(row), signal)
                 for ax in row:
                     ax.set_facecolor("#f7f7f4")
-        for ax, title in zip(axes[0], self.titles, strict=True):
-            ax.set_title(label(title, 84 // columns, 3))
+        for row in axes[[0, self.outputs] if beside else [0]]:
+            for ax, title in zip(row, self.titles, strict=True):
+                ax.set_title(label(title, 84 // max(2, columns), 3))
         figure.align_ylabels()
         figure.supxlabel(time_label(self.scene.case.time_unit))
         return canvas.legend(figure)
@@ -190,7 +197,7 @@ class Steps:
             return []
         if len(every) <= _ONE_FIGURE and steps <= _MOST_PANELS:
             return [
-                Chart(self.kind, title, caption + " Inputs have a tinted ground.", partial(self.grid, every))
+                Chart(self.kind, title, caption + " The tinted panels are inputs.", partial(self.grid, every))
             ]
         draw = self.grid
         if max(outputs, len(every) - outputs, steps) > _MOST_PANELS:

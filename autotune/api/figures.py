@@ -1,0 +1,62 @@
+"""Figures and reports of a result, a fit or a study."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TypeAlias
+
+from matplotlib.figure import Figure
+
+from autotune.errors import InputError, unknown
+from autotune.files.text import require_writable, write_whole
+from autotune.plant.fitting import Fit
+from autotune.report import designs, fits, pages, trials
+from autotune.report.canvas import Chart
+from autotune.result import Result
+from autotune.study.outcome import Study
+
+Subject: TypeAlias = Result | Fit | Study
+
+
+def _require_subject(subject: object) -> None:
+    if not isinstance(subject, Subject):
+        raise InputError(f"expected a result, a fit or a study, not {type(subject).__name__}")
+
+
+def _charts(subject: Subject) -> dict[str, Chart]:
+    _require_subject(subject)
+    if isinstance(subject, Result):
+        found = designs.charts(subject)
+    else:
+        found = fits.charts(subject) if isinstance(subject, Fit) else trials.charts(subject)
+    return {chart.name: chart for chart in found}
+
+
+def figures(subject: Subject) -> dict[str, Figure]:
+    """Every figure of the report, by name. They belong to the caller, and pyplot does not know them."""
+    return {name: chart.figure() for name, chart in _charts(subject).items()}
+
+
+def figure(subject: Subject, name: str | None = None) -> Figure:
+    """One figure, by default the first: of a result, its overview."""
+    charts = _charts(subject)
+    if isinstance(subject, Result) and not subject.stable and name not in charts:
+        raise InputError("the closed loop is unstable, so it has no responses to draw")
+    if not charts:
+        raise InputError("the study has nothing to draw; its findings are in its tables")
+    if name is not None and name not in charts:
+        raise unknown("figure", name, charts)
+    return charts[name or next(iter(charts))].figure()
+
+
+def write_report(subject: Subject, path: str | Path, inputs: Iterable[str | Path] = ()) -> None:
+    """Write the report as one HTML file: whole, and never over one of `inputs` or a result's problem file."""
+    _require_subject(subject)
+    inputs = [*inputs, subject.case.origin] if isinstance(subject, Result) else list(inputs)
+    require_writable(path, inputs)
+    if isinstance(subject, Result):
+        html = pages.result_page(subject)
+    else:
+        html = pages.fit_page(subject) if isinstance(subject, Fit) else pages.study_page(subject)
+    write_whole(path, html, inputs)
