@@ -1,0 +1,1 @@
+"""Speed beside the tools that a control engineer would otherwise use."""
