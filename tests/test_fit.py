@@ -145,6 +145,7 @@ def test_a_closed_loop_without_them_is_refused(load, integral):
         (0 * T + 50, simulate(*LAG, 0 * T + 1), "--input-before"),
         (STEP, 0 * T, "never moves"),
         (STEP, np.random.default_rng(0).normal(size=400), "no clear response"),
+        (STEP, np.cumsum(np.random.default_rng(5).normal(size=400)), "no clear response"),
         (STEP, 3 * STEP, "sample faster"),
         ([STEP, 2 * STEP], simulate(*LAG, STEP), "one input at a time"),
         (STEP[36:44], STEP[36:44], "at least 10"),
@@ -172,6 +173,12 @@ def test_a_start_that_is_not_at_rest(u):
     result = fit_one(u[100:], noisy(simulate(*LAG, u)[100:]))
     assert_lag(result)
     assert warned(result, "not at rest")
+
+
+def test_a_steady_drift_is_not_taken_for_dynamics():
+    result = fit_one(STEPS, noisy(simulate(*LAG, STEPS)) + T / 800, model="auto")
+    assert_lag(result)
+    assert warned(result, "drifts by 0.")
 
 
 def test_uneven_sampling_spikes_and_missing_values():

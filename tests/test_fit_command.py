@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
+import autotune
 from autotune.cli import cli
 
 SAMPLE = Path(__file__).parents[1] / "problems" / "simulated_step_test.csv"
@@ -33,6 +34,7 @@ def test_the_problem_file_and_the_text(run):
     assert max(map(len, done.stdout.splitlines())) <= 80
     assert "warning: spiked.csv: a spike at t = 400 s" in done.stderr
     problem = tomllib.loads(Path("plant.toml").read_text())
+    assert autotune.load("plant.toml").family.parameters.keys() == {"K", "T", "L"}
     assert problem["plant"]["inputs"] == ["Steam valve (%)"]
     assert problem["plant"]["parameters"]["T"]["nominal"] == pytest.approx(45, rel=0.02)
 

@@ -25,6 +25,7 @@ _STAMP = re.compile(
     rf"(?:(?:{_DATE}|\d{{8}}|\d+ days?)[ ,T_]*)?{CLOCK}(?: ?(?:[A-Z]{{1,4}})?(?:[-+][\d:]{{2,5}})?)", re.I
 )
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
+_PLAIN = {mark: re.compile(rf"-?[0-9]+(?:\{mark}[0-9]+)?") for mark in ".,"}
 _SWITCH = {"on": 1.0, "off": 0.0, "true": 1.0, "false": 0.0, "open": 1.0, "closed": 0.0}
 _NO_VALUE = (-9999.0, 9999.0, -99999.0, 99999.0, -999.0, -999.9, -999.25, -32768.0, 32767.0, 65535.0)
 
@@ -63,6 +64,8 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 def _number(cell: str, mark: str | None) -> tuple[float, str]:
     """The value, NaN if there is none, and the unit written after it."""
+    if mark and _PLAIN[mark].fullmatch(cell):
+        return float(cell.replace(",", ".")), ""
     match = _NUMBER.fullmatch(cell)
     if not match:
         return _SWITCH.get(cell.lower(), np.nan), ""
@@ -93,7 +96,7 @@ def numbers(column: pd.Series, mark: str | None) -> tuple[Array, str]:
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
         codes, distinct = pd.factorize(column)
-        cells = [tidy(str(cell)) for cell in distinct]
+        cells = [tidy(str(cell)) for cell in distinct.tolist()]
         mark = decimal_mark(cells[:: 1 + len(cells) // 5000]) or mark
         parsed = np.full(len(cells) + 1, np.nan)
         units = np.full(len(cells) + 1, "", dtype=object)

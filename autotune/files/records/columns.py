@@ -15,7 +15,10 @@ from autotune.files.records.times import unit_in
 
 Key = str | int
 
-_TIME = r"t|ts|\w*time\w*|\w*stamp|date|datum|elapsed|epoch|zeit\w*|uhrzeit|tiempo|tempo|temps|tijd|hora|время|时间"
+_TIME = (
+    r"t|ts|\w*time\w*|\w*stamp|date|datum|elapsed|epoch"
+    r"|zeit\w*|uhrzeit|tiempo|tempo|temps|tijd|hora|время|时间"
+)
 _COUNT = r"index|idx|row|sample|samples|no|nr|n|k|id|count|scan"
 # The first rule that a word of the name matches decides, so "controller output" is an input.
 _ROLES = (
@@ -81,7 +84,7 @@ def _runs_evenly(column: Column) -> bool:
     steps = steps[steps != 0] * (np.sign(np.median(steps[steps != 0])) if steps.any() else 1)
     if len(steps) < 5 or np.mean(steps > 0) < 0.98:
         return False
-    thirds = [np.median(part) for part in np.array_split(steps, 3)]
+    thirds = [float(np.median(part)) for part in np.array_split(steps, 3)]
     return bool(min(thirds) > 0.7 * max(thirds))
 
 
@@ -145,7 +148,7 @@ def role(column: Column) -> str:
 def _steps_more(a: Column, b: Column) -> bool:
     """Whether `a` is plainly the one that was stepped, and `b` the one that answered."""
     (levels_a, moves_a), (levels_b, moves_b) = (
-        (len(np.unique(x)), np.count_nonzero(np.diff(x))) for x in (_known(a), _known(b))
+        (len(np.unique(x)), int(np.count_nonzero(np.diff(x)))) for x in (_known(a), _known(b))
     )
     return bool(
         (levels_a <= 5 and levels_b >= 4 * levels_a) or (moves_a <= 50 and moves_b >= 8 * max(moves_a, 1))

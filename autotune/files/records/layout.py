@@ -154,11 +154,14 @@ def _aligned(names: list[str], data: Sequence[Row], separator: str) -> list[str]
         k for k in range(max(map(len, data))) if 2 * sum(k < len(r) and bool(r[k]) for r in data) > len(data)
     ]
     given, row = [name for name in names if name], max(data[:20], key=_count)
-    if not names or not used or (len(names) > used[-1] and (separator != SPACES or len(names) == len(used))):
-        if separator != "\t" or len(given) != len(used):
-            return names
+    if not names or not used:
+        return names
+    if separator not in ("\t", SPACES) and len(names) > used[-1]:
+        return names
     if len(given) == len(used):  # tabs that pad the columns to line up
         return [given[used.index(k)] if k in used else "" for k in range(used[-1] + 1)]
+    if separator == "\t" and len(names) > used[-1]:
+        return names
     if len(names) == len(used) - 1:
         if is_date(row[0]) and is_stamp(row[1]):  # a stamp that was split at its space
             return ["date", *names]

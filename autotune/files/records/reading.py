@@ -127,7 +127,8 @@ def to_record(table: Table, name: str, request: Request) -> Record:
     ]
     setpoints = [c for c in setpoints if np.isfinite(c.numbers[0]).any()]
 
-    warnings, notes = list(table.warnings), []
+    warnings = list(table.warnings)
+    notes: list[str] = []
     if guessed:
         # A guess from the shape of the numbers alone deserves a second look.
         plain = all(

@@ -98,10 +98,10 @@ def _days(dates: list[str]) -> list[Array]:
 
 
 def _split_stamps(cells: pd.Series) -> tuple[list[str], Array, Array]:
-    """The distinct dates; for each row its date, and its clock fields, half of the day and offset from UTC."""
+    """The distinct dates; for each row its date, its clock fields, its noon and its offset from UTC."""
     dates: dict[str, int] = {}
     which, fields = np.zeros(len(cells), dtype=int), np.full((len(cells), 6), np.nan)
-    for k, cell in enumerate(cells):
+    for k, cell in enumerate(cells.tolist()):
         text = tidy(str(cell))
         # Spreadsheets leave out the time at midnight.
         if match := _STAMP.fullmatch(text if ":" in text or not is_date(text) else f"{text} 0:00:00"):
@@ -132,11 +132,11 @@ def _from_stamps(cells: pd.Series, name: str) -> Axis:
     readings = [r for r in readings if np.isnan(r).sum() == min(np.isnan(other).sum() for other in readings)]
     spans = [float(np.nanmax(r) - np.nanmin(r)) if np.isfinite(r).any() else np.inf for r in readings]
     axis = _elapsed(readings[int(np.argmin(spans))], "stamp")
-    # The wrong order of day and month turns a night into a month, so the shortest reading is the true one.
+    # The wrong order of day and month turns a night into a month, so the shortest reading is true.
     if max(spans) > min(spans):
         axis.warnings.append(
-            f"the dates {dates[0]} to {dates[-1]} were read so that the record lasts {min(spans) / 3600:.4g} h; "
-            "if that is wrong, give --time-format"
+            f"the dates {dates[0]} to {dates[-1]} were read so that the record lasts "
+            f"{min(spans):.0f} s; if that is wrong, give --time-format"
         )
     return axis
 

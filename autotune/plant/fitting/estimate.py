@@ -8,7 +8,7 @@ import numpy as np
 
 from autotune.errors import InputError, located, unknown
 from autotune.plant.fitting.element import Element
-from autotune.plant.fitting.identifiability import require_excitation, require_response
+from autotune.plant.fitting.identifiability import require_excitation, require_outside_moves, require_response
 from autotune.plant.fitting.output import OutputFit
 from autotune.plant.fitting.record import Record, held, in_order, windowed
 from autotune.plant.fitting.response import FIRST, NONE, Form
@@ -52,8 +52,9 @@ def _fit_record(
     for i, name in enumerate(record.output_names):
         work = OutputFit(record, inputs - before, i, choices[i])
         trial = work.run()
-        warnings += work.warnings + require_response(record, trial, name)
+        warnings += work.warnings + require_outside_moves(record, trial, name)
         found = elements(trial)
+        warnings += require_response(record, trial, name, [element for element, _ in found])
         for source, forms, (element, loose) in zip(record.input_names, choices[i], found, strict=True):
             warnings += _doubts(f"{source} -> {name}", element, loose, FIRST in forms)
         if not trial.at_rest:
@@ -110,7 +111,7 @@ def _disagreements(fits: Sequence[RecordFit]) -> Iterator[str]:
             gains = [fit.elements[i][j].gain for fit in fits]
             if min(gains) < 0 < max(gains):
                 low, high = fits[int(np.argmin(gains))].name, fits[int(np.argmax(gains))].name
-                clash = f"the gain of {source} -> {output} is {min(gains):.3g} in {low} but {max(gains):.3g} in {high}"
+                clash = f"the gain of {source} -> {output} is negative in {low} but positive in {high}"
                 if len(first.input_names) == 1:
                     raise InputError(f"{clash}; no one controller serves both signs, so fit them separately")
                 yield clash

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from autotune.arrays import Array
 from autotune.errors import InputError
+from autotune.plant.fitting.element import Element
 from autotune.plant.fitting.record import Record
 from autotune.plant.fitting.regression import Data, Trial, project
 from autotune.plant.fitting.response import FIRST, NONE, Held, Shape, responses
@@ -38,7 +42,7 @@ def require_excitation(record: Record, inputs: Array, before: Array) -> None:
 
 def _is_continuous(u: Array) -> bool:
     """Whether the input moves as a controller's output does, unlike steps, pulses or a relay."""
-    return len(np.unique(u)) > 12
+    return len(np.unique(u)) > 5
 
 
 def _answers(u: Array, y: Array, stride: int) -> bool:
@@ -53,8 +57,23 @@ def _answers(u: Array, y: Array, stride: int) -> bool:
     return bool(helped < 0.9 * alone and len(moves) * np.log(alone / helped) > 40)
 
 
+def reacts(data: Data, j: int) -> bool:
+    """Whether input `j` seems to come from a controller that watches the output."""
+    u = data.inputs[j].at(data.t)
+    return _is_continuous(u) and any(_answers(u, data.y, stride) for stride in (1, 4, 16))
+
+
+def _mirrors_controller(trial: Trial, j: int) -> bool:
+    """Whether the element looks like an inverted PI law: a large lead with next to no dead time."""
+    shape = trial.shapes[j]
+    if not shape.form.zero or shape.delay > 1.5 * trial.data.dt:
+        return False
+    gain, slope = trial.coefficients[trial.position(j) :][:2]
+    return bool(abs(slope) > 3 * abs(gain) * shape.lag)
+
+
 def _control_law_fit(t: Array, u: Array, y: Array, dt: float) -> float:
-    """The fit, in %, of the input as a PID law on the output with a fixed set point; 0 if it ever jumps off."""
+    """The fit, in %, of the input as a PID law with a fixed set point; 0 if it ever jumps off that law."""
     t, y = t - t[0], y - y[0]
     trend = [np.ones(len(t)), t]
     signal = Held(t, y)
@@ -66,8 +85,8 @@ def _control_law_fit(t: Array, u: Array, y: Array, dt: float) -> float:
     return float(100 * (1 - np.linalg.norm(error) / np.linalg.norm(free)))
 
 
-def require_response(record: Record, trial: Trial, name: str) -> list[str]:
-    """Refuse a model that describes the controller, a disturbance or noise. Returns warnings."""
+def require_outside_moves(record: Record, trial: Trial, name: str) -> list[str]:
+    """Refuse a model that describes the controller rather than the plant. Returns warnings."""
     data, fit = trial.data, trial.fit_percent
     y, warnings = data.y, []
     fixed = record.setpoints is not None and not np.any(
@@ -77,25 +96,35 @@ def require_response(record: Record, trial: Trial, name: str) -> list[str]:
         u = held.at(data.t)
         if not _is_continuous(u):
             continue
-        answers = any(_answers(u, y, stride) for stride in (1, 4, 16))
+        answers = reacts(data, j)
         # A step at the very start leaves no trace in the record of the set point that caused it.
         law = 0.0 if u[0] and record.before is not None else _control_law_fit(data.t, u, y, data.dt)
         moved = record.setpoints is not None and not fixed
-        if not moved and (law > max(90.0, fit) or (answers and (fit < 60 or (fixed and law > 70)))):
+        suspect = fit < 60 or (fixed and law > 70) or _mirrors_controller(trial, j)
+        if not moved and (law > max(90.0, fit) or (answers and suspect)):
             raise InputError(
                 f"{record.input_names[j]} only reacts to {name}, as in a closed loop whose set point never "
-                f"moves, so the plant cannot be identified; {ANY_TEST}"
+                f"moves, so the plant cannot be identified. Unless the columns are swapped, {ANY_TEST}"
             )
         if answers and fit < 85:
             warnings.append(
                 f"{record.input_names[j]} reacts to {name}: in a closed loop, noise and disturbances bias "
                 "the model. Larger set-point moves, or a test in manual, would confirm it"
             )
-    nothing = Trial.of(Data(data.t, y, ()), (), True) if trial.at_rest else _transients_alone(trial)
+    return warnings
+
+
+def require_response(record: Record, trial: Trial, name: str, elements: Sequence[Element]) -> list[str]:
+    """Refuse a model that describes a disturbance or noise. Returns warnings."""
+    data, fit = trial.data, trial.fit_percent
+    still = [Held(np.zeros(1), np.zeros(1))] * len(trial.shapes)
+    nothing = Trial.of(replace(data, inputs=still), trial.shapes, trial.at_rest)
     active = [shape for shape in trial.shapes if shape.form != NONE]
-    if not active or (
-        evidence(nothing, trial) < (25 if fit < 90 else 10) and trial.error > 0.09 * nothing.error
-    ):
+    faint = evidence(nothing, trial) < (25 if fit < 90 else 10) and trial.error > 0.09 * nothing.error
+    # Some lag and dead time fit any wandering signal, but they leave a wandering residual and a loose gain.
+    wanders = fit < 80 and trial.residual[1:] @ trial.residual[:-1] > 0.7 * trial.error
+    loose = all(e.errors["K"] > 0.15 * abs(e.gain) for e in elements if e.gain)
+    if not active or faint or (wanders and loose):
         raise InputError(
             f"{name} shows no clear response to {', '.join(record.input_names)} (fit {fit:.0f} %), so the "
             f"plant cannot be identified. Check the columns, or with a larger move {ANY_TEST}"
@@ -105,14 +134,9 @@ def require_response(record: Record, trial: Trial, name: str) -> list[str]:
             f"{name} follows the input within a fraction of a sample, so no dynamics can be identified; "
             f"sample faster, and {STEP_TEST}"
         )
-    if fit < 70:
-        warnings.append(
-            f"the model of {name} fits only {fit:.0f} %: noise, a disturbance or nonlinearity is large. "
-            "Choose a quiet time window, or repeat the test with larger moves"
-        )
-    return warnings
-
-
-def _transients_alone(trial: Trial) -> Trial:
-    still = [Held(np.zeros(1), np.zeros(1))] * len(trial.shapes)
-    return Trial.of(Data(trial.data.t, trial.data.y, still), trial.shapes, False)
+    if fit >= 70 and not wanders:
+        return []
+    return [
+        f"the model of {name} fits only {fit:.0f} %: noise, a disturbance or nonlinearity is large. "
+        "Choose a quiet time window, or repeat the test with larger moves"
+    ]

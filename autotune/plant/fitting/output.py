@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from autotune.arrays import Array
 from autotune.errors import InputError
 from autotune.plant.fitting.faults import blind_spells, spikes, within, without_glitches
-from autotune.plant.fitting.identifiability import STEP_TEST
+from autotune.plant.fitting.identifiability import STEP_TEST, reacts
 from autotune.plant.fitting.record import MIN_SAMPLES, Record, require_samples
-from autotune.plant.fitting.regression import Data, Trial
+from autotune.plant.fitting.regression import Data, Trial, refine
 from autotune.plant.fitting.response import Held
-from autotune.plant.fitting.search import Choices, drifts_before_move, polish, search
+from autotune.plant.fitting.search import SEARCH_POINTS, Choices, drifts_before_move, earns, polish, search
 
 
 @dataclass(eq=False)
@@ -31,6 +31,7 @@ class OutputFit:
         self.name = self.record.output_names[self.i]
         self.t = self.record.time - self.record.time[0]
         self.y = self.record.outputs[:, self.i]
+        self.drifting = False
         self.trusted = np.isfinite(self.y)
         require_samples(self.t[self.trusted], f"the output {self.name}")
         self.spiky = np.zeros(len(self.t), dtype=bool)
@@ -44,10 +45,43 @@ class OutputFit:
         return np.asarray(self.trusted & ~self.spiky)
 
     def _data(self, inputs: Sequence[Held]) -> Data:
-        return Data(self.t[self.used], self.y[self.used] - self.level, inputs)
+        return Data(self.t[self.used], self.y[self.used] - self.level, inputs, self.drifting)
 
     def _search(self, inputs: Sequence[Held]) -> Trial:
-        return search(self._data(inputs), self.choices, self.record.before is not None)
+        data = self._data(inputs)
+        trial = search(data, self.choices, self.record.before is not None)
+        if trial.at_rest or len(inputs) > 1 or not reacts(data, 0):
+            return trial
+        # A free initial state can hide an early set-point step, and what is left describes the controller.
+        resting = search(data, self.choices, True)
+        agree = 0.5 < trial.coefficients[0] / (resting.coefficients[0] or 1.0) < 2
+        return trial if agree or resting.fit_percent < 80 else resting
+
+    def _with_drift(self, trial: Trial) -> Trial:
+        """Let the offset drift, if that explains much and the record can tell it from a slow lag."""
+        data = replace(trial.data, drifting=True)
+        choices = [[form for form in forms if not form.integrating] for forms in self.choices]
+        visible = all(len(u.moves) > 1 for u in data.inputs) or drifts_before_move(data)
+        exact = trial.at_rest and trial.independent > len(data.t) / 3
+        if exact or not visible or not all(choices) or any(reacts(data, j) for j in range(len(choices))):
+            return trial
+        integrates = any(shape.form.integrating for shape in trial.shapes)
+        if len(choices) > 1 or len(data.t) > SEARCH_POINTS:  # a search is costly, so look first
+            glance = refine(data, trial.shapes, trial.at_rest, 1 if len(data.t) > SEARCH_POINTS else 20)
+            if integrates or not earns(trial, glance, 0.3, 1.0):
+                return trial
+        found = search(data, choices, self.record.before is not None)
+        # Several elements can trade their gains against a drift, so there it must leave only noise.
+        if len(choices) > 1 and found.independent < len(data.t) / 10:
+            return trial
+        if any(shape.lag > data.span / 4 for shape in found.shapes) or not earns(trial, found, 0.4, 1.0):
+            return trial
+        self.drifting = True
+        self.warnings.append(
+            f"{self.name} drifts by {found.coefficients[-2] * data.span:.3g} over the record, whatever the "
+            "input does; a steady drift was fitted beside the model"
+        )
+        return found
 
     def _can_spare(self, rows: Array) -> bool:
         left = self.used & ~rows
@@ -59,7 +93,7 @@ class OutputFit:
             if (rows := doubtful(trial)) is not None:
                 self.trusted &= ~rows
                 trial = self._search(trial.data.inputs)
-        return self._with_true_spikes(trial)
+        return self._with_true_spikes(self._with_drift(trial))
 
     def _with_true_inputs(self) -> Trial:
         """An input's spike is a real pulse if the output answers it, and a bad reading if not."""

@@ -26,6 +26,11 @@ class Data:
     t: Array
     y: Array
     inputs: Sequence[Held]
+    drifting: bool = False  # whether the output's offset changes at a steady rate
+
+    def baseline(self, t: Array) -> list[Array]:
+        """The regressors of the offset."""
+        return [t - self.t[0], np.ones(len(t))] if self.drifting else [np.ones(len(t))]
 
     @cached_property
     def dt(self) -> float:
@@ -50,7 +55,7 @@ def columns(data: Data, shapes: Sequence[Shape], at_rest: bool, t: Array) -> lis
     """The regressors at the times `t`: each element's responses in turn, the transients, the offset."""
     forced = [x for shape, u in zip(shapes, data.inputs, strict=True) for x in responses(shape, u, t)]
     free = [] if at_rest else [x for shape in shapes for x in transients(shape, t - data.t[0])]
-    return [*forced, *free, np.ones(len(t))]
+    return [*forced, *free, *data.baseline(t)]
 
 
 def project(regressors: Sequence[Array], y: Array) -> tuple[Array, Array]:
@@ -160,6 +165,7 @@ def refine(data: Data, shapes: Sequence[Shape], at_rest: bool, steps: int = 40) 
         return Trial.of(data, shapes, at_rest)
     known: dict[tuple[int, Shape], list[Array]] = {}
     last: dict[bytes, Array] = {}
+    baseline = data.baseline(data.t)
 
     def residual(x: Array, remember: bool = True) -> Array:
         # A derivative moves one element, so the regressors of the others are kept.
@@ -169,7 +175,7 @@ def refine(data: Data, shapes: Sequence[Shape], at_rest: bool, steps: int = 40) 
             + ([] if at_rest else transients(shape, data.t - data.t[0]))
             for j, shape in enumerate(coordinates.at(x))
         }
-        r = project([np.ones(len(data.t)), *(c for part in parts.values() for c in part)], data.y)[1] / size
+        r = project([*baseline, *(c for part in parts.values() for c in part)], data.y)[1] / size
         if remember:
             known.clear()
             known.update(parts)

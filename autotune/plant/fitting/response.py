@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import cmath
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg.lapack import dtbtrs, ztbtrs
 
 from autotune.arrays import Array
 
@@ -103,7 +103,7 @@ class Held:
         rise = -np.expm1(np.diff(self.times) / -T)
         band = np.ones((2, len(self.times)), dtype=rise.dtype, order="F")
         band[1, :-1] = rise - 1
-        (solve,) = get_lapack_funcs(("tbtrs",), (band,))
+        solve: Any = ztbtrs if np.iscomplexobj(band) else dtbtrs
         states = solve(band, np.r_[0.0, rise * self.levels[:-1]], uplo="L", diag="U")[0][k]
         return np.asarray(states - np.expm1(since / -T) * (self.levels[k] - states))
 

@@ -27,7 +27,7 @@ def evidence(simple: Trial, rich: Trial) -> float:
     return len(d) / max(1.0, float(inflation)) * math.log(simple.error / rich.error)
 
 
-def _earns(simple: Trial, rich: Trial, fall: float = 0.1, change: float = 0.02) -> bool:
+def earns(simple: Trial, rich: Trial, fall: float = 0.1, change: float = 0.02) -> bool:
     """Whether the extra parameters of `rich` are both significant (by BIC) and large enough to matter.
 
     They matter if the error falls by the fraction `fall`, or the curve moves by `change` of the output.
@@ -49,27 +49,28 @@ def _deserves(simple: Trial, rich: Trial, j: int) -> bool:
     """Whether `rich` has the better element `j`."""
     old, new = simple.shapes[j].form, rich.shapes[j].form
     if old == NONE:
-        return _earns(simple, rich) or rich.error < simple.error / 3
+        return earns(simple, rich) or rich.error < simple.error / 3
     if _is_pliable(rich):
-        return _earns(simple, rich, 0.75, 0.05)
+        return earns(simple, rich, 0.75, 0.05)
     if new.zero and not old.zero:
         gain, slope = rich.coefficients[rich.position(j) :][:2]
-        if new.integrating and abs(slope) > abs(gain) * rich.data.span / 3:
-            return False  # this is a lag and a slight drift
+        longest = rich.data.span / 3
+        if abs(slope) > abs(gain) * longest or rich.shapes[j].lag > 3 * longest:
+            return False  # this is a lag and a drift
         # A zero mimics dead time, drift and mild nonlinearity, so it has to show plainly.
-        return _earns(simple, rich, 0.4, 0.05)
-    return _earns(simple, rich)
+        return earns(simple, rich, 0.4, 0.05)
+    return earns(simple, rich)
 
 
 def _integrates(settling: Trial, ramping: Trial, j: int) -> bool:
     """Whether element `j` is better taken as an integrator than as a plant that settles."""
     if _is_pliable(ramping):
-        return _earns(settling, ramping, 0.3, 0.05)
+        return earns(settling, ramping, 0.3, 0.05)
     if settling.shapes[j].lag > 5 * settling.data.span:
-        return not _earns(ramping, settling, 0.5, 0.1)
+        return not earns(ramping, settling, 0.5, 0.1)
     if settling.size > ramping.size:
         return evidence(ramping, settling) < 6
-    return evidence(settling, ramping) > 6 if settling.size == ramping.size else _earns(settling, ramping)
+    return evidence(settling, ramping) > 6 if settling.size == ramping.size else earns(settling, ramping)
 
 
 def _choose(found: Sequence[Trial], j: int) -> Trial:
@@ -98,7 +99,7 @@ def _with_form(scan: Scan, shapes: Sequence[Shape], j: int, form: Form, at_rest:
     best, *others = (refine(scan.data, [*shapes[:j], s, *shapes[j + 1 :]], at_rest) for s in starts)
     for trial in others:
         far_later = trial.shapes[j].delay > best.shapes[j].scale + 2 * scan.step
-        if grown and _is_pliable(trial) and not _earns(best, trial, 0.75, 0.05):
+        if grown and _is_pliable(trial) and not earns(best, trial, 0.75, 0.05):
             continue
         if evidence(best, trial) > (6 if far_later else 0):
             best = trial
@@ -106,7 +107,7 @@ def _with_form(scan: Scan, shapes: Sequence[Shape], j: int, form: Form, at_rest:
 
 
 def _hop(trial: Trial, j: int) -> Trial:
-    """Try the neighbouring dead times: the error has a kink at every sample, which can hide a lower valley."""
+    """Try the neighbouring dead times: the error's kink at each sample can hide a lower valley."""
     data, shape = trial.data, trial.shapes[j]
     if shape.form.lags - shape.form.zero + shape.form.integrating != 1 or shape.lag > 20 * data.dt:
         return trial
@@ -167,15 +168,15 @@ def _gains_stay_visible(trial: Trial) -> bool:
 
 def _began_moving(resting: Trial, moving: Trial) -> bool:
     """A free initial state can mimic the response to an early step, so it needs more than a better fit."""
-    drifts = drifts_before_move(moving.data)
+    drifts = not moving.data.drifting and drifts_before_move(moving.data)
     if drifts and evidence(resting, moving) > 10:
         return True
     seen_resting = not drifts and np.sum(moving.data.t <= moving.data.first_move) >= 8
     if seen_resting and _is_pliable(resting):
         return False
     wary = seen_resting and moving.independent < len(moving.residual) / 3
-    earns = _earns(resting, moving, 0.5, 0.05) if wary else _earns(resting, moving, 0.05)
-    return earns and (drifts or _gains_stay_visible(moving))
+    better = earns(resting, moving, 0.5, 0.05) if wary else earns(resting, moving, 0.05)
+    return better and (drifts or _gains_stay_visible(moving))
 
 
 def _excerpt(data: Data) -> Data:
@@ -199,7 +200,7 @@ def _excerpt(data: Data) -> Data:
             t, y = t[first : first + SEARCH_POINTS], y[first : first + SEARCH_POINTS]
             inputs = [_between(u, t[0], t[-1]) if first else _between(u, -np.inf, t[-1]) for u in inputs]
             break
-    return Data(t, y, inputs)
+    return Data(t, y, inputs, data.drifting)
 
 
 def _averaged(u: Held, edges: Array) -> Held:
@@ -228,7 +229,7 @@ def search(data: Data, choices: Choices, known_at_rest: bool) -> Trial:
     if long or not known_at_rest:
         moving = _structure(scan, choices, False)
         # Either search may have found the structure that the other missed.
-        if _earns(trial, settled := refine(scan.data, moving.shapes, True)):
+        if earns(trial, settled := refine(scan.data, moving.shapes, True)):
             trial = settled
         trial = moving if _began_moving(trial, moving) else trial
     if not long:

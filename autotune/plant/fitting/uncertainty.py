@@ -33,7 +33,7 @@ def _covariance(trial: Trial, coordinates: Coordinates) -> Array:
         [(response(coordinates.at(1 + STEP * e)) - base) / STEP for e in np.eye(len(coordinates.slots))] + X
     )
     del X
-    size = np.linalg.norm(J, axis=1) + 1e-150
+    size = np.linalg.norm(J, axis=1) + 1e-100
     J /= size[:, None]
     inverse = np.linalg.inv(J @ J.T + 1e-13 * np.eye(len(J)))
     middle = np.array([J @ oaconvolve(row, trial.autocovariance, mode="same") for row in J])
