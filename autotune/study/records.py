@@ -5,19 +5,27 @@ from __future__ import annotations
 import math
 import platform
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
+
+from autotune.controllers.base import Controller
+from autotune.controllers.forms import from_parallel
+from autotune.controllers.network import Network
+from autotune.controllers.pid import PID
+from autotune.problem.goal import Constraint
 from autotune.result import Result
 from autotune.study.outcome import Kind
 
 FORMAT = 1
 STUDY_NAME = re.compile(r"\w[\w.+ -]{0,99}")
 RUN_NAME = re.compile(r"run-([0-9]{1,15})")
+_FIGURES = ("variables", "pid", "metrics")
 
 
 def now() -> str:
@@ -62,7 +70,11 @@ class Trial:
     settings: dict[str, Any] = field(default_factory=dict)
     objective: float = math.nan
     variables: dict[str, float] = field(default_factory=dict)
+    pid: dict[str, float] = field(default_factory=dict)
+    """Kc, Ti and Td in the standard form, for one loop or for each loop of a diagonal PID."""
     metrics: dict[str, float] = field(default_factory=dict)
+    named: list[str] = field(default_factory=list)
+    """The metrics that the goal names."""
     violation: float = math.inf
     """How far the worst rule is broken, relative to its limit. It is 0 for a feasible trial only."""
     reason: str = ""
@@ -74,35 +86,63 @@ class Trial:
     def feasible(self) -> bool:
         return self.status == "feasible"
 
+    def figure(self, name: str) -> float:
+        """A metric, or the objective. NaN where it is undefined."""
+        return self.objective if name == "objective" else self.metrics.get(name, math.nan)
+
     @classmethod
-    def of(cls, result: Result, number: int = 0) -> Trial:
-        broken = [check for check in result.constraints if not check.met]
-        # A strict rule is broken at its very limit, where the slack is zero.
-        excesses = [math.inf if math.isnan(check.slack) else max(-check.slack, 1e-12) for check in broken]
+    def of(cls, result: Result, number: int = 0, judged_by: Sequence[Constraint] = ()) -> Trial:
+        """The trial of a result, which is feasible only if it meets the rules `judged_by` as well."""
+        broken = {check.rule: -check.slack for check in result.constraints if not check.met}
+        for rule in judged_by:
+            if not rule.holds(value := result.metrics.get(str(rule.quantity), math.nan)):
+                broken[rule.text] = rule.excess(value)
+        # A strict rule is broken at its very limit, where the excess is zero.
+        excesses = [math.inf if math.isnan(excess) else max(excess, 1e-12) for excess in broken.values()]
+        named = [*result.goal.get("minimize", ()), *result.goal.get("maximize", ())]
+        named += [*(check.metric for check in result.constraints), *(str(r.quantity) for r in judged_by)]
         return cls(
             number,
-            result.status,
-            objective=result.objective,
-            variables=result.variables,
-            metrics=result.metrics,
+            "infeasible" if broken else result.status,
+            objective=float(result.objective),
+            variables=dict(result.variables),
+            pid=_pid_settings(result.controller),
+            metrics=dict(result.metrics),
+            named=list(dict.fromkeys(named)),
             violation=max(excesses, default=0.0) if result.stable else math.inf,
-            reason=", ".join(f"breaks {check.rule}" for check in broken) if result.stable else "unstable",
+            reason=", ".join(f"breaks {rule}" for rule in broken) if result.stable else "unstable",
             seconds=result.solver.seconds,
         )
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON, as in a result: an infinite figure is null, and an undefined one is left out."""
         data = {name: value for name, value in vars(self).items() if value is not None}
-        return _strict(data) | {key: _strict(data[key]) for key in ("variables", "metrics")}
+        return strict(data) | {key: strict(data[key]) for key in _FIGURES}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Trial:
         known = _unbounded(_known(cls, data))
-        known |= {key: _unbounded(known.get(key, {})) for key in ("variables", "metrics")}
+        known |= {key: _unbounded(known.get(key, {})) for key in _FIGURES}
         return cls(**known)
 
 
-def _strict(data: Mapping[str, Any]) -> dict[str, Any]:
+def _pid_settings(controller: Controller) -> dict[str, float]:
+    pid = controller.pid if isinstance(controller, Network) else controller
+    if not isinstance(pid, PID):
+        return {}
+    gains, diagonal = np.array([pid.Kp, pid.Ki, pid.Kd]), np.eye(*pid.shape, dtype=bool)
+    if gains[:, ~diagonal].any():
+        return {}
+    found: dict[str, float] = {}
+    for loop, (Kp, Ki, Kd) in enumerate(gains[:, diagonal].T.tolist(), start=1):
+        suffix = f"_{loop}" if min(pid.shape) > 1 else ""
+        if Kp:
+            standard = from_parallel("standard", Kp, Ki, Kd, pid.Tf)
+            found |= {name + suffix: value for name, value in standard._asdict().items()}
+    return found
+
+
+def strict(data: Mapping[str, Any]) -> dict[str, Any]:
     defined = {k: v for k, v in data.items() if not (isinstance(v, float) and math.isnan(v))}
     return {k: None if isinstance(v, float) and math.isinf(v) else v for k, v in defined.items()}
 

@@ -22,7 +22,7 @@ def log_run(result: Result, db: str) -> str:
     with Writer(db) as writer:
         name, study = writer.new_run()
         detail = {"result": result.to_dict(), "versions": versions()}
-        writer.add(study, Trial.of(result), detail, [result.objective], {})
+        writer.add(study, Trial.of(result), detail, {"objective": False}, {})
         # The header comes last: a run is listed only once it is whole.
         writer.describe(study, Header("run", f"{result.method}: {title}"[:_TITLE]))
     return name

@@ -7,7 +7,7 @@ import json
 import math
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
 from datetime import timedelta
@@ -38,6 +38,16 @@ def quiet_optuna() -> Iterator[None]:
 def as_choice(value: Any) -> Any:
     """A setting as Optuna can hold it: a list or a table becomes its JSON text."""
     return json.dumps(value) if isinstance(value, list | dict) else value
+
+
+def directions(objectives: Mapping[str, bool]) -> list[StudyDirection]:
+    return [StudyDirection.MAXIMIZE if up else StudyDirection.MINIMIZE for up in objectives.values()]
+
+
+def values_of(trial: Trial, objectives: Mapping[str, bool]) -> list[float]:
+    """An undefined figure is the worst possible one."""
+    figures = [(trial.figure(name), up) for name, up in objectives.items()]
+    return [(-math.inf if up else math.inf) if math.isnan(value) else value for value, up in figures]
 
 
 def constraints_of(trial: Trial) -> dict[str, float]:
@@ -130,12 +140,9 @@ class Writer(Database):
 
     def _create(self, name: str, objectives: Mapping[str, bool]) -> int | None:
         """The id of a new study, or None if the name is taken."""
-        directions = [
-            StudyDirection.MAXIMIZE if up else StudyDirection.MINIMIZE for up in objectives.values()
-        ]
         with self.address.guarded(), quiet_optuna():
             try:
-                return self._storage.create_new_study(directions, name)
+                return self._storage.create_new_study(directions(objectives), name)
             except optuna.exceptions.DuplicatedStudyError:
                 return None
 
@@ -156,8 +163,8 @@ class Writer(Database):
                 if self.headers(name):
                     return study
                 # An empty one may be ours, from a command that was killed before it wrote the header.
-                ups = [way == StudyDirection.MAXIMIZE for way in self._storage.get_study_directions(study)]
-                if self._storage.get_n_trials(study) or ups != list(objectives.values()):
+                ours = self._storage.get_study_directions(study) == directions(objectives)
+                if self._storage.get_n_trials(study) or not ours:
                     raise self.address.error(f"has another program's study named {name}; pass --name")
             self._storage.set_study_system_attr(study, "study:metric_names", list(objectives))
         return study
@@ -171,10 +178,10 @@ class Writer(Database):
         study: int,
         trial: Trial,
         detail: Mapping[str, Any],
-        values: Sequence[float],
+        objectives: Mapping[str, bool],
         space: Mapping[str, BaseDistribution],
     ) -> None:
-        """Store a trial. `values` are its objectives; its settings within `space` are Optuna's parameters."""
+        """Store a trial. Its settings within `space` are Optuna's parameters."""
         given = trial.labels | trial.settings
         params = {
             key: as_choice(given[key]) if isinstance(axis, CategoricalDistribution) else given[key]
@@ -184,7 +191,7 @@ class Writer(Database):
         failed = trial.status == "failed"
         frozen = optuna.trial.create_trial(
             state=TrialState.FAIL if failed else TrialState.COMPLETE,
-            values=None if failed else [math.inf if math.isnan(value) else value for value in values],
+            values=None if failed else values_of(trial, objectives),
             params=params,
             distributions={key: space[key] for key in params},
             user_attrs={NUMBER: trial.number, "status": trial.status, RECORD: trial.to_dict()},

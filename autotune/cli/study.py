@@ -1,0 +1,252 @@
+"""`autotune study`: run studies, and read the database."""
+
+from __future__ import annotations
+
+import shlex
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from autotune.cli import options, terminal
+from autotune.errors import InputError
+
+if TYPE_CHECKING:
+    from autotune.result import Result
+    from autotune.study.outcome import Study
+
+_all_rows = click.option("--all", "everything", is_flag=True, help="Print long tables whole.")
+
+
+@click.group("study", short_help="Run sweeps, searches and comparisons, and read the database.")
+def command() -> None:
+    """Run sweeps, searches, trade-off fronts and comparisons, and read the database that keeps them.
+
+    \b
+    Examples:
+      autotune study run wood_berry_front --workers 2
+      autotune study export wood_berry_front --out front.csv
+    """
+
+
+def _database_file(db: str) -> list[Path]:
+    """The database as an input, which no output may replace."""
+    from autotune.study.address import Address
+
+    path = Address.parse(db).path
+    return [path] if path else []
+
+
+def _require_writable(path: str | None, inputs: list[Path]) -> None:
+    from autotune.files.text import require_writable
+
+    if path:
+        require_writable(path, inputs)
+        if Path(path).resolve() in inputs:  # a database that is about to be created
+            raise InputError(f"{path}: this is the database; choose another name for the output")
+
+
+def _present(study: Study, flags: dict[str, Any], inputs: list[Path]) -> None:
+    from autotune.cli.study_view import show_study
+    from autotune.files.text import write_whole
+    from autotune.files.trials import study_data
+
+    if flags["as_json"]:
+        terminal.print_json(study_data(study))
+    else:
+        show_study(study, flags["everything"])
+    terminal.warn(study.warnings)
+    if flags["report"]:
+        from autotune.report.pages import study_page
+
+        write_whole(flags["report"], study_page(study), inputs)
+
+
+def _present_result(result: Result, flags: dict[str, Any], inputs: list[Path]) -> None:
+    from autotune.cli.results import show
+    from autotune.files.text import write_whole
+
+    if flags["as_json"]:
+        terminal.print_json(result.to_dict())
+    else:
+        show(result)
+    terminal.warn(result.warnings)
+    if flags["report"]:
+        from autotune.report.pages import result_page
+
+        write_whole(flags["report"], result_page(result), inputs)
+
+
+@command.command("run", short_help="Run a study, or what is left of it.")
+@click.argument("file")
+@click.option("--name", help="Store it under this name [default: the file's].")
+@click.option("--workers", type=int, default=1, metavar="N", help="Use N processes on this machine.")
+@click.option("--scheduler", metavar="ADDRESS", help="Use a Dask cluster, such as tcp://HOST:8786.")
+@options.subject_to
+@options.overrides
+@options.solver
+@options.seed
+@options.time_limit
+@options.as_json
+@_all_rows
+@options.report
+@options.db
+@options.no_log
+def run(file: str, **flags: Any) -> None:
+    """Run a study. If it was stopped or killed, the same command resumes it.
+
+    FILE is a study file, or a shipped study (see `autotune examples`). --set changes the problem of
+    every trial, and --set study.KEY=VALUE changes the study itself.
+
+    \b
+    Examples:
+      autotune study run wood_berry_methods
+      autotune study run sweep.toml --workers 4 --report sweep.html
+      autotune study run mp_gm_specs --set study.search.trials=100
+    """
+    from autotune.api.studies import database_or_scratch
+    from autotune.cli.study_view import progress_bar
+    from autotune.files.studies import read_study
+    from autotune.files.tables import parse_setting
+    from autotune.study.loading import load_study
+    from autotune.study.running import run_study
+
+    changes = dict(map(parse_setting, flags["overrides"]))
+    changes |= {"solver.name": flags["solver"]} if flags["solver"] else {}
+    read = read_study(file, changes, flags["subject_to"], flags["seed"])
+    name = read.name if flags["name"] is None else flags["name"]
+    inputs = [*read.inputs, *([] if flags["no_log"] else _database_file(flags["db"]))]
+    _require_writable(flags["report"], inputs)
+    terminal.warn(read.warnings)
+    interrupted = False
+    with database_or_scratch(None if flags["no_log"] else flags["db"]) as db:
+        with progress_bar() as progress:
+            how = {key: flags[key] for key in ("workers", "scheduler", "time_limit")}
+            try:
+                run_study(name, read.data, read.plan, db, progress=progress, **how)
+            except KeyboardInterrupt:
+                if not progress.done:
+                    sys.exit(130)
+                interrupted = True
+        study = load_study(name, db)
+    _present(study, flags, inputs)
+    if not flags["no_log"]:
+        rest = "" if study.finished else " The same command runs the remaining trials."
+        click.echo(f"Recorded as {terminal.plain(shlex.quote(name))}.{rest}", err=True)
+    sys.exit(130 if interrupted else 0 if study.counts["feasible"] else 1)
+
+
+@command.command("list", short_help="List the stored studies and runs.")
+@options.as_json
+@options.db
+def list_(as_json: bool, db: str) -> None:
+    """List the stored studies and runs, oldest first.
+
+    \b
+    Example:
+      autotune study list --db plant.db
+    """
+    from autotune.study.address import Address
+    from autotune.study.loading import listing
+    from autotune.study.records import FORMAT
+
+    rows = listing(db)
+    if as_json:
+        terminal.print_json({"format": FORMAT, "studies": rows})
+    elif rows:
+        from autotune.cli.study_view import show_listing
+
+        show_listing(rows)
+    else:
+        terminal.say(f"Nothing is stored in {Address.parse(db).shown}.")
+
+
+@command.command("show", short_help="Show a stored study, run or trial.")
+@click.argument("name")
+@options.as_json
+@_all_rows
+@options.report
+@options.db
+def show(name: str, **flags: Any) -> None:
+    """Show a stored study, a run, or one trial, written STUDY:NUMBER.
+
+    \b
+    Examples:
+      autotune study show wood_berry_front
+      autotune study show wood_berry_front:3 --json > result.json
+    """
+    from autotune.study.loading import load_study, load_trial
+    from autotune.study.runs import stored_result, trial_name
+
+    inputs = _database_file(flags["db"])
+    _require_writable(flags["report"], inputs)
+    if not trial_name(name):
+        _present(load_study(name, flags["db"]), flags, inputs)
+        return
+    trial, detail = load_trial(name, flags["db"])
+    if "result" in detail or flags["report"]:
+        _present_result(stored_result(name, trial, detail), flags, inputs)
+    elif flags["as_json"]:
+        terminal.print_json(trial.to_dict())
+    else:
+        terminal.table(["", ""], [[k, str(v)] for k, v in (trial.labels | trial.settings).items()], 2)
+        terminal.say(f"FAILED: {trial.reason}", "bold red")
+
+
+@command.command("export", short_help="Write a row per trial, as CSV or JSON.")
+@click.argument("name")
+@click.option("--out", metavar="FILE", help="A .csv or .json file [default: standard output].")
+@options.as_json
+@options.db
+def export(name: str, out: str | None, as_json: bool, db: str) -> None:
+    """Write a row per trial, with a column for each varied key, variable and metric.
+
+    \b
+    Example:
+      autotune study export wood_berry_front --out front.csv
+    """
+    from autotune.files.text import write_whole
+    from autotune.files.trials import export_format, exported, study_data, trials_csv
+    from autotune.study.loading import load_study
+
+    inputs = _database_file(db)
+    _require_writable(out, inputs)
+    kind = export_format(out) if out else None
+    study = load_study(name, db)
+    if out:
+        write_whole(out, exported(study, out), inputs)
+        if as_json:
+            terminal.print_json({"out": out, "kind": kind, "trials": len(study.trials)})
+        else:
+            click.echo(f"Wrote {len(study.trials)} trials to {terminal.plain(out)}.", err=True)
+    elif as_json:
+        terminal.print_json(study_data(study))
+    else:
+        text = trials_csv(study)
+        click.echo(terminal.plain(text) if sys.stdout.isatty() else text, nl=False)
+
+
+@command.command("rerun", short_help="Compute a stored trial again, and compare.")
+@click.argument("name")
+@options.as_json
+@options.report
+@options.db
+def rerun(name: str, **flags: Any) -> None:
+    """Compute a stored run or trial again, as it was computed then, and say how far the metrics moved.
+
+    Nothing is stored. `autotune check NAME` judges the stored controller instead.
+
+    \b
+    Example:
+      autotune study rerun wood_berry_front:3
+    """
+    from autotune.cli.study_view import agreement
+    from autotune.study import loading
+
+    inputs = _database_file(flags["db"])
+    _require_writable(flags["report"], inputs)
+    result = loading.rerun(name, flags["db"])
+    _present_result(result, flags, inputs)
+    click.echo(terminal.plain(agreement(*loading.load_trial(name, flags["db"]), result)), err=True)
+    sys.exit(0 if result.feasible else 1)

@@ -1,0 +1,82 @@
+"""Study files."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from autotune.errors import InputError, located
+from autotune.files import shipped
+from autotune.files.problems import is_result
+from autotune.files.tables import read_table
+from autotune.problem.schema import overridden, plain_data, to_list
+from autotune.study.definition import Definition
+from autotune.study.plans import Plan, resolved
+from autotune.study.searches import plan_for
+from autotune.study.settings import flattened
+
+
+@dataclass(frozen=True)
+class StudyFile:
+    """`data` is the study with its problems written in. `inputs` are the files that were read."""
+
+    name: str
+    data: dict[str, Any]
+    plan: Plan
+    inputs: list[Path]
+    warnings: list[str]
+
+
+def _taken(data: dict[str, Any], key: str, absent: Any) -> Any:
+    return next((data.pop(written) for written in list(data) if written.lower() == key), absent)
+
+
+def read_study(
+    source: str | Path | Mapping[str, Any],
+    changes: Mapping[str, Any] | None = None,
+    rules: Iterable[str] = (),
+    seed: int | None = None,
+) -> StudyFile:
+    """A study file, a shipped study, or the same keys as a dict, checked as far as is quick.
+
+    `changes` join its [set] table, except that `study.KEY` sets a key of the study itself.
+    """
+    path = None if isinstance(source, Mapping) else shipped.find("studies", source)
+    data, warnings = read_table(path) if path else (plain_data(source), [])
+    inputs = [path] if path else []
+
+    def load(name: str) -> dict[str, Any]:
+        # Only the study's own folder counts, so that it means the same wherever it is run from.
+        beside = (path.parent if path else Path()) / name.replace("\\", "/")
+        example = name.lower() in shipped.names("problems") and not os.path.isfile(beside)
+        is_path = beside.suffix or name != beside.name or os.path.isfile(beside)
+        if example:
+            inputs.append(shipped.folder("problems") / f"{name.lower()}.toml")
+        else:
+            inputs.append(shipped.find("problems", beside if is_path else name))
+        problem, doubts = read_table(inputs[-1])
+        warnings.extend(doubts)
+        return dict(plain_data(problem.get("problem", {}) if is_result(problem) else problem))
+
+    with located(str(source) if path else ""):
+        if "plant" in {key.lower() for key in data}:
+            raise InputError('this is a problem file; a study file names one, as in problem = "loop.toml"')
+        own = {k[6:]: v for k, v in (changes or {}).items() if k.lower().startswith("study.")}
+        data = overridden(data, own | ({} if seed is None else {"seed": seed}))
+        if others := {k: v for k, v in (changes or {}).items() if not k.lower().startswith("study.")}:
+            removing: dict[str, Any] = {
+                key: {} if value is None else plain_data(value) for key, value in others.items()
+            }
+            with located("set"):
+                data["set"] = flattened(_taken(data, "set", {})) | flattened(removing)
+        if rules := list(rules):
+            data["subject_to"] = [*to_list(_taken(data, "subject_to", [])), *rules]
+        data = resolved(data, load)
+        plan = plan_for(Definition.read(data))
+        plan.rehearse()
+    stem = re.sub(r"[^\w.+ -]", "_", path.stem).lstrip(".+ -")[:100] if path else ""
+    return StudyFile(plan.definition.name or stem or "study", data, plan, inputs, warnings)

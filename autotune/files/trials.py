@@ -1,0 +1,63 @@
+"""A study's trials as CSV or JSON."""
+
+from __future__ import annotations
+
+import json
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from autotune.errors import InputError
+from autotune.files.export.table import csv_text
+from autotune.study.outcome import Study
+from autotune.study.records import FORMAT, strict
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _rows(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    return [strict({str(name): cell for name, cell in row.items()}) for row in frame.to_dict("records")]
+
+
+def study_data(study: Study) -> dict[str, Any]:
+    """Strict JSON data: an infinite figure is null, and an undefined one is left out."""
+    return {
+        "format": FORMAT,
+        "name": study.name,
+        "kind": study.kind,
+        "title": study.title,
+        "created": study.created,
+        "planned": study.planned,
+        "finished": study.finished,
+        "counts": study.counts,
+        **({} if study.best is None else {"best": study.best}),
+        "tables": [
+            {"title": t.title, "columns": list(t.frame), "rows": _rows(t.frame), "notes": t.notes}
+            for t in study.tables
+        ],
+        "trials": _rows(study.trials),
+        "definition": study.definition,
+        "versions": study.versions,
+        "warnings": study.warnings,
+    }
+
+
+def trials_csv(study: Study) -> str:
+    """A row per trial. An undefined figure is an empty cell, and an infinite one is inf."""
+    rows = study.trials.itertuples(index=False, name=None)
+    cells = ([None if isinstance(cell, float) and math.isnan(cell) else cell for cell in row] for row in rows)
+    return csv_text(list(study.trials.columns), cells)
+
+
+def exported(study: Study, path: str | Path) -> str:
+    """The content for a file of this name."""
+    if export_format(path) == "csv":
+        return trials_csv(study)
+    return json.dumps(study_data(study), indent=2, allow_nan=False) + "\n"
+
+
+def export_format(path: str | Path) -> str:
+    if (suffix := Path(path).suffix.lower()) not in (".csv", ".json"):
+        raise InputError(f"{path}: the name must end in .csv or .json")
+    return suffix[1:]

@@ -1,0 +1,95 @@
+"""Load stored studies, and run a stored trial again."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from autotune.errors import InputError, located
+from autotune.result import Result
+from autotune.study.database import Database
+from autotune.study.definition import Definition
+from autotune.study.outcome import Study, Summary
+from autotune.study.records import Trial
+from autotune.study.runs import stored_result, trial_name
+
+LISTED = ("name", "kind", "title", "created", "planned", "trials", "feasible", "infeasible", "failed")
+
+
+def listing(db: str) -> list[dict[str, Any]]:
+    """A row for each study and run, oldest first."""
+    with Database(db) as database:
+        headers, counts = database.headers(), database.counts()
+    rows = []
+    for name, header in headers.items():
+        own = counts.get(name, {})
+        facts = vars(header) | own | {"name": name, "trials": sum(own.values())}
+        rows.append({key: facts.get(key, 0) for key in LISTED})
+    return rows
+
+
+def load_study(name: str, db: str) -> Study:
+    from autotune.study.findings import Findings, findings
+    from autotune.study.frames import tabulate
+
+    with Database(db) as database:
+        header = database.header(name)
+        trials = tabulate(database.trials(name))
+    if header.kind == "run":
+        shown = ["status", *(metric for metric in trials.named.get("", ()) if metric in trials.frame)]
+        found = Findings([Summary("Result", trials.frame[shown])])
+    else:
+        with located(name):
+            found = findings(Definition.read(header.definition), trials)
+    return Study(
+        name,
+        header.kind,
+        header.title,
+        header.definition,
+        trials.frame,
+        planned=header.planned,
+        created=header.created,
+        versions=header.versions,
+        **vars(found),
+    )
+
+
+def _named(name: str) -> tuple[str, int]:
+    if found := trial_name(name):
+        return found
+    raise InputError(f"{name[:60]!r} names no trial; write STUDY:NUMBER, or the name of a run such as run-1")
+
+
+def load_trial(name: str, db: str) -> tuple[Trial, dict[str, Any]]:
+    study, number = _named(name)
+    with Database(db) as database:
+        database.header(study)
+        return database.trial(study, number)
+
+
+def rerun(name: str, db: str) -> Result:
+    """Do a trial again as its study did it, warm start included. A failed one raises its error afresh."""
+    from autotune.problem.method import problem_for
+    from autotune.study.plans import warmed
+    from autotune.study.running import Shelf
+    from autotune.study.searches import plan_for
+    from autotune.tuning import run
+
+    study, number = _named(name)
+    with Database(db) as database:
+        header = database.header(study)
+        trial, detail = database.trial(study, number)
+        if header.kind != "run":
+            with located(name):
+                job = plan_for(Definition.read(header.definition)).job_of(trial)
+            job = warmed(replace(job, after=trial.after), Shelf(database, study))
+    if header.kind != "run":
+        with located(name):
+            return job.result()
+    old = stored_result(name, trial, detail)
+    if old.method == "retune":
+        raise InputError(f"{name} is a retuning; repeat it with `autotune retune`, from the same controller")
+    with located(name):
+        return (
+            run.check(old.case, old.controller) if old.method == "check" else run.tune(problem_for(old.case))
+        )
