@@ -96,6 +96,12 @@ LOOPS = {
         ),
         200,
     ),
+    # (Ki G(0))[1, 1] is negative, so with the first input stuck the second integrator would run away.
+    "no_integrity": (
+        Plant(WOOD_BERRY),
+        PID([[0.2175, -0.058], [-0.0952, -0.1139]], [[0.098, -0.0378], [0.0378, -0.0223]]),
+        200,
+    ),
     "smith_inverted": (Plant(WOOD_BERRY), smith(PRIMARY, OWN, [*INVERTED, wire("w", "u", 2)]), 200),
     "smith_added_lags": (
         Plant(WOOD_BERRY),

@@ -112,6 +112,12 @@ def test_a_lag_under_half_a_sample_is_reported():
     assert "'Q' has a lag of 0.01" in discretize(Network("imc", links), 0.1).ringing[0]
 
 
+def test_a_negligible_lag_neither_rings_nor_counts_as_unstable():
+    discrete = discretize(Network.feedback(block("0.1 (5s+1)/(s (1e-9 s+1))")), 1.0)
+    assert not discrete.ringing + discrete.windup
+    assert is_stable(Plant(block("2/(5s+1)")), discrete)
+
+
 def test_stability_agrees_with_python_control():
     rng, verdicts = np.random.default_rng(3), set()
     for _ in range(25):

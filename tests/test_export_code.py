@@ -175,6 +175,12 @@ def test_lost_robustness_is_reported():
     assert "raises Ms" in export(LAG, PID(1, 0.2), to="c", sample_time=2).warnings[0]
     ranged = {"plant": {"G": "k/s", "parameters": {"k": {"nominal": 1, "min": 1, "max": 30}}}}
     assert "k = 30" in export(ranged, PID(1), to="c", sample_time=0.1).warnings[0]
+    unstable = export({"plant": {"G": "1/(s-1)"}}, PID(3, 1), to="c", sample_time=0.01)
+    assert "unstable while u is held at a limit" in unstable.warnings[0]
+    assert (
+        "only just stable"
+        in export({"plant": {"G": "s/(s+1)^2"}}, PID(1, 1), to="c", sample_time=0.01).warnings[0]
+    )
 
 
 @pytest.mark.parametrize(

@@ -113,6 +113,6 @@ def test_a_controller_tuned_on_the_linearization_holds_the_nonlinear_column():
     assert result.feasible
     assert trace.y[-1] == pytest.approx([0.992, 0.01], abs=1e-4)
     L, V = trace.u[-1]
-    assert pytest.approx(
-        1.2 * (0.5 - 0.01) / (0.992 - 0.01), rel=1e-3
-    ) == V - L  # the balance of the light part
+    assert (
+        pytest.approx(1.2 * (0.5 - 0.01) / (0.992 - 0.01), rel=1e-3) == V - L
+    )  # the balance of the light part

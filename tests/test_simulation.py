@@ -118,6 +118,13 @@ def test_inverted_decoupling_holds_one_output_while_the_other_input_is_stuck(nam
     assert abs(trace.y[:, 1]).max() < (1e-4 if name == "smith_inverted" else 0.05)
 
 
+def test_a_full_pi_whose_free_loop_has_the_wrong_sign_survives_a_stuck_input():
+    plant, controller, _ = LOOPS["no_integrity"]
+    trace = run(plant, controller, scenario(plant, 400, (0, "setpoint", 0, 1), high=np.array([0.1, np.inf])))
+    unlimited = np.linalg.solve([[12.8, -18.9], [6.6, -19.4]], [1, 0])
+    assert trace.u[-1] == pytest.approx([0.1, unlimited[1]], abs=1e-4)
+
+
 def test_noise_has_its_size_follows_its_seed_and_is_filtered():
     plant = Plant(LAG, sample_time=0.1)
     first, again, other = (run(plant, PID(0), scenario(plant, 300, noise=0.2, seed=k)) for k in (1, 1, 2))

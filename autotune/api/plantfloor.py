@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 from autotune.analysis.feedforward import MAX_RATIO, Feedforward, design
 from autotune.analysis.loop import Loop
 from autotune.analysis.simulation.run import run
-from autotune.analysis.simulation.sampled import is_stable
+from autotune.analysis.simulation.sampled import is_stable, windup_model
 from autotune.analysis.simulation.trace import Trace
 from autotune.api.design import Source, given_controller, load
 from autotune.controllers.base import Controller
 from autotune.controllers.discrete.realize import discretize
 from autotune.controllers.interop import controller_system
 from autotune.errors import InputError, located
-from autotune.files.export.checks import instability, limit_warnings, sampling_warnings
+from autotune.files.export.checks import instability, integrity_warnings, limit_warnings, sampling_warnings
 from autotune.files.export.code import LANGUAGES, Code, source
 from autotune.files.export.settings import Labels, Sheet, sheet
 from autotune.files.export.units import time_factor
@@ -146,18 +146,23 @@ def export(
         raise InputError("code needs a sample time; give one, or set sample_time in [plant]")
     if sample_time is not None and not 1e-30 < sample_time < 1e30:
         raise InputError(f"the sample time must be a positive number, not {sample_time:g}")
-    discrete = discretize(controller, plant.sample_time if sample_time is None else sample_time / factor)
+    step = plant.sample_time if sample_time is None else sample_time / factor
+    discrete = discretize(controller, step, windup_model(plant, controller, step))
     unstable = instability(plant, controller, discrete, factor)
     if unstable and not force:
         raise InputError(f"no code was written: {unstable}")
     with located("scenario"):
         table = _scenario(case)
         limits = table.limits(plant.shape[1])
-    warnings += [unstable] if unstable else sampling_warnings(case.family, controller, discrete)
+    if unstable:
+        warnings.append(unstable)
+    else:
+        warnings += sampling_warnings(case.family, controller, discrete)
+        warnings += integrity_warnings(plant, discrete, case.inputs)
     warnings += [*discrete.ringing, *discrete.windup, *limit_warnings(limits, table.input_start is not None)]
     text = source(to, controller, discrete, limits, labels, name, time_unit, warnings)
-    step = discrete.sample_time * factor if sample_time is None else sample_time
-    return Code(to, text, step, time_unit or case.time_unit, not unstable, tuple(warnings))
+    shown = step * factor if sample_time is None else sample_time
+    return Code(to, text, shown, time_unit or case.time_unit, not unstable, tuple(warnings))
 
 
 def from_control(

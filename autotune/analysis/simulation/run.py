@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -15,14 +16,15 @@ from autotune.analysis.simulation.processes import (
     Process,
     with_disturbances,
 )
-from autotune.analysis.simulation.sampled import hidden_modes
+from autotune.analysis.simulation.sampled import hidden_modes, windup_model
 from autotune.analysis.simulation.scenario import Scenario
 from autotune.analysis.simulation.trace import Trace
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
 from autotune.controllers.discrete.limits import Limits
-from autotune.controllers.discrete.realize import discretize
+from autotune.controllers.discrete.realize import Discrete, discretize
 from autotune.controllers.discrete.running import Running
+from autotune.controllers.network import pid_of
 from autotune.errors import InputError
 from autotune.plant.model import Plant
 
@@ -46,35 +48,49 @@ def run(
     """
     if controller.shape != plant.shape[::-1]:
         raise InputError("the controller does not have the plant's number of inputs and outputs")
-    trace = (_sampled if plant.sample_time else _continuous)(plant, controller, scenario, model)
+    shield = None
+    if np.isfinite(scenario.limits).any():
+        shield = windup_model(plant, controller, plant.sample_time or scenario.duration / FIRST_STEPS / 16)
+
+    def once(step: float, every: int) -> Trace:
+        discrete = discretize(controller, plant.sample_time or step, shield)
+        return _once(plant, discrete, scenario, model, step, every)
+
+    if plant.sample_time:
+        every = _steps_per_sample(scenario.duration, plant.sample_time)
+        trace = once(plant.sample_time / every, every)
+    else:
+        trace = _refined(once, scenario.duration, plant, _can_jump(plant, controller))
     if model is None and hidden_modes(with_disturbances(plant)):
-        note = (
-            "outputs share an unstable pole behind different dead times; rounding errors grow in a long run"
-        )
+        note = "outputs share an unstable pole behind different dead times, so rounding errors grow"
         return replace(trace, warnings=(*trace.warnings, note))
     return trace
 
 
-def _sampled(plant: Plant, controller: Controller, scenario: Scenario, model: NonlinearPlant | None) -> Trace:
-    samples = scenario.duration / plant.sample_time
+def _steps_per_sample(duration: float, sample_time: float) -> int:
+    """More than one where samples are few, so that the plant is also seen between them."""
+    samples = duration / sample_time
     if not 1 <= samples <= MAX_SAMPLES:
         raise InputError(
-            f"a duration of {scenario.duration:g} is {samples:.3g} samples of {plant.sample_time:g}; "
+            f"a duration of {duration:g} is {samples:.3g} samples of {sample_time:g}; "
             f"a simulation takes from 1 to {MAX_SAMPLES:,}"
         )
-    every = math.ceil(FIRST_STEPS / samples)  # the plant is also shown between samples
-    return _once(plant, controller, scenario, model, plant.sample_time / every, every)
+    return math.ceil(FIRST_STEPS / samples)
 
 
-def _continuous(
-    plant: Plant, controller: Controller, scenario: Scenario, model: NonlinearPlant | None
-) -> Trace:
-    trace = _once(plant, controller, scenario, model, scenario.duration / FIRST_STEPS, 1)
+def _can_jump(plant: Plant, controller: Controller) -> bool:
+    pid = pid_of(controller)
+    impulses = bool(pid and pid.Kd.any() and not pid.Tf)
+    return any(g.relative_degree <= impulses for row in with_disturbances(plant).rows for g in row)
+
+
+def _refined(once: Callable[[float, int], Trace], duration: float, plant: Plant, jumps: bool) -> Trace:
+    trace = once(duration / FIRST_STEPS, 1)
     for halvings in range(1, MAX_HALVINGS + 1):
-        coarse, trace = trace, _once(plant, controller, scenario, model, trace.step / 2, 2**halvings)
+        coarse, trace = trace, once(trace.step / 2, 2**halvings)
         if not (coarse.complete or trace.complete) and halvings > 2:
             return trace
-        change = _change(coarse, trace, plant) if coarse.complete and trace.complete else math.inf
+        change = _change(coarse, trace, plant, jumps) if coarse.complete and trace.complete else math.inf
         if change <= TOLERANCE:
             return trace
     note = (
@@ -84,19 +100,18 @@ def _continuous(
     return replace(trace, warnings=(*trace.warnings, note))
 
 
-def _change(coarse: Trace, fine: Trace, plant: Plant) -> float:
+def _change(coarse: Trace, fine: Trace, plant: Plant, jumps: bool) -> float:
     change = np.abs(coarse.y - (fine.y[::2] + fine.y[1::2]) / 2)
     ranges = np.ptp(np.vstack([fine.y, fine.r]), axis=0) / plant.spans[0]
     # An output that a decoupler keeps still is judged by the others.
     scale = np.maximum(ranges, 0.1 * ranges.max()) * plant.spans[0]
-    # An output that can jump is uncertain for one step after each jump, however short the step.
-    jumps = any(g.relative_degree == 0 for row in with_disturbances(plant).rows for g in row)
+    # An output is uncertain for one step after a jump, however short the step.
     return float((np.quantile(change, 0.98 if jumps else 1, axis=0) / np.where(scale > 0, scale, 1)).max())
 
 
 def _once(
     plant: Plant,
-    controller: Controller,
+    discrete: Discrete,
     scenario: Scenario,
     model: NonlinearPlant | None,
     step: float,
@@ -104,24 +119,17 @@ def _once(
 ) -> Trace:
     """One run. The noise changes once in `every` steps, and so does the output of a sampled controller."""
     (outputs, inputs), held = plant.shape, bool(plant.sample_time)
+    disturbances = len(model.d) if model else with_disturbances(plant).shape[1] - inputs
     u0, y0, (low, high, rate) = scenario.input_start, scenario.output_start, scenario.limits
-    discrete = discretize(controller, plant.sample_time or step)
     running = Running(discrete, Limits(low - u0, high - u0, rate))
-    process: Process = (
-        NonlinearProcess(model, plant, step, held) if model else LinearProcess(plant, step, held)
-    )
+    process = NonlinearProcess(model, plant, step, held) if model else LinearProcess(plant, step, held)
 
     count = round(scenario.duration / step)
     edges = np.arange(count + 1) * step
     r = scenario.at("setpoint", outputs, edges[:-1]) if held else scenario.mean("setpoint", outputs, edges)
-    load = scenario.mean("load", inputs, edges)
-    d = scenario.mean(
-        "disturbance", len(model.d) if model else with_disturbances(plant).shape[1] - inputs, edges
-    )
-    noise = (
-        np.random.default_rng(scenario.seed).standard_normal((-(-count // every), outputs)) * scenario.noise
-    )
-    outside = np.hstack([load, d, noise.repeat(every, axis=0)[:count]])
+    load, d = scenario.mean("load", inputs, edges), scenario.mean("disturbance", disturbances, edges)
+    draws = np.random.default_rng(scenario.seed).standard_normal((math.ceil(count / every), outputs))
+    outside = np.hstack([load, d, scenario.noise * draws.repeat(every, axis=0)[:count]])
     rows, failure = _steps(running, process, r, outside, every if held else 1)
 
     n = len(rows)

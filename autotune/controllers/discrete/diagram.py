@@ -17,7 +17,7 @@ from autotune.errors import InputError
 from autotune.plant.matrix import TransferMatrix
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Diagram:
     network: Network
 

@@ -162,4 +162,8 @@ def _integral(A: Array, time: float) -> Array:
     n = len(A)
     if not n:
         return A
-    return np.asarray(expm(np.block([[A * time, np.eye(n)], [np.zeros((n, 2 * n))]]))[:n, n:] * time)
+    with np.errstate(all="ignore"):
+        grown = expm(np.block([[A * time, np.eye(n)], [np.zeros((n, 2 * n))]]))
+    if not np.abs(grown).max() < 1e100:
+        raise InputError(f"the plant runs away within one step of {time:g}; choose a shorter sample time")
+    return np.asarray(grown[:n, n:] * time)

@@ -16,10 +16,11 @@ from autotune.arrays import Array, rank
 from autotune.controllers.base import Controller
 from autotune.controllers.discrete.diagram import Diagram
 from autotune.controllers.discrete.equations import Equations
+from autotune.controllers.discrete.fast import ringing_warnings, without_instant_lags
+from autotune.controllers.discrete.pid import add_pid, integral_times
 from autotune.controllers.discrete.recurrence import Recurrence
 from autotune.controllers.discrete.stability import unstable_modes
 from autotune.controllers.network import Network
-from autotune.controllers.pid import PID
 from autotune.errors import InputError, located
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.statespace import StateSpace, state_space
@@ -41,15 +42,36 @@ class Discrete:
     ringing: tuple[str, ...]  # warnings that the sample time is too long for a block
 
 
-def discretize(controller: Controller, sample_time: float) -> Discrete:
-    """The discrete form of a PID or a network. `sample_time` is in the controller's time unit."""
+def discretize(controller: Controller, sample_time: float, model: TransferMatrix | None = None) -> Discrete:
+    """The discrete form of a PID or a network. `sample_time` is in the controller's time unit.
+
+    With a `model` of a stable plant, anti-windup works by that model and not by conditioning.
+    """
     if not 0 < sample_time < math.inf:
         raise InputError(f"the sample time must be a positive number, not {sample_time:g}")
     diagram = Diagram.of(controller)
-    system, warnings = _protected(diagram, sample_time)
-    return Discrete(
-        system, sample_time, controller.shape, tuple(warnings), tuple(_ringing(diagram.network, sample_time))
+    system, windup = (
+        (_shielded(diagram, sample_time, model), []) if model else _protected(diagram, sample_time)
     )
+    ringing = ringing_warnings(diagram.network, sample_time)
+    return Discrete(system, sample_time, controller.shape, tuple(windup), tuple(ringing))
+
+
+def _shielded(diagram: Diagram, step: float, model: TransferMatrix) -> Recurrence:
+    """Take the effect of the cut out of the measurement, so that the controller never meets a limit.
+
+    The loop then stays stable whichever inputs are held, but recovers only as fast as the plant itself.
+    """
+    (inputs, outputs), equations = diagram.network.shape, Equations(step)
+    r, y, cut = (equations.inputs(count) for count in (outputs, outputs, inputs))
+    unlimited, u = equations.signals(outputs), equations.signals(inputs)
+    none = equations.signals(diagram.network.sizes[diagram.command])
+    wanted = equations.include(_assemble(diagram, step, None, 1), r + unlimited + none)[inputs:]
+    equations.add(unlimited, y)
+    equations.held(state_space(-model), cut, unlimited, "anti-windup model")
+    equations.add(u, wanted)
+    equations.add(u, cut)
+    return equations.solve(wanted + u)
 
 
 def _protected(diagram: Diagram, step: float) -> tuple[Recurrence, list[str]]:
@@ -95,10 +117,8 @@ def _finished(diagram: Diagram, system: Recurrence) -> Recurrence:
 def _saturated(system: Recurrence, inputs: int) -> Recurrence:
     """The controller on its own with every output held at a limit."""
     equations = Equations(1.0)
-    rest, cut = (
-        equations.inputs(system.outputs.shape[1] - system.first_input - inputs),
-        equations.signals(inputs),
-    )
+    rest = equations.inputs(system.outputs.shape[1] - system.first_input - inputs)
+    cut = equations.signals(inputs)
     equations.add(cut, equations.include(system, rest + cut)[:inputs], -1.0)
     return equations.solve([])
 
@@ -133,47 +153,16 @@ def _assemble(diagram: Diagram, step: float, back: Array | None, patience: float
             with located(f"block {name!r}"):
                 for g in row:
                     g.require_realizable()
-            part = TransferMatrix([row])
+            part = TransferMatrix([[without_instant_lags(g, step) for g in row]])
             system = state_space(part)
             x = equations.tustin(system, reads, [signals[target][i]], f"{name or 'block'}, row {i + 1}")
             if system.unstable and target == diagram.command:
                 gain = _tracking_gain(system, step, patience * _reset_time(part, step))
                 equations.add(x[-system.unstable :], [correction[i]], gain)
     if network.pid:
-        _add_pid(equations, network.pid, signals, correction, patience)
+        add_pid(equations, network.pid, signals, correction, patience)
     solved = equations.solve(signals[diagram.limited] + signals["u"])
     return solved if back is None else _finished(diagram, solved)
-
-
-def _add_pid(
-    equations: Equations, pid: PID, signals: dict[str, list[int]], correction: list[int], patience: float
-) -> None:
-    """One integrator for each output of the PID, and one derivative filter for each measurement."""
-    step, op, both = equations.step, signals["op"], signals["sp"] + signals["pv"]
-    equations.add(op, both, np.hstack([pid.b * pid.Kp, -pid.Kp]))
-    for i in np.flatnonzero(pid.Ki.any(axis=1)):
-        integral, rise = (
-            equations.states(1, f"integral, row {i + 1}"),
-            step * np.hstack([pid.Ki[[i]], -pid.Ki[[i]]]),
-        )
-        equations.add([op[i]], integral + both, np.hstack([[[1]], rise / 2]))
-        tracking = step / max(patience * _integral_times(pid.Kp, pid.Ki)[i], step)
-        equations.add(integral, [*both, correction[i]], np.hstack([rise, [[tracking]]]))
-    # At Tf = step/2 Tustin's rule is the backward difference. A shorter filter would only ring.
-    Tf = max(pid.Tf, step / 2)
-    for j in np.flatnonzero(pid.Kd.any(axis=0)):
-        filtered, slope = equations.states(1, f"derivative filter, column {j + 1}"), equations.signals(1)
-        sources = [signals["sp"][j], signals["pv"][j], *filtered]
-        equations.add(slope, sources, np.array([[pid.c, -1, -1]]) / (Tf + step / 2))
-        equations.add(filtered, slope, step)
-        equations.add(op, slope, pid.Kd[:, [j]])
-
-
-def _integral_times(Kp: Array, Ki: Array) -> Array:
-    """Kp/Ki of each row, averaged over its entries in a way that the units of the columns do not change."""
-    size = np.abs(Ki).max(axis=0)
-    P, I = (np.abs(K) @ np.divide(1, size, out=np.zeros_like(size), where=size > 0) for K in (Kp, Ki))
-    return np.asarray(np.divide(P, I, out=np.zeros_like(P), where=I > 0))
 
 
 def _slowest(network: Network, step: float) -> float:
@@ -185,7 +174,7 @@ def _fade_times(network: Network, step: float) -> Array:
     """How slowly an error at the start is let in. With its Ti, a PI moves by integral action alone."""
     times = np.zeros(network.shape[1])
     if network.pid and network.pid.shape[1] == len(times):
-        times = _integral_times(network.pid.Kp.T, network.pid.Ki.T)
+        times = integral_times(network.pid.Kp.T, network.pid.Ki.T)
     return np.where(times > 0, times, _slowest(network, step))
 
 
@@ -204,18 +193,3 @@ def _tracking_gain(system: StateSpace, step: float, time: float) -> Array:
     seen = np.array([c @ np.linalg.matrix_power(A, k) for k in range(n)])
     gain = np.linalg.matrix_power(A + np.eye(n), n) @ np.linalg.solve(seen, np.eye(n)[:, -1:])
     return np.asarray(gain * step / time)
-
-
-def _ringing(network: Network, step: float) -> list[str]:
-    """Warnings for lags that the sample time cannot follow."""
-    warnings = []
-    if (pid := network.pid) and pid.Kd.any() and 0 < pid.Tf < step / 2:
-        warnings.append(f"the derivative filter Tf = {pid.Tf:.4g} acts as half a sample, {step / 2:.4g}")
-    for name, _, _, block in network.links:
-        poles = [abs(p) for row in block.rows for g in row for term in g.terms for p in term.poles]
-        if (fastest := max(poles, default=0.0)) * step > 2:
-            warnings.append(
-                f"block {name!r} has a lag of {1 / fastest:.4g}, under half a sample, so its output will "
-                f"ring; a sample time up to {2 / fastest:.4g} avoids that"
-            )
-    return warnings

@@ -18,6 +18,8 @@ def unstable_modes(system: Recurrence) -> float:
 
     It is infinite where they are too many to follow, as with a gain above 1 around a long dead time.
     """
+    if not (np.isfinite(system.increments).all() and np.isfinite(system.writes).all()):
+        return np.inf
     n = system.states
     even = np.arange(2000) * np.pi / (4 * sum(system.lengths) + 100)
     poles = 1 + np.linalg.eigvals(system.increments[:, :n]) if n else np.zeros(0)
