@@ -58,7 +58,7 @@ def fine_grid(loop: Loop) -> Array:
         survey, acting = loop.survey, band(loop)
         low, high = min(survey.slow, acting.low), max(survey.fast, acting.high)
         linear = _linear(loop, 0.02, 14, 1500)
-        parts = [survey.omega, log_grid(low / 33, high * 33, 24), [low * 1e-6, low * 1e-5], linear]
+        parts = [survey.omega, log_grid(low / 33, high * 33, 24), low * np.array([1e-6, 1e-5]), linear]
         if len(linear):
             # Further up, a burst of points over two periods finds the crest of the ripple.
             end = max(min(acting.quiet(1e-4), high * 1e3), 2 * linear[-1])

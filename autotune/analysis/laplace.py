@@ -40,7 +40,7 @@ class TimeGrid:
         gaps = np.diff(self.t)
         self.weights = (np.append(gaps, 0) + np.append(0, gaps)) / 2
         # Two real points at each end give the final and the initial value.
-        ends = np.array([1e-5 / self.lengths[-1], 1e10 / first])[:, None] * [1, 2]
+        ends = np.array([1e-3 / self.lengths[-1], 1e10 / first])[:, None] * [1, 2]
         self.s = frozen(np.append(_kernel(points, 1)[0] / self.lengths[:, None], ends))
 
     def limits(self, F: Array) -> tuple[Array, Array]:

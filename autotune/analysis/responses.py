@@ -32,7 +32,8 @@ class Response:
         self.target = np.eye(len(final)) if signal is Sample.tracking else np.zeros_like(final)
         # Integral action makes the offset exactly zero, which matters when it is integrated for ever.
         size = np.abs(self._map.value[: -4 : grid.points]).max(axis=(0, 1))
-        self.final = np.where(np.abs(final - self.target) <= 1e-8 * size, self.target, final)
+        doubt = 1e-8 * size + 0.01 * np.abs(self._map.value[-3] - self._map.value[-4])
+        self.final = np.where(np.abs(final - self.target) <= doubt, self.target, final)
         self.bounded = bool(np.isfinite(self.initial).all() and np.isfinite(self.final).all())
 
     @cached_property

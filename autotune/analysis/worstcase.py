@@ -56,33 +56,37 @@ def _latin(count: int, size: int) -> Array:
     return np.random.default_rng(0).permuted(columns, axis=1).T
 
 
-def screen(family: Family) -> list[Point]:
-    """The plants at which every search starts."""
+def corners(family: Family) -> list[Point]:
+    """The corners of the box at each operating point; a sample of them where there are many."""
     points = []
     for alternative in range(max(1, len(family.models))):
-        centre = Point(alternative, family.centre.values)
-        points.append(centre)
-        if not (size := len(family.free(alternative))):
-            continue
-        corners = (
-            np.array(list(product((0, 1), repeat=size))) if size <= _ALL_CORNERS else _latin(16, size).round()
-        )
-        middle = _shares(family, centre)
-        axes = [np.where(np.arange(size) == k, end, middle) for k in range(size) for end in (0, 1)]
-        points += [_point(family, alternative, shares) for shares in (*corners, *axes, *_latin(16, size))]
+        size = len(family.free(alternative))
+        ends = product((0, 1), repeat=size) if size <= _ALL_CORNERS else _latin(16, size).round().tolist()
+        points += [_point(family, alternative, shares) for shares in ends]
+    return points
+
+
+def screen(family: Family) -> list[Point]:
+    """The plants at which every search starts."""
+    points = [family.centre, *corners(family)]
+    for alternative in range(max(1, len(family.models))):
+        if size := len(family.free(alternative)):
+            middle = _shares(family, Point(alternative, family.centre.values))
+            axes = [np.where(np.arange(size) == k, end, middle) for k in range(size) for end in (0, 1)]
+            points += [_point(family, alternative, shares) for shares in (middle, *axes, *_latin(16, size))]
     return list(dict.fromkeys(points))
 
 
 def quadrature(family: Family) -> dict[Point, float]:
     """Plants and weights for the mean over uniform parameters and equally likely operating points."""
-    rule = {}
+    rule: dict[Point, float] = {}
     alternatives = max(1, len(family.models))
     nodes, weights = np.polynomial.legendre.leggauss(3)
     for alternative in range(alternatives):
         size = len(family.free(alternative))
         if size <= 3:
             picks = [list(pick) for pick in product(range(3), repeat=size)]
-            shares = [((nodes[pick] + 1) / 2, np.prod(weights[pick] / 2)) for pick in picks]
+            shares = [((nodes[pick] + 1) / 2, float(np.prod(weights[pick] / 2))) for pick in picks]
         else:
             shares = [(row, 1 / 32) for row in np.vstack([_latin(16, size), 1 - _latin(16, size)])]
         for row, weight in shares:

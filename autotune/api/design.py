@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,9 @@ from autotune.problem.case import Case
 from autotune.problem.method import Problem, problem_for
 from autotune.problem.schema import overridden, plain_data
 from autotune.result import Result
+from autotune.retuning import run as retuning
 from autotune.tuning import run
+from autotune.tuning.watch import Watch
 
 Source = str | Path | Mapping[str, Any] | Case
 """A problem file, an example's name, the same keys as a dict, or a loaded case."""
@@ -70,3 +72,32 @@ def check(
     """Judge a controller, by default the problem's own. Without a goal it need only be stable."""
     given = given_controller(controller)
     return _logged(run.check(load(problem), given.controller if isinstance(given, Result) else given), db)
+
+
+def retuned(case: Case, given: Controller | Result | None, watch: Watch | None = None) -> Result:
+    if isinstance(given, Result):
+        return retuning.retune(case, given.controller, given.variables, watch)
+    return retuning.retune(case, given, None, watch)
+
+
+def retune(
+    problem: Source,
+    controller: Controller | Result | str | Path | None = None,
+    *,
+    max_change: float | str | None = None,
+    freeze: Sequence[str] | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    digits: int | None = None,
+    decimals: int | None = None,
+    db: str | Path | None = None,
+) -> Result:
+    """The smallest change of a controller that meets the goal. The keywords are those of [retune]."""
+    options = {
+        "max_change": max_change,
+        "freeze": freeze,
+        "bounds": bounds,
+        "digits": digits,
+        "decimals": decimals,
+    }
+    case = load(problem, {f"retune.{key}": value for key, value in options.items() if value is not None})
+    return _logged(retuned(case, given_controller(controller)), db)

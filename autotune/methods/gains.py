@@ -51,6 +51,18 @@ class PidOptions(Table):
         b, c = (values.get(name, abs(getattr(self, name))) for name in "bc")
         return PID(Kp, Ki, Kd, Tf, b, c)
 
+    def pid_of_loops(
+        self, places: Array, terms: Sequence[tuple[float, float, float]], derivative: bool, values: Values
+    ) -> PID:
+        """The PID with each loop's Kp, Ki and Kd in its column of `places`."""
+        Kp, Ki, Kd = np.array(terms).T
+        # A truncated series can ask for a negative integral or derivative time, which no PID block takes.
+        Kp, Kd = (np.where(gain * Ki > 0, gain, 0) for gain in (Kp, Kd))
+        times = (Kd / np.where(Kp, Kp, np.sign(Ki) * np.sqrt(Kd * Ki) + (Kd == 0)))[Kd != 0]
+        return self.pid(
+            places * Kp, places * Ki, places * Kd if derivative else None, min(times, default=0), values
+        )
+
     def filter_variables(self, derivative: bool, Tf: float, Td: float) -> list[Variable]:
         """Tf, where it is to be tuned. It stays above Td/100."""
         if not derivative or self.Tf is not None:
@@ -103,7 +115,8 @@ class Gains:
             if t == 1 and seed and not self._coupled:
                 variables.append(Variable.around(name, seed, 1e5))
             elif self.same_sign and sign and seed * sign >= 0:
-                variables.append(Variable(name, seed, *sorted((0.0, sign * 2000 * scale)), scale))
+                far = float(sign * 2000 * scale)
+                variables.append(Variable(name, seed, min(far, 0), max(far, 0), scale))
             else:
                 variables.append(Variable(name, seed, -2000 * scale, 2000 * scale, scale))
         return variables, float(1 / crossover.max())

@@ -85,7 +85,7 @@ def _exponential(argument: Transfer) -> Transfer:
     return Transfer.lags(_real(math.exp, offset), delay=-slope or 0.0)
 
 
-def _fold(start: Transfer, steps: list[tuple[Callable[[Transfer, Transfer], Transfer], _Node]]) -> _Node:
+def _fold(start: Transfer, steps: Sequence[tuple[Callable[[Transfer, Transfer], Transfer], _Node]]) -> _Node:
     def evaluate(values: Mapping[str, float]) -> Transfer:
         result = start
         for combine, node in steps:

@@ -9,7 +9,7 @@ import numpy as np
 
 from autotune.arrays import Array, log_grid
 from autotune.plant.matrix import TransferMatrix
-from autotune.plant.transfer import ONE, Term, Transfer, factors_of, is_left
+from autotune.plant.transfer import ONE, Term, Transfer, factors_of, is_left, with_zeros
 
 
 class LowOrder(NamedTuple):
@@ -102,7 +102,7 @@ def split_unstable(g: Transfer) -> tuple[Array, Transfer]:
         (t,) = g.terms
         rest = Term(t.gain, max(t.power, 0), t.num, factors_of(t.poles[is_left(t.poles)]), t.delay)
         return poles, Transfer.of(rest)
-    return poles, g * Transfer.of(Term(1.0, int((poles == 0).sum()), factors_of(poles[poles != 0])))
+    return poles, g * with_zeros(poles)
 
 
 def response_time(g: Transfer) -> tuple[float, float]:

@@ -302,6 +302,11 @@ class Transfer:
                     raise InputError(f"{self} cancels an unstable pole, which no controller can then move")
 
 
+def with_zeros(roots: Array) -> Transfer:
+    """The product of s for each root at the origin, and of (1 - s/root) for each other."""
+    return Transfer.of(Term(1.0, int((roots == 0).sum()), factors_of(roots[roots != 0])))
+
+
 def _transfer(value: Transfer | float) -> Transfer:
     return value if isinstance(value, Transfer) else Transfer.of(Term(float(value)))
 

@@ -38,7 +38,7 @@ class Case:
                 )
             table = ProblemTable.read(plain_data(data))
             self.data, self.title, self.time_unit = table.written(), table.title, table.time_unit
-            self.method, self.solver = table.method, table.solver
+            self.method, self.solver, self.retune = table.method, table.solver, table.retune
             self.family = self._family(table.plant)
             self.plant = self.family.nominal
             outputs, inputs = self.plant.shape

@@ -48,7 +48,9 @@ class Problem(ABC, Generic[OptionsT]):
             self._fixed = {
                 key: value for key, value in given.items() if key.lower() not in {*known, "bounds"}
             }
-            self._bounds = next((value for key, value in given.items() if key.lower() == "bounds"), {})
+            self._bounds: Mapping[str, Any] = next(
+                (value for key, value in given.items() if key.lower() == "bounds"), {}
+            )
             if not isinstance(self._bounds, Mapping):
                 raise InputError("bounds: expected a table such as { lambda = [1, 20] }")
         _require_controllable(case)
@@ -118,6 +120,8 @@ class Problem(ABC, Generic[OptionsT]):
         variables = [self._confine(variable) for variable in space.variables]
         touched = {new.name for old, new in zip(space.variables, variables, strict=True) if new is not old}
 
+        rescale = space.rescale
+
         def widen(values: Values) -> Space | None:
             wider = space.widen(values)
             return wider and self.confined(wider)
@@ -126,7 +130,7 @@ class Problem(ABC, Generic[OptionsT]):
             space,
             variables=variables,
             widen=widen,
-            rescale=(rescale := space.rescale) and (lambda values: self.confined(rescale(values))),
+            rescale=(lambda values: self.confined(rescale(values))) if rescale else None,
             basis=None if space.basis and touched & set(space.basis[0]) else space.basis,
         )
 

@@ -46,7 +46,8 @@ class Variable:
     @classmethod
     def around(cls, name: str, seed: float, ratio: float = 1000.0) -> Variable:
         """A variable that keeps its sign, and may grow or shrink by `ratio`."""
-        return cls(name, seed, *sorted((seed / ratio, seed * ratio)))
+        low, high = sorted((seed / ratio, seed * ratio))
+        return cls(name, seed, low, high)
 
     @property
     def by_ratio(self) -> bool:

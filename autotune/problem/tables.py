@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
 from autotune.errors import InputError
+from autotune.problem.scenario import ScenarioTable
 from autotune.problem.schema import (
     NonNegative,
     Number,
@@ -16,6 +17,7 @@ from autotune.problem.schema import (
     TextMatrix,
     Texts,
     to_list,
+    to_number,
 )
 
 MAX_PARAMETERS = 40
@@ -120,6 +122,25 @@ class ControllerTable(Table):
     kind: Literal["pid"] = "pid"
 
 
+def _percent(value: object) -> float:
+    marked = isinstance(value, str) and value.strip().endswith("%")
+    number = to_number(str(value).strip().removesuffix("%") if marked else value)
+    if 0 < number < 1 and not marked:
+        raise InputError(f'{number:g} is ambiguous; write "{100 * number:g}%" or "{number:g}%"')
+    return number
+
+
+class RetuneTable(Table):
+    max_change: (
+        Annotated[float, BeforeValidator(_percent), Field(gt=0), PlainSerializer(lambda v: f"{v}%")] | None
+    ) = None
+    freeze: Texts = []
+    bounds: dict[str, Annotated[list[Number], Field(min_length=2, max_length=2)]] = {}
+    digits: Annotated[int, Field(ge=1, le=15)] | None = None
+    decimals: Annotated[int, Field(ge=0, le=15)] | None = None
+    form: Literal["parallel", "standard", "series"] | None = None
+
+
 class ProblemTable(Table):
     format: Annotated[int, Field(ge=1)] = 1
     title: Text = ""
@@ -131,4 +152,5 @@ class ProblemTable(Table):
     goal: GoalTable | None = None
     solver: Annotated[SolverTable, _table("name")] = SolverTable.model_construct()
     controller: ControllerTable | None = None
-    scenario: dict[str, Any] | None = None
+    retune: RetuneTable = RetuneTable.model_construct()
+    scenario: ScenarioTable | None = None

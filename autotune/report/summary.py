@@ -141,7 +141,7 @@ def _pid_sections(pid: PID, case: Case, whole: bool) -> list[Section]:
         rows, notes = [], []
         for path, at in zip(paths, used, strict=True):
             try:
-                settings = from_parallel(form, pid.Kp[at], pid.Ki[at], pid.Kd[at], pid.Tf)
+                settings = from_parallel(form, pid.Kp.item(at), pid.Ki.item(at), pid.Kd.item(at), pid.Tf)
                 rows.append([path, *(figure(value, 5) for value in settings[: len(terms)])])
             except InputError as error:
                 notes.append(f"{path}: {error}")

@@ -36,6 +36,7 @@ class Slsqp(GradientSolver):
         for _ in range(12):
             reach = np.where(np.arange(len(v)) < smooth.size, radius, np.inf)
             lower, upper = np.maximum(smooth.lower, v - reach), np.minimum(smooth.upper, v + reach)
+            options: Any = {"maxiter": iterations, "ftol": 2e-6}
             result = minimize(
                 lambda v: float(cached("values", v)[0]),
                 v,
@@ -43,7 +44,7 @@ class Slsqp(GradientSolver):
                 method="SLSQP",
                 bounds=Bounds(lower, upper),
                 constraints=[constraint] * (smooth.count > 0),
-                options={"maxiter": iterations, "ftol": 2e-6},
+                options=options,
             )
             iterations -= result.nit
             if iterations <= 0:

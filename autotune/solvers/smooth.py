@@ -85,7 +85,7 @@ class Smooth:
             raise Enough("stalled")
         rows = np.pad(rows, ((0, 0), (0, len(v) - self.size)))
         *blocks, constraints = np.split(rows, np.cumsum([len(term) for term in terms]))
-        gradient, under = np.append(np.zeros(self.size), np.ones(len(v) - self.size)), []
+        gradient, under = np.append(np.zeros(self.size), np.ones(len(v) - self.size)), list[Array]()
         for block in blocks:
             if len(block) == 1:
                 gradient += block[0] / self._unit

@@ -46,7 +46,8 @@ class Optimizer:
     def __init__(self, task: Task) -> None:
         self.task = task
         self.candidates: list[Candidate] = []
-        self.solver_name, self.stop = task.case.solver.name, "not started"
+        self.solver_name: str = task.case.solver.name
+        self.stop = "not started"
         self._searches: list[Search] = []
         self._rng = np.random.default_rng(task.case.solver.seed)
         self._solvers: list[Solver] = []
@@ -60,12 +61,18 @@ class Optimizer:
     def halted(self) -> bool:
         return self.task.watch.reason is not None
 
-    def verify(self, space: Space, values: Values) -> Candidate:
+    @property
+    def needs_relaxing(self) -> bool:
+        verdict = self.best.verdict
+        return verdict.stable and any(rule.default for rule in verdict.broken) and not self.halted
+
+    def judge(self, space: Space, values: Values) -> Candidate:
         task = self.task
         cost = task.cost(np.array(list(values.values())))[0] if task.cost else 0.0
-        self.candidates.append(
-            Candidate(space, values, Verdict(task.case, task.goal, space.build(values)), cost)
-        )
+        return Candidate(space, values, Verdict(task.case, task.goal, space.build(values)), cost)
+
+    def verify(self, space: Space, values: Values) -> Candidate:
+        self.candidates.append(self.judge(space, values))
         return self.candidates[-1]
 
     def run(self, space: Space, values: Values) -> None:
@@ -87,7 +94,8 @@ class Optimizer:
             self._last_level(space, values)
         except Halt as halt:
             self.stop = str(halt)
-        self._salvage()
+        if self.candidates:
+            self._salvage()
 
     def _last_level(self, space: Space, values: Values) -> None:
         if not space.free:

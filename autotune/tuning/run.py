@@ -15,7 +15,7 @@ from autotune.errors import InputError, located
 from autotune.problem.case import Case
 from autotune.problem.goal import Goal
 from autotune.problem.method import Problem
-from autotune.problem.space import Unbuildable, Values
+from autotune.problem.space import Space, Unbuildable, Values
 from autotune.result import Design, Result, SolverReport
 from autotune.tuning import advice
 from autotune.tuning.optimizer import Optimizer
@@ -84,13 +84,25 @@ def conclude(optimizer: Optimizer, method: str, seed: Design, warnings: Sequence
     return replace(result, seed=seed, history=watch.history)
 
 
-def tune(problem: Problem[Any], watch: Watch | None = None) -> Result:
+def _level_with(first: Space, values: Values) -> tuple[Space, Values] | None:
+    """The level of freedom that has these variables, and their values within its bounds."""
+    level: Space | None = first
+    while level and set(level.names) != set(values):
+        level = level.widen(level.seed)
+    if level is None:
+        return None
+    inside = {v.name: min(max(values[v.name], v.lower), v.upper) for v in level.variables}
+    return level.rescale(inside) if level.rescale else level, inside
+
+
+def tune(problem: Problem[Any], watch: Watch | None = None, start: Result | None = None) -> Result:
+    """`start`, a result of a similar problem, is tried before the seed."""
     case, watch = problem.case, watch or Watch()
     watch.time_limit = case.solver.time_limit
     with working_on(case):
         space = problem.first_level
         try:
-            goal, warnings = goal_of(problem), []
+            goal, warnings = goal_of(problem), list[str]()
             require_applicable(case, goal, space.build(space.seed))
         except Unbuildable as error:
             raise InputError(f"method: {error}") from None
@@ -99,9 +111,11 @@ def tune(problem: Problem[Any], watch: Watch | None = None) -> Result:
         if case.solver.name == "none":
             optimizer.stop = "closed-form rule"
         else:
-            optimizer.run(space, space.seed)
-            verdict = optimizer.best.verdict
-            if verdict.stable and any(rule.default for rule in verdict.broken) and not optimizer.halted:
+            if start and (level := _level_with(space, start.variables)):
+                optimizer.run(*level)
+            if not any(candidate.verdict.feasible for candidate in optimizer.candidates[1:]):
+                optimizer.run(space, space.seed)
+            if optimizer.needs_relaxing:
                 optimizer, warnings = relaxed(optimizer)
         baselines = {
             name: Verdict(case, Goal(goal.objective), controller).complete().design({})

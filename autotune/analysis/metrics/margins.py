@@ -156,6 +156,12 @@ def _mismatch_loop(loop: Loop, controller: Controller, s: Array) -> Array:
     return controller.mismatch_loop(s, loop.plant.seen(s))[:, 0]
 
 
+def mismatch_margin(loop: Loop, s: Array) -> float:
+    """GM_mismatch from the crossings within the grid `s`, whether or not the loop is stable."""
+    found = _crossings(lambda at: _mismatch_loop(loop, loop.controller, at), s, -1j, 0.0)
+    return float(1 / np.max(-found.value.real, initial=1e-300))
+
+
 class MismatchMargin(Margin):
     """The gain margin of the model-error loop. Only crossings at positive frequency count."""
 

@@ -1,0 +1,100 @@
+"""IMC-PID (Tripathy, Khatua and Behera): a PID that approximates Q / (1 - Q G) in each loop."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from autotune.arrays import Array
+from autotune.controllers.base import Controller
+from autotune.controllers.network import Network
+from autotune.controllers.pid import PID
+from autotune.errors import InputError
+from autotune.methods.gains import Gains, PidOptions
+from autotune.methods.loops import LoopByLoop, LoopOptions, wire
+from autotune.methods.rules import Rule, Terms, imc_pid_rule, simc_rule, ziegler_nichols
+from autotune.plant.interaction import relative_gains, steady_gain
+from autotune.plant.reduction import split_unstable, suits_half_rule
+from autotune.problem.space import Space, Values, Variable
+
+
+class ImcPidOptions(PidOptions, LoopOptions):
+    freedom: Literal["lambda", "gains"] = "gains"
+    rule: Literal["imc", "simc"] = "imc"
+    filter: Literal["setpoint", "load"] = "setpoint"
+    factorization: Literal["simple", "allpass"] = "simple"
+    reduction: Literal["half_rule", "maclaurin"] | None = None
+
+
+class ImcPid(LoopByLoop[ImcPidOptions]):
+    name = "imc_pid"
+    Options = ImcPidOptions
+
+    def variables(self) -> list[Variable]:
+        return self.lambda_variables(self.options.weight_variables(self._derivative))
+
+    def controller(self, values: Values) -> Controller:
+        lambdas = self.per_loop("lambda", values)
+        pid = self._pid([rule(lam) for rule, lam in zip(self._rules, lambdas, strict=True)], values)
+        if self._direct:
+            return pid
+        return Network(
+            "decoupled_pid",
+            [wire("r", "sp", self.size), wire("y", "pv", self.size), *self.decoupler.links],
+            pid,
+        )
+
+    def widen(self, values: Values) -> Space | None:
+        if self.options.freedom == "lambda":
+            return None
+        mask = self._places != 0
+        return Gains(
+            self.case.plant, self.controller(values), mask, self._derivative, self.options, True
+        ).space()
+
+    def baselines(self) -> dict[str, Controller]:
+        if self.G.shape != (1, 1):
+            return {}
+        g = self.G[0, 0]
+        found = {"Z-N": ziegler_nichols(g, self._derivative)}
+        if (simc := simc_rule(g, self._derivative)) and simc[1] and suits_half_rule(split_unstable(g)[1]):
+            found["SIMC"] = simc[0](simc[1])
+        return {name: self._pid([terms], {}) for name, terms in found.items() if terms}
+
+    def _pid(self, terms: Sequence[Terms], values: Values) -> PID:
+        return self.options.pid_of_loops(self._places, terms, self._derivative, values)
+
+    @property
+    def _derivative(self) -> bool:
+        return (self.options.form or ("PID" if self.size == 1 else "PI")) == "PID"
+
+    @property
+    def _direct(self) -> bool:
+        """Whether each loop drives one plant input, with no decoupler between."""
+        return not any(link.name for link in self.decoupler.links)
+
+    @cached_property
+    def _places(self) -> Array:
+        """Where each loop's gains stand in the PID, and -1 where the other loops reverse its sign."""
+        if not self._direct or self.G.shape == (1, 1):
+            return np.eye(self.size)
+        square = steady_gain(self.G)[:, self.pairing]
+        # Integral action is stable only if the Niederlinski index is positive, so reverse a loop if not.
+        signs = np.ones(self.size)
+        if self.G.stable and np.linalg.det(square / np.diagonal(square)) < 0:
+            signs[np.argmin(np.diagonal(relative_gains(square)))] = -1
+        return np.asarray(np.eye(self.G.shape[1])[:, self.pairing] * signs)
+
+    @cached_property
+    def _rules(self) -> list[Rule]:
+        options = self.options
+        if options.rule == "imc":
+            choices = options.filter == "load", options.factorization == "allpass", options.reduction
+            return [imc_pid_rule(g, self._derivative, *choices) for g in self.models]
+        found = [simc_rule(g, self._derivative) for g in self.models]
+        if not all(found):
+            raise InputError('method.rule: SIMC has no rule for an unstable plant; use "imc"')
+        return [simc[0] for simc in found if simc]

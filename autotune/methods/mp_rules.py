@@ -1,0 +1,112 @@
+"""The searches behind Mp-GM tuning and behind Brosilow and Joseph's Mp tuning."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from autotune.analysis.stability import around
+from autotune.analysis.worstcase import corners
+from autotune.arrays import Array, frozen, log_grid
+from autotune.plant.matrix import TransferMatrix
+from autotune.plant.model import Family, Plant
+from autotune.plant.reduction import LowOrder
+from autotune.plant.transfer import Transfer
+
+GAIN_RATIO = 20  # Brosilow and Joseph's limit on Q(infinity) / Q(0)
+
+
+def first_root(excess: Callable[[float], float], steps: Iterable[float]) -> float:
+    """Walk along `steps` until `excess` turns positive, and solve for the place; or stop at an end."""
+    from scipy.optimize import brentq
+
+    before = None
+    for value in steps:
+        if excess(value) > 0:
+            return value if before is None else float(brentq(excess, before, value, xtol=1e-9 * value))
+        before = value
+    assert before is not None
+    return before
+
+
+@dataclass(frozen=True, eq=False)
+class Corners:
+    """The corners of a family, the first-order `model` that is inverted, and the internal model Gm."""
+
+    family: Family
+    model: LowOrder
+    Gm: Transfer
+
+    @property
+    def time(self) -> float:
+        """The nominal dead time, or a stand-in where there is none."""
+        return self.model.delay or self.model.a1 / 10 or 1.0
+
+    @cached_property
+    def plants(self) -> list[Plant]:
+        return [self.family.at(point) for point in corners(self.family)]
+
+    @cached_property
+    def s(self) -> Array:
+        roots = np.concatenate([plant.seen.roots for plant in self.plants])
+        slowest = 1 / max(self.time, self.model.a1)
+        omega = (
+            log_grid(slowest / 3000, 100 / self.time, 250),
+            around(np.unique(roots[roots.imag > np.abs(roots.real)])),
+        )
+        return frozen(1j * np.unique(np.concatenate(omega)))
+
+    @cached_property
+    def _responses(self) -> tuple[Array, Array]:
+        G = np.array([plant.seen(self.s)[:, 0, 0] for plant in self.plants])
+        return G, G - self.Gm(self.s)
+
+    def inverse(self, lags: list[float], leads: Iterable[float] = ()) -> Transfer:
+        """(T s + 1) / K behind a filter."""
+        return Transfer.lags(1 / self.model.gain, lags, leads=[self.model.a1, *leads])
+
+    def peaks(self, forward: Transfer, feedback: Transfer) -> Array:
+        """The peak of G forward / (1 + feedback (G - Gm)) at each corner."""
+        G, error = self._responses
+        return np.asarray(np.abs(G * forward(self.s) / (1 + feedback(self.s) * error)).max(axis=1))
+
+    def falling(self, floor: float) -> Array:
+        """Filter times from far too slow down to `floor`. Coming from there, a root is on the stable side."""
+        return log_grid(floor, 300 * max(self.time, self.model.a1, floor), 8)[::-1]
+
+    def one_degree(self, Mp: float, corner: int | slice = slice(None), floor: float = 0.0) -> float:
+        """The lambda at which the peak of one-degree IMC reaches Mp."""
+
+        def excess(lam: float) -> float:
+            Q = self.inverse([lam])
+            return float(np.max(self.peaks(Q, Q)[corner]) - Mp - 1e-6)
+
+        return first_root(excess, self.falling(floor or self.time / 100))
+
+    def two_degrees(self, Mp: float) -> dict[str, float]:
+        """Brosilow and Joseph: lambda2 from the partial sensitivity, then lambda1 from the set point.
+
+        Gc2 = (T s + 1)(alpha s + 1) / (K (lambda2 s + 1)^2), and alpha cancels the disturbance's lag.
+        """
+        Gd = self.family.nominal.Gd or TransferMatrix([[self.Gm]])
+        poles = np.concatenate([np.zeros(0), *(term.poles for term in Gd[0, 0].terms)])
+        lag = float(1 / np.abs(poles).min()) if len(poles) else 0.0
+
+        def alpha(lam: float) -> float:
+            return lag * (1 - (1 - lam / lag) ** 2 * np.exp(-self.model.delay / lag)) if lam < lag else lam
+
+        def partial_excess(lam: float) -> float:
+            Gc2 = self.inverse([lam, lam], [alpha(lam)])
+            noise = self.model.a1 * alpha(lam) / lam**2 / GAIN_RATIO
+            return float(max(self.peaks(Gc2 * Transfer.lags(1, [lag]), Gc2).max() - Mp - 1e-6, noise - 1))
+
+        lambda2 = first_root(partial_excess, self.falling(self.time / 100))
+        Gc2 = self.inverse([lambda2, lambda2], [alpha(lambda2)])
+        floor = self.model.a1 / GAIN_RATIO or self.time / 100
+        lambda1 = first_root(
+            lambda lam: self.peaks(self.inverse([lam]), Gc2).max() - Mp - 1e-6, self.falling(floor)
+        )
+        return {"lambda1": lambda1, "lambda2": lambda2, "alpha": float(alpha(lambda2))}

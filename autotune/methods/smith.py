@@ -1,0 +1,87 @@
+"""The decoupled Smith predictor (Le, Truong and Le).
+
+Behind the decoupler D, each loop's primary PID is designed for q = (G D)_ii without its dead time, with
+the IMC filter (alpha s + 1)/(lambda s + 1)^2 and the Maclaurin series.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from autotune.controllers.network import MISMATCH, Link, Network
+from autotune.methods.gains import Gains, PidOptions
+from autotune.methods.loops import LoopByLoop, LoopOptions, mismatch_links, wire
+from autotune.methods.rules import Factored, rational_model
+from autotune.plant.matrix import TransferMatrix
+from autotune.plant.transfer import ONE, Transfer
+from autotune.problem.goal import Constraint, Goal
+from autotune.problem.space import Space, Values, Variable
+
+
+class SmithOptions(PidOptions, LoopOptions):
+    freedom: Literal["lambda", "gains"] = "lambda"
+    decoupler: Any = "ideal"
+    setpoint_filter: bool = False
+
+
+class Smith(LoopByLoop[SmithOptions]):
+    name = "smith"
+    Options = SmithOptions
+
+    def variables(self) -> list[Variable]:
+        self.require_stable()
+        return self.lambda_variables(self.options.weight_variables(self._derivative))
+
+    def controller(self, values: Values) -> Network:
+        terms, filters = [], []
+        for q, lam in zip(self._factored, self.per_loop("lambda", values), strict=True):
+            poles = q.load_poles(lam)
+            terms.append(q.maclaurin(lam, poles))
+            # (lambda s + 1)/(alpha s + 1) leaves the set-point response 1/(lambda s + 1), with no overshoot.
+            filters.append(Transfer.lags(1, q.lead(lam, 1, poles)[1:], leads=[lam]) if len(poles) else ONE)
+        entry = wire("r", "sp", self.size)
+        if self.options.setpoint_filter:
+            entry = Link("set-point filter", "r", "sp", TransferMatrix.diagonal(filters))
+        primary = self.options.pid_of_loops(np.eye(self.size), terms, self._derivative, values)
+        return Network("smith", [entry, *self._predictor], primary)
+
+    def widen(self, values: Values) -> Space | None:
+        if self.options.freedom == "lambda":
+            return None
+        mask = np.eye(self.size, dtype=bool)
+        return Gains(
+            self.case.plant, self.controller(values), mask, self._derivative, self.options, True
+        ).space()
+
+    def default_goal(self) -> Goal:
+        """A predictor looks robust by gamma at any speed, so half the dead time must be spared as well."""
+        goal, delay = super().default_goal(), max(rational_model(q).delay for q in self.models)
+        margin = [Constraint.parse(f"delay_margin >= {delay / 2:.4g}", default=True)] * (delay > 0)
+        return Goal(goal.objective, (*goal.constraints, *margin))
+
+    @property
+    def _derivative(self) -> bool:
+        return self.options.form == "PID"
+
+    @cached_property
+    def _factored(self) -> list[Factored]:
+        return [Factored.of(rational_model(q).without_delay()) for q in self.models]
+
+    @cached_property
+    def _predictor(self) -> list[Link]:
+        """pv = y + (Q0 - Q) op, where Q0 is the model Q without dead time."""
+        Q = TransferMatrix.diagonal(self.models)
+        Q0 = Q.map(lambda q: rational_model(q).without_delay() if q else q)
+        plain = self.decoupler.decoupled
+        if plain and self.options.model is None and not any(link.name for link in self.decoupler.links):
+            Q, Q0 = (
+                plain,
+                plain.map(
+                    lambda g: rational_model(g).without_delay() if g.series(1)[0] else g.without_delay()
+                ),
+            )
+        links = [Link("predictor", "op", "pv", Q0), wire(MISMATCH, "pv", self.size), *mismatch_links("op", Q)]
+        return links + self.decoupler.links

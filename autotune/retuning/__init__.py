@@ -1,0 +1,1 @@
+"""Change a controller in service as little as the goal allows."""
