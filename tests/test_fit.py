@@ -253,6 +253,14 @@ def test_ranges_span_overdamped_and_underdamped_records():
     assert matrix.at({name: r.min for name, r in result.parameters.items()}).shape == (1, 1)
 
 
+def test_a_response_that_one_record_lacks_widens_only_its_gain():
+    direct, cross = simulate(*LAG, STEPS), simulate([1], [10, 1], 3, BINARY)
+    tests = [record([STEPS, BINARY], noisy(direct + k * cross, 0.002)) for k in (0, 1)]
+    result = fit_records(tests, "fopdt")
+    assert result.parameters["K_1_2"] == pytest.approx((0.5, 0, 1), abs=0.01)
+    assert result.elements[0][1].delay == pytest.approx(3, rel=0.03)
+
+
 def test_records_with_opposite_gains_are_refused():
     up = record(STEP, simulate(*LAG, STEP))
     with pytest.raises(InputError, match="both signs"):

@@ -138,11 +138,13 @@ def fit_records(
 
     free = [[MODELS[model] + (NONE,) * (inputs > 1)] * inputs] * outputs
     fits = [fit(record, free) for record in records]
-    common = [
-        [(_common_form([f.elements[i][j] for f in fits]),) for j in range(inputs)] for i in range(outputs)
-    ]
-    fits = [
-        found if [[(_form(e),) for e in row] for row in found.elements] == common else fit(record, common)
-        for record, found in zip(records, fits, strict=True)
-    ]
+    common = [[_common_form([f.elements[i][j] for f in fits]) for j in range(inputs)] for i in range(outputs)]
+    for k, record in enumerate(records):
+        # A response that a record does not show stays absent: its lag and dead time would be noise.
+        own = [[(_form(e),) for e in row] for row in fits[k].elements]
+        forms = [
+            [(common[i][j] if own[i][j] != (NONE,) else NONE,) for j in range(inputs)] for i in range(outputs)
+        ]
+        if forms != own:
+            fits[k] = fit(record, forms)
     return Fit(fits, records[0].time_unit, list(_disagreements(fits)))

@@ -66,10 +66,11 @@ def _box(versions: Sequence[Element]) -> tuple[Element, dict[str, Range]]:
     if any("zeta" in element.values for element in versions):
         versions = [element.oscillatory() for element in versions]
     ranges = {}
-    for key in versions[0].values:
-        values = [rounded(element.values[key]) for element in versions]
+    fullest = max(versions, key=lambda element: len(element.values))
+    for key in fullest.values:
+        values = [rounded(element.values[key]) for element in versions if key in element.values]
         ranges[key] = Range(rounded((min(values) + max(values)) / 2), min(values), max(values))
-    middle = Element({key: r.nominal for key, r in ranges.items()}, versions[0].integrating)
+    middle = Element({key: r.nominal for key, r in ranges.items()}, fullest.integrating)
     return middle, {key: r for key, r in ranges.items() if r.min < r.max}
 
 
