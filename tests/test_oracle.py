@@ -96,6 +96,12 @@ def test_matched_imc_has_its_closed_forms_in_any_time_unit(unit):
     assert {name: found[name] for name in exact} == approx(exact, rel=2e-4)
 
 
+def test_rounding_in_a_stiff_loop_is_not_taken_for_an_offset():
+    controller = imc("(s+1)/(5e-5*s+1)", "1/(s+1)")
+    assert judge(plant("1/(s+1)"), controller, ["iae"]).metrics["iae"] == approx(5e-5, rel=5e-4)
+    assert judge(plant("1/(s+1)"), imc("1.00001", "1/(s+1)"), ["iae"]).metrics["iae"] == math.inf
+
+
 def test_jumps_that_circle_the_loop_keep_their_size():
     found = judge(plant("exp(-s)"), {"Kp": 0.5}, ["tv", "overshoot", "iae", "Ms", "GM"]).metrics
     assert found == approx({"tv": 1, "overshoot": 50, "iae": math.inf, "Ms": 2, "GM": 2}, rel=1e-4)

@@ -193,6 +193,12 @@ class Sweep:
             gains += list(_negative_gains(broken, self.w, broken(self.w)))
         return 1 / max(gains) if max(gains) > 1e-9 else np.inf
 
+    def low_frequency_error(self):
+        """S(s)/s tends to (G(0) Ki)^-1: to zero with two integrators, and to infinity with none."""
+        w = self.w[0] * np.array([1, 10])
+        lower, higher = _largest(self.at(w).S) / w
+        return 0.0 if lower < higher / 3 else np.inf if lower > 3 * higher else lower
+
     def figure(self, name):
         if name in PEAKS:
             return self.peak(lambda closed: closed.gain(name))
@@ -205,8 +211,7 @@ class Sweep:
         if name == "GM_mismatch":
             return self.mismatch_margin()
         if name == "low_frequency_error":
-            # S(s)/s tends to (G(0) Ki)^-1.
-            return _largest(self.closed.S[:1])[0] / self.w[0]
+            return self.low_frequency_error()
         return self.margins[name]
 
 

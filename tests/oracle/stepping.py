@@ -9,15 +9,20 @@ import numpy as np
 from scipy.linalg import expm
 
 
-def _advance(system, e, h):
-    """The matrices that take [x, w, 1] to the next state and to the mean of the signals."""
+def _advances(system, e, h):
+    """For the steps h, 2 h, 4 h...: the matrices that take [x, w, 1] to the next state and the mean signals."""
     n, inputs = len(system.A), np.hstack([system.B, system.E @ e])
     generator = np.zeros((3 * n, 3 * n))
     generator[:n, :n], generator[: 2 * n, n:] = system.A * h, np.eye(2 * n)
-    exact, once, twice = np.hsplit(expm(generator)[:n], 3) if n else [generator] * 3
-    mean = system.C @ np.hstack([once, h * twice @ inputs])
-    mean[:, n:] += np.hstack([system.D, system.F @ e])
-    return np.hstack([exact, h * once @ inputs]), mean
+    _, once, twice = np.hsplit(expm(generator)[:n], 3) if n else [generator] * 3
+    # Doubling exp(A h) - I, not exp(A h), keeps the digits of the slow modes in a stiff loop.
+    change = h * system.A @ once
+    while True:
+        mean = system.C @ np.hstack([once, h * twice @ inputs])
+        mean[:, n:] += np.hstack([system.D, system.F @ e])
+        yield np.hstack([np.eye(n) + change, h * once @ inputs]), mean
+        twice = (once @ once + 2 * twice) / 4
+        h, once, change = 2 * h, once + change @ once / 2, 2 * change + change @ change
 
 
 def step_responses(system, e, watched, start, horizon, count):
@@ -31,9 +36,9 @@ def step_responses(system, e, watched, start, horizon, count):
     past = np.zeros((2 * count + 1, len(kept), steps))
     now = np.vstack([np.zeros((n + taps, steps)), np.eye(steps)])
     h, first, own, held = start / (2 * count), 0, np.arange(taps), slice(n, n + taps)
-    edges, means = [np.zeros(1)], []
+    edges, means, advances = [np.zeros(1)], [], _advances(system, e, h)
     while edges[-1][-1] < horizon:
-        state, mean = _advance(system, e, h)
+        state, mean = next(advances)
         whole, part = np.divmod(system.delays / h, 1)
         # A delay shorter than the step needs the present cell, which is solved for.
         present = np.where(whole == 0, 1 - part, 0)[:, None] * mean[system.taps]

@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from tests.oracle.expressions import response
+from tests.oracle.frequency import Closed
 from tests.oracle.stepping import step_responses
 
 SHAPES = ("overshoot", "undershoot", "rise_time", "settling_time")
 NAMES = ("iae", "ise", "itae", "iae_load", "ise_load", "iae_dist", "ise_dist", "tv", *SHAPES)
+_LIFETIMES = 25  # of the slowest mode
 _COUNTS = (128, 256, 512, 1024, 2048, 4096)
 
 
@@ -21,21 +24,32 @@ def responses(loop, count=1024, disturbed=False):
     if disturbed:
         own = [-p.real for row in loop.Gd for element in row for term in element.terms for p in term.poles]
         decays = np.concatenate([decays, [decay for decay in own if decay > 0]])
-    horizon = 25 / decays.min(initial=fastest) + 2 * system.delays.max(initial=0)
+    horizon = _LIFETIMES / decays.min(initial=fastest) + 2 * system.delays.max(initial=0)
     e, watched = np.eye(len(system.F))[:, entries] * sizes, system.index["out"] + system.index["u"]
     edges, means = step_responses(system, e, watched, 0.1 / fastest, horizon, count)
     y, u = np.split(means, [loop.outputs], axis=1)
     return edges, y / loop.output_span[:, None], u / loop.input_span[:, None]
 
 
+def _offsets(loop):
+    """Whether an error remains after set points, loads and disturbances.
+
+    The transforms decide this, since stepping through a stiff loop leaves an offset of rounding errors.
+    """
+    closed = Closed(loop, 1e-6 * np.abs(loop.poles).min(initial=1e9) * np.array([1, 10]))
+    errors = {"": np.eye(loop.outputs) - closed.tracking, "_load": closed.S @ closed.G}
+    if loop.Gd:
+        errors["_dist"] = closed.S @ (response(loop.Gd, closed.s) / loop.output_span[:, None])
+    return {key: np.abs(E[0]).max() > np.abs(E[1]).max() / 3 for key, E in errors.items()}
+
+
 def _integrals(edges, error):
-    """IAE, ISE and ITAE; infinite with an offset."""
-    if np.abs(error[-1]).max() > 1e-6 * np.abs(error).max():
-        return np.inf, np.inf, np.inf
-    # What is left at the end is rounding, which a long horizon would magnify.
+    """IAE, ISE and ITAE, and the share of each that may be rounding, as the error left at the end shows."""
+    widths, moments, left = np.diff(edges), np.diff(edges**2 / 2), np.abs(error[-1]).sum()
     error = np.abs(error - error[-1])
-    widths, area = np.diff(edges), error.sum(axis=(1, 2))
-    return widths @ area, widths @ (error**2).sum(axis=(1, 2)), np.diff(edges**2 / 2) @ area
+    area, slowest = error.sum(axis=(1, 2)), edges[-1] / _LIFETIMES
+    values = widths @ area, widths @ (error**2).sum(axis=(1, 2)), moments @ area
+    return zip(values, (left * slowest, 2 * left * values[0], left * slowest**2), strict=True)
 
 
 def _shape(t, y):
@@ -51,29 +65,34 @@ def _shape(t, y):
 
 
 def _figures(loop, count, disturbed):
+    """{name: (value, rounding error)}."""
     edges, y, u = responses(loop, count, disturbed)
-    p, m = loop.outputs, loop.inputs
-    figures = dict(zip(("iae", "ise", "itae"), _integrals(edges, np.eye(p) - y[:, :, :p]), strict=True))
-    figures["iae_load"], figures["ise_load"], _ = _integrals(edges, y[:, :, p : p + m])
-    if disturbed:
-        figures["iae_dist"], figures["ise_dist"], _ = _integrals(edges, y[:, :, p + m :])
-    figures["tv"] = np.abs(np.diff(u[:, :, :p], axis=0, prepend=0)).sum()
+    p, m, figures = loop.outputs, loop.inputs, {}
+    errors = {"": np.eye(p) - y[:, :, :p], "_load": y[:, :, p : p + m], "_dist": y[:, :, p + m :]}
+    for key, offset in _offsets(loop).items():
+        found = [(np.inf, 0.0)] * 3 if offset else _integrals(edges, errors[key])
+        figures |= zip((f"iae{key}", f"ise{key}", f"itae{key}"), found, strict=True)
+    figures["tv"] = np.abs(np.diff(u[:, :, :p], axis=0, prepend=0)).sum(), 0.0
     if np.abs(np.diag(y[-1])).min() > 1e-9:
         shapes = [_shape((edges[1:] + edges[:-1]) / 2, y[:, k, k] / y[-1, k, k]) for k in range(p)]
-        figures |= zip(SHAPES, np.max(shapes, axis=0), strict=True)
+        figures |= {name: (value, 0.0) for name, value in zip(SHAPES, np.max(shapes, axis=0), strict=True)}
     return figures
 
 
 def measure(loop, names, tolerance=2e-4):
     """{name: (value, error)}. The step is halved until the figures move by less than `tolerance`."""
     disturbed = any(name.endswith("_dist") for name in names)
-    fine = _figures(loop, _COUNTS[0], disturbed)
-    names = [name for name in names if name in fine]
+    rough, found = _figures(loop, _COUNTS[0], disturbed), {}
     for count in _COUNTS[1:]:
-        rough, fine = fine, _figures(loop, count, disturbed)
-        errors = {name: 0.0 if fine[name] == rough[name] else abs(fine[name] - rough[name]) for name in names}
-        # Overshoot and undershoot are percentages that may be zero.
-        scales = {name: max(fine[name], 10 * name.endswith("shoot")) for name in names}
-        if all(errors[name] <= tolerance * scales[name] for name in names):
+        fine, settled = _figures(loop, count, disturbed), True
+        for name in fine.keys() & set(names):
+            value, rounding = fine[name]
+            change = 0.0 if value == rough[name][0] else abs(value - rough[name][0])
+            # Overshoot and undershoot are percentages that may be zero.
+            scale = max(value, 10 * name.endswith("shoot"))
+            found[name] = value, change + rounding + 1e-6 * scale
+            settled &= change <= tolerance * scale + rounding
+        if settled:
             break
-    return {name: (fine[name], errors[name] + 1e-6 * scales[name]) for name in names}
+        rough = fine
+    return found
