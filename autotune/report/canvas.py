@@ -129,7 +129,7 @@ def label(text: str, width: int = 28, lines: int = 2) -> str:
 
 
 def sheet(height: float) -> Figure:
-    return Sheet(figsize=(WIDTH, height), layout=ConstrainedLayoutEngine(h_pad=0.05, hspace=0.04))
+    return Sheet(figsize=(WIDTH, height), layout=ConstrainedLayoutEngine(h_pad=0.05, w_pad=0.07, hspace=0.04))
 
 
 def dress(ax: Axes, ticks: int = 4) -> Axes:

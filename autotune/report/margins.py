@@ -65,6 +65,12 @@ class Margins:
         with np.errstate(all="ignore"):
             return {name: _crossings(self.scene.loop, name) for name in _NAMES}
 
+    def _with_crossings(self, low: float, high: float) -> tuple[float, float]:
+        """The range, widened to any margin outside it, as that of a resonance may be."""
+        found = np.array([crossing.omega for each in self.crossings.values() for crossing in each])
+        found = found[(low / 1e3 < found) & (found < 1e3 * high)]
+        return np.min(found / 3, initial=low), np.max(found * 3, initial=high)
+
     @cached_property
     def omega(self) -> Array:
         loop = self.scene.loop
@@ -73,7 +79,8 @@ class Margins:
         delay = loop.survey.delay
         spiral = np.arange(1, 1500) * (0.15 / delay) if delay else np.zeros(0)
         high = min(high, max(spiral[-1], 3 * band(loop).high)) if delay else high
-        omega = np.concatenate([log_grid(low, high, 80), fine_grid(loop).imag, spiral])
+        low, high = self._with_crossings(low, high)
+        omega = np.concatenate([log_grid(low, high, 160), fine_grid(loop).imag, spiral])
         return distinct(omega[(low <= omega) & (omega <= high)], 1e-6)
 
     @cached_property
@@ -132,13 +139,12 @@ class Margins:
         for crossing in (gain, lower):
             top.plot([crossing.omega] * 2, [1, abs(crossing.L)], marker="s", markevery=[1], **_MARK)
         angle = np.interp(phase.omega, omega, self._phase(self.gains[0][:, 0]))
+        low, high = self._with_crossings(acting.low / 30, acting.high * 30)
         bottom.plot([phase.omega] * 2, [-180, angle], marker="o", markevery=[1], **_MARK)
         top.set(ylim=(0.01, 100), ylabel="gain")
         canvas.logarithmic(top, "y")
         bottom.set(ylim=(-360, 20), yticks=range(-360, 1, 90), ylabel="phase (degrees)")
-        bottom.set(
-            xlim=(acting.low / 30, min(omega[-1], acting.high * 30)), xlabel=self.scene.frequency_label
-        )
+        bottom.set(xlim=(low, min(omega[-1], high)), xlabel=self.scene.frequency_label)
         canvas.logarithmic(bottom, "x")
         top.tick_params(labelbottom=False)
 
@@ -152,7 +158,7 @@ class Margins:
             axes[0].set(xlabel="real part", ylabel="imaginary part")
         else:
             columns = 3 if self.count in (2, 3, 5, 6, 9) else 4
-            figure, axes = canvas.panels(self.count, columns, 2.9 if self.count == 2 else 0.45 + 6 / columns)
+            figure, axes = canvas.panels(self.count, columns, 2.9 if self.count == 2 else 0.6 + 6 / columns)
         for k, ax in enumerate(axes):
             self._nyquist(canvas.dress(ax), k)
         return canvas.legend(figure)

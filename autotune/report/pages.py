@@ -74,7 +74,10 @@ def _settings_part(result: Result) -> Part:
     signs = "The error is set point minus measurement, and gains are in the plant's own units."
     if isinstance(controller, Network):
         signs = _wiring(controller)
-    title = "Settings" if result.feasible else "Settings that fail: do not install"
+    failing = (
+        "Settings that fail the check" if result.method == "check" else "Settings that fail: do not install"
+    )
+    title = "Settings" if result.feasible else failing
     return Part(title, [*_settings(result), signs, *(f"Note: {note}" for note in result.notes)])
 
 

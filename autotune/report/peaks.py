@@ -48,7 +48,8 @@ class Spectrum:
         low, high = np.min(peaks / 2, initial=low), np.max(peaks * 2, initial=high)
         parts = [log_grid(low, high, 50), around(loop.survey.resonances), peaks]
         if isinstance(self._metric, Peak) or loop.plant.shape == (1, 1):
-            parts.append(fine_grid(loop).imag)  # cheap enough to follow the ripple of the dead times
+            # These are cheap enough to follow sharp peaks, and the ripple of the dead times.
+            parts += [log_grid(low, high, 160), fine_grid(loop).imag]
         omega = np.concatenate(parts)
         return distinct(omega[(low <= omega) & (omega <= high)], 1e-9)
 
@@ -66,10 +67,13 @@ class Spectrum:
         """Frequencies, and the lowest and highest curve over the plants."""
         if not self.scene.others:
             return None
-        s = 1j * log_grid(self.omega[0], self.omega[-1], 36)
-        curve = partial(self._metric.curve, s=s)
-        values = np.array([curve(self.scene.loop), *self.scene.over_others(curve)])
-        return s.imag, values.min(axis=0), values.max(axis=0)
+        omega = self.omega
+        curve = partial(self._metric.curve, s=1j * omega)
+        values = np.array([self.curves[0], *self.scene.over_others(curve)])
+        # An outline need not follow every ripple: keep the extremes of each narrow stretch.
+        starts = np.unique(np.searchsorted(omega, np.geomspace(omega[0], omega[-1], 250)[:-1]))
+        low, high = np.fmin.reduceat(values.min(axis=0), starts), np.fmax.reduceat(values.max(axis=0), starts)
+        return omega[(starts + np.append(starts[1:], len(omega)) - 1) // 2], low, high
 
     @property
     def limits(self) -> list[float]:

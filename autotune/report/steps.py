@@ -28,6 +28,13 @@ def _disturbance_effort(sample: Sample) -> Map:
     return Map(-product(sample.Ky, y), lambda: (-sample.Si, y))
 
 
+def _cleaned(y: Array) -> Array:
+    """NaN for a response that is unbounded, and zero for one that is only round-off."""
+    size = np.abs(y).max(axis=0)
+    bounded = np.isfinite(size)
+    return np.where(bounded, y * (size > 1e-12 * size[bounded].max(initial=0)), np.nan)
+
+
 class Curves(NamedTuple):
     """Responses with shape (time, signal, step). The outputs come first, then the inputs."""
 
@@ -40,8 +47,8 @@ class Curves(NamedTuple):
     def settling(self, outputs: int) -> float:
         """When every output is near its end, beside the largest swing that the same step caused."""
         away = np.nan_to_num(np.abs(self.y - self.y[-1]))
-        away = away[:, :outputs] if away[:, :outputs].max() > 1e-9 else away
-        moving = (away > _SETTLED * away.max(axis=(0, 1)) + 1e-12).any(axis=(1, 2))
+        away = away[:, :outputs] if away[:, :outputs].any() else away
+        moving = (away > _SETTLED * away.max(axis=(0, 1)) + 1e-6 * away.max()).any(axis=(1, 2))
         return float(self.t[moving].max(initial=0))
 
 
@@ -66,25 +73,44 @@ class Steps:
             self._maps = Sample.disturbance, _disturbance_effort
             self.titles = [f"disturbance d{k + 1}" for k in range(count)]
 
-    def _grid(self, loop: Loop) -> TimeGrid:
+    def _curves(self, loop: Loop, fine: bool = True) -> Curves:
         grid = whole_response(loop, self._maps[0], COARSE).grid
-        return TimeGrid(grid.lengths[0], grid.lengths[-1], min(ringing_points(loop), most_points(loop, grid)))
-
-    def _curves(self, loop: Loop, grid: TimeGrid) -> Curves:
-        y = np.concatenate([Response(loop, signal, grid).y for signal in self._maps], axis=1)
+        if fine:
+            points = min(ringing_points(loop), most_points(loop, grid))
+            grid = TimeGrid(grid.lengths[0], grid.lengths[-1], points)
+        y = np.concatenate([_cleaned(Response(loop, signal, grid).y) for signal in self._maps], axis=1)
         loop.forget()
-        y[:, ~np.isfinite(y).all(axis=0)] = np.nan
         # A disturbance has no span, so fractions of a span become percent only here.
         return Curves(grid.t, y * (100 if self.spanned and self.kind == "disturbance" else 1))
 
     @cached_property
+    def _nominal(self) -> list[Curves]:
+        return [self._curves(trace.loop) for trace in self.scene.traces]
+
+    @cached_property
+    def _sizes(self) -> Array:
+        """The size of each step. A load that would dwarf the others on their shared scale is made smaller."""
+        swings = np.nan_to_num(np.abs(self._nominal[0].y[:, : self.outputs])).max(axis=(0, 1))
+        if self.kind == "setpoint" or not swings.any():
+            return np.ones(len(swings))
+        return np.asarray(0.1 ** np.floor(np.log10(np.maximum(swings / swings[swings > 0].min(), 1))))
+
+    def _sized(self, curves: Curves) -> Curves:
+        return curves._replace(y=curves.y * self._sizes)
+
+    def _title(self, step: int) -> str:
+        size = self._sizes[step]
+        return self.titles[step] + f" (× {size:g})" * bool(size < 1)
+
+    @cached_property
     def curves(self) -> list[Curves]:
-        return [self._curves(trace.loop, self._grid(trace.loop)) for trace in self.scene.traces]
+        return [self._sized(curves) for curves in self._nominal]
 
     @cached_property
     def _others(self) -> list[Curves]:
+        # The small panels of a large plant would not show what a fine grid adds.
         return [
-            self._curves(loop, whole_response(loop, self._maps[0], COARSE).grid) for loop in self.scene.others
+            self._sized(self._curves(loop, len(self.signals) <= _ONE_FIGURE)) for loop in self.scene.others
         ]
 
     @cached_property
@@ -121,7 +147,8 @@ class Steps:
             shading = ax.fill_between(t, low[:, signal, step], high[:, signal, step], **canvas.BAND)
             canvas.name(shading, self.scene.band_name)
         if np.isnan(self.curves[0].y[0, signal, step]):
-            ax.text(0.5, 0.7, "unbounded", transform=ax.transAxes, ha="center", color=canvas.RED)
+            text = "unbounded:\nan impulse or a ramp"
+            ax.text(0.5, 0.6, text, transform=ax.transAxes, ha="center", color=canvas.RED, size=7)
         ax.set_xlim(-0.03 * self.horizon, self.horizon)
 
     def _cut_kicks(self, axes: list[Axes], signal: int) -> None:
@@ -150,20 +177,22 @@ class Steps:
             figure = canvas.sheet(0.8 + self.outputs * (1.7 if rows == 2 else 1.15))
             axes = figure.subplots(self.outputs, 2, sharex=True, squeeze=False).T.reshape(rows, 1)
         else:
-            figure = canvas.sheet(0.8 + rows * 1.0)
+            figure = canvas.sheet(0.75 + rows * 0.86)
             axes = figure.subplots(rows, columns, sharex=True, sharey="row", squeeze=False)
         for row, signal in zip(axes, signals, strict=True):
             for step, ax in enumerate(row):
                 self.plot(canvas.dress(ax, 7 if columns <= 2 else 4), signal, step)
                 ax.locator_params(axis="y", nbins=4)
             row[0].set_ylabel(label(self.signals[signal], 14, 3))
+            if not any(np.nan_to_num(curves.y[:, signal]).any() for curves in self.curves):
+                row[0].set_ylim(-1.1, 1.1)  # else the scale would magnify the round-off of the zero line
             if signal >= self.outputs:
                 self._cut_kicks(list(row), signal)
                 for ax in row:
                     ax.set_facecolor("#f7f7f4")
         for row in axes[[0, self.outputs] if beside else [0]]:
-            for ax, title in zip(row, self.titles, strict=True):
-                ax.set_title(label(title, 84 // max(2, columns), 3))
+            for step, ax in enumerate(row):
+                ax.set_title(label(self._title(step), 84 // max(2, columns), 3))
         figure.align_ylabels()
         figure.supxlabel(time_label(self.scene.case.time_unit))
         return canvas.legend(figure)
@@ -179,7 +208,7 @@ class Steps:
             for signal in (k for k in signals if k != chosen):
                 line = ax.plot(*self._shown(self.curves[0], signal, step), **canvas.GUIDE)
                 canvas.name(line, f"{self.scene.name}, other {'inputs' if signals[0] else 'outputs'}")
-            ax.set_title(label(self.titles[step], 22))
+            ax.set_title(label(self._title(step), 22))
             ax.set_ylabel(label(self.signals[chosen], 18), color=canvas.BLUE)
         figure.supxlabel(time_label(self.scene.case.time_unit))
         return canvas.legend(figure)
@@ -191,10 +220,13 @@ class Steps:
             "disturbance": ("Disturbance steps", "in each disturbance of Gd"),
         }[self.kind]
         size = "A step of 1 % of span" if self.spanned and self.kind != "disturbance" else "A unit step"
-        caption = f"{size} {cause}." + " Signals are in % of span." * self.spanned + self.scene.band_caption
         every, outputs, steps = range(len(self.signals)), self.outputs, len(self.titles)
         if not steps:
             return []
+        caption = f"{size} {cause}." + " Signals are in % of span." * self.spanned
+        if steps > 1 and self.kind != "setpoint" and self._sizes.min() < 1:
+            caption += " A factor in a title means a step that much smaller."
+        caption += self.scene.band_caption
         if len(every) <= _ONE_FIGURE and steps <= _MOST_PANELS:
             return [
                 Chart(self.kind, title, caption + " The tinted panels are inputs.", partial(self.grid, every))

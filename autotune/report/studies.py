@@ -29,7 +29,7 @@ def _cell(value: Any) -> str:
 
 
 def _sections(title: str, frame: pd.DataFrame, notes: list[str]) -> list[Block]:
-    """A frame as tables. One too wide for paper is cut into several that repeat its first column."""
+    """A frame as tables. One too wide for paper is cut into several that repeat what names a row."""
     if len(frame) > _MOST_ROWS:
         notes = [
             *notes,
@@ -39,17 +39,18 @@ def _sections(title: str, frame: pd.DataFrame, notes: list[str]) -> list[Block]:
     if not columns:
         return [Section(title, [], [], footnotes=tuple(notes))]
     cells = [[name, *map(_cell, values)] for name, values in columns]
-    widths = [min(max(map(len, column)), 30) + 3 for column in cells]
-    parts = [[0]]
-    for k in range(1, len(cells)):
+    widths = [min(max(map(len, column)), 30) + 2 for column in cells]
+    words = [any(isinstance(value, str) for value in values) for _, values in columns]
+    keys = [0, 1] if words[:2] == [True, True] else [0]
+    parts = [list(keys)]
+    for k in range(len(keys), len(cells)):
         if sum(widths[j] for j in parts[-1]) + widths[k] > _LINE:
-            parts.append([0])
+            parts.append(list(keys))
         parts[-1].append(k)
     sections: list[Block] = []
     for part in parts:
         header, *rows = map(list, zip(*(cells[k] for k in part), strict=True))
-        words = [any(isinstance(value, str) for value in columns[k][1]) for k in part]
-        text_columns = next((n for n in range(1, len(part)) if not words[n]), len(part))
+        text_columns = next((n for n in range(1, len(part)) if not words[part[n]]), len(part))
         heading = title if part is parts[0] else f"{title}, continued"
         sections.append(Section(heading, header, rows, text_columns, tuple(notes) * (part is parts[-1])))
     return sections
@@ -95,5 +96,7 @@ def document(study: Study) -> Document:
         Part("Findings", [*findings, *_troubles(study)]),
         Part("Record", record),
     ]
-    subtitle = f"The {study.kind} study {study.name}" + f", begun {study.created[:10]}" * bool(study.created)
+    subtitle = f"{study.kind.capitalize()}, stored as {study.name}" + f", begun {study.created[:10]}" * bool(
+        study.created
+    )
     return Document(study.title or study.name, f"{subtitle}.", verdict, tone, warnings, parts)

@@ -45,6 +45,19 @@ def _points(ax: Axes, x: Array, y: Array, name: str, **style: Any) -> None:
         canvas.name(ax.plot(x, y, rasterized=len(x) > _MOST_VECTORS, **style), name)
 
 
+def _near(values: Array, good: Array) -> Array:
+    """The values, with NaN for an infeasible one so far off that it would flatten the feasible ones."""
+    known = values[good & np.isfinite(values)]
+    if not len(known):
+        return values
+    reach = 2 * max(np.ptp(known), np.abs(known).max())
+    return np.where((known.min() - reach <= values) & (values <= known.max() + reach), values, np.nan)
+
+
+def _heights(plot: Plot) -> Array:
+    return _near(_numbers(plot, plot.y), _feasible(plot))
+
+
 def _positions(ax: Axes, plot: Plot) -> tuple[Array, bool]:
     """Where each trial lies along x, and whether x is a number. Other values get a tick each."""
     x = _numbers(plot, plot.x)
@@ -61,7 +74,7 @@ def _positions(ax: Axes, plot: Plot) -> tuple[Array, bool]:
 
 
 def _sweep(ax: Axes, plot: Plot) -> None:
-    (x, numeric), y, good = _positions(ax, plot), _numbers(plot, plot.y), _feasible(plot)
+    (x, numeric), y, good = _positions(ax, plot), _heights(plot), _feasible(plot)
     groups: dict[str, list[int]] = {}
     for k, row in enumerate(plot.frame.to_dict("records")):
         groups.setdefault(", ".join(f"{key} = {row[key]}" for key in plot.groups), []).append(k)
@@ -81,7 +94,7 @@ def _sweep(ax: Axes, plot: Plot) -> None:
 
 
 def _history(ax: Axes, plot: Plot) -> None:
-    x, y, good = _numbers(plot, plot.x), _numbers(plot, plot.y), _feasible(plot)
+    x, y, good = _numbers(plot, plot.x), _heights(plot), _feasible(plot)
     best = (np.fmax if plot.maximize else np.fmin).accumulate(np.where(good, y, np.nan))
     _points(ax, x, best, "best so far", drawstyle="steps-post", **canvas.MAIN)
     _points(ax, x[good], y[good], "feasible", marker="o", linestyle="", markersize=3, color=canvas.GREY)
@@ -90,7 +103,7 @@ def _history(ax: Axes, plot: Plot) -> None:
 
 
 def _front(ax: Axes, plot: Plot) -> None:
-    x, y, good = _numbers(plot, plot.x), _numbers(plot, plot.y), _feasible(plot)
+    x, y, good = _numbers(plot, plot.x), _heights(plot), _feasible(plot)
     front = plot.frame["on_front"].eq(True).to_numpy(dtype=bool)
     order, rest = np.flatnonzero(front)[np.argsort(x[front])], good & ~front
     if plot.z and len(order):
@@ -115,10 +128,10 @@ def _wide(values: Array) -> bool:
 
 
 def _figure(plot: Plot) -> Figure:
-    figure = canvas.sheet(3.1)
+    figure = canvas.sheet(2.9)
     ax = canvas.dress(figure.add_subplot(), 7)
     {"sweep": _sweep, "history": _history, "front": _front}[plot.kind](ax, plot)
-    if _wide(_numbers(plot, plot.y)):
+    if _wide(_heights(plot)):
         canvas.logarithmic(ax, "y")
     ax.set(xlabel="trial" if plot.x == "number" else label(plot.x, 80), ylabel=label(plot.y, 36))
     return canvas.legend(figure)
@@ -136,6 +149,8 @@ def charts(study: Study) -> list[Chart]:
             caption += " The labels are trial numbers."
         if absent:
             caption += f" Trials that have no finite value, and are not drawn: {absent}."
+        if far := int(np.isnan(_heights(plot)).sum()) - absent:
+            caption += f" Infeasible trials that lie far off the scale: {far}."
         earlier = sum(chart.name.startswith(plot.kind) for chart in found)
         name = f"{plot.kind}{earlier + 1}" if earlier else plot.kind
         found.append(Chart(name, plot.title, caption, partial(_figure, plot)))
