@@ -162,7 +162,7 @@ def test_a_load_that_would_dwarf_the_others_is_made_smaller():
         [[LAG, "0"], ["0", "400/(10s+1)"]], {"Kp": [1.25, 1.25 / 200], "Ki": [0.125, 0.125 / 200]}
     )
     axes = figure(result, "load").axes
-    assert [ax.get_title() for ax in axes[:2]] == ["load on u1", "load on u2 (× 0.01)"]
+    assert [ax.get_title() for ax in axes[:2]] == ["load on u1", "load on u2 (×0.01)"]
     assert curve(axes[3])[1].max() == pytest.approx(2 * curve(axes[0])[1].max(), rel=1e-3)
 
 

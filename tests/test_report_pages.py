@@ -209,6 +209,7 @@ def test_the_command_finds_files_runs_studies_and_trials(report, tmp_path):
         ("wood_berry --out a.html", "autotune tune wood_berry --report"),
         ("loop.toml --out a.html", "is a problem, not a result"),
         ("cut.json --out a.html", "not a result written by autotune"),
+        ("bump.csv --out a.html", "not a result file"),
         ("cut.json --out cut.json", "this is an input"),
         ("--out cut.json", "is not an .html file"),
         ("cut.json --out gone/a.html", "the folder does not exist"),
@@ -216,6 +217,7 @@ def test_the_command_finds_files_runs_studies_and_trials(report, tmp_path):
 )
 def test_bad_input_is_one_line_and_writes_nothing(report, tmp_path, arguments, cause):
     files = {"loop.toml": '[plant]\nG = "1/(s+1)"', "cut.json": '{"format": 1, "status": "feasible"}'}
+    files["bump.csv"] = "t,u,y"
     for name, text in files.items():
         (tmp_path / name).write_text(text)
     outcome = report(*arguments.split())

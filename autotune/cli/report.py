@@ -58,7 +58,14 @@ def _read(path: str) -> Result:
     from autotune.files.tables import read_table
     from autotune.result import Result
 
-    data, _ = read_table(Path(path))
+    try:
+        data, _ = read_table(Path(path))
+    except InputError:
+        if Path(path).suffix.lower() in (".json", ".toml"):
+            raise
+        raise InputError(
+            f"{path}: not a result file; a database goes after --db, and a record to `autotune fit --report`"
+        ) from None
     if "plant" in data:
         raise _not_a_result(path)
     with located(path):

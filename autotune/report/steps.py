@@ -100,7 +100,7 @@ class Steps:
 
     def _title(self, step: int) -> str:
         size = self._sizes[step]
-        return self.titles[step] + f" (× {size:g})" * bool(size < 1)
+        return self.titles[step] + f" (×{size:g})" * bool(size < 1)
 
     @cached_property
     def curves(self) -> list[Curves]:
