@@ -36,6 +36,7 @@ class Cluster(Workers):
         if self._shown != scheduler:
             raise InputError(f"a scheduler's address has no user or password; write {self._shown}")
         self._jobs: dict[Any, Job] = {}
+        self._news = threading.Event()
         self._capacity, self._counted = 0, 0.0
         try:
             self._client = distributed.Client(scheduler, timeout=address.PATIENCE, set_as_default=False)
@@ -66,14 +67,16 @@ class Cluster(Workers):
 
     def submit(self, job: Job) -> None:
         try:
-            self._jobs[self._client.submit(_run, job, pure=False)] = job
+            future = self._client.submit(_run, job, pure=False)
+            future.add_done_callback(lambda _: self._news.set())
         except Exception as error:
             raise self._lost(error) from None
+        self._jobs[future] = job
         self.busy += 1
 
     def collect(self) -> list[Done]:
-        with suppress(TimeoutError, self._dask.CancelledError):
-            self._dask.wait(list(self._jobs), timeout=0.5, return_when="FIRST_COMPLETED")
+        self._news.wait(0.5)
+        self._news.clear()
         finished = []
         for future in [future for future in self._jobs if future.done()]:
             try:

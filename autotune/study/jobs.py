@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import time
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -53,6 +54,13 @@ class Job:
     def rehearse(self) -> None:
         """Raise what a mistake in the study file would raise, without tuning anything."""
         case = self.case()
+        varied = [key.split(".")[2] for key in self.settings if key.lower().startswith("plant.parameters.")]
+        for name in varied:
+            unused = f"plant.parameters: no expression uses {name}"
+            if unused in case.warnings and not re.search(
+                rf"(?<![A-Za-z]){name}\b", str(case.method.get("model"))
+            ):
+                raise InputError(unused)
         with run.working_on(case):
             if self.checks:
                 controller, goal = run.require_fit(case, None), case.goal or Goal({})

@@ -26,7 +26,7 @@ _MOST_CHOICES = 150  # Optuna stores all the choices with every trial
 
 @dataclass
 class Progress:
-    """Called upon as a study runs. `best` is the best feasible value of `metric` so far."""
+    """Called upon as a study runs. `best` is the best feasible `metric` among the latest trial's rivals."""
 
     report: Callable[[Progress], None] = lambda _: None
     tell: Callable[[str], None] = lambda _: None
@@ -35,13 +35,15 @@ class Progress:
     metric: str = ""
     best: float | None = None
     done: set[int] = field(default_factory=set)
+    _bests: dict[tuple[str | None, ...], float] = field(default_factory=dict)
 
     def count(self, trial: Trial, maximize: bool) -> None:
         self.done.add(trial.number)
         self.failed += trial.status == "failed"
-        value = trial.figure(self.metric)
+        value, rivals = trial.figure(self.metric), (trial.labels.get("part"), trial.labels.get("case"))
         if trial.feasible and math.isfinite(value):
-            self.best = value if self.best is None else (max if maximize else min)(self.best, value)
+            self._bests[rivals] = (max if maximize else min)(self._bests.get(rivals, value), value)
+        self.best = self._bests.get(rivals)
 
 
 @dataclass(frozen=True)
