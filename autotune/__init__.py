@@ -1,17 +1,20 @@
 """Optimal, verified controllers for plants with dead time.
 
-The names below are the public interface. Each is imported on first use, so that the command starts fast.
+The names in `__all__` are the public interface. Each is imported on first use, so that the command
+starts fast.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from autotune.api.design import check, load, tune
+    from autotune.api.design import check, load, retune, tune
+    from autotune.api.plantfloor import export, feedforward, from_control, simulate, to_control
     from autotune.controllers.base import Controller
     from autotune.controllers.network import Network
     from autotune.controllers.pid import PID
     from autotune.errors import InputError
+    from autotune.files.records import fit
     from autotune.plant.expression import parse
     from autotune.plant.matrix import TransferMatrix
     from autotune.plant.transfer import Transfer
@@ -22,12 +25,40 @@ if TYPE_CHECKING:
     from autotune.problem.space import Variable
     from autotune.result import Result
 
+__all__ = [
+    "PID",
+    "Case",
+    "Constraint",
+    "Controller",
+    "Goal",
+    "InputError",
+    "Network",
+    "Problem",
+    "Result",
+    "Table",
+    "Transfer",
+    "TransferMatrix",
+    "Variable",
+    "check",
+    "export",
+    "feedforward",
+    "fit",
+    "from_control",
+    "load",
+    "parse",
+    "retune",
+    "simulate",
+    "to_control",
+    "tune",
+]
 _HOMES = {
-    "api.design": ("check", "load", "tune"),
+    "api.design": ("check", "load", "retune", "tune"),
+    "api.plantfloor": ("export", "feedforward", "from_control", "simulate", "to_control"),
     "controllers.base": ("Controller",),
     "controllers.network": ("Network",),
     "controllers.pid": ("PID",),
     "errors": ("InputError",),
+    "files.records": ("fit",),
     "plant.expression": ("parse",),
     "plant.matrix": ("TransferMatrix",),
     "plant.transfer": ("Transfer",),
@@ -38,7 +69,6 @@ _HOMES = {
     "problem.space": ("Variable",),
     "result": ("Result",),
 }
-__all__ = [name for names in _HOMES.values() for name in names]
 
 
 def __getattr__(name: str) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from autotune.analysis.loop import Loop
 from autotune.analysis.stability import around
-from autotune.arrays import Array, frozen, log_grid
+from autotune.arrays import Array, frozen, log_grid, norm
 
 
 class Band(NamedTuple):
@@ -72,15 +72,30 @@ def fine_grid(loop: Loop) -> Array:
 def working_grid(loop: Loop, density: float = 1.0) -> Array:
     """A coarse set of frequencies for the optimizer, to which verification adds the true peaks."""
     survey, acting = loop.survey, band(loop)
-    low, high = acting.low / 12, acting.high * 20
-    parts = [
+    low, high = acting.low / 12, acting.high * 12
+    logarithmic = [
         log_grid(min(survey.slow / 30, low / 30), low, 3 * density),
         log_grid(low, high, 14 * density),
-        log_grid(high, max(survey.fast * 100, high * 30), 3 * density),
-        _linear(loop, 0.15, round(8 * density), round(80 * density)),
-        around(survey.resonances),
+        log_grid(high, max(survey.fast * 10, high * 3), 7 * density),
+        max(survey.fast * 10, high * 3) * np.array([3, 10, 100]),
     ]
-    return np.concatenate(parts)
+    omega = np.concatenate(logarithmic)
+    linear = _linear(
+        loop, 0.15, round(10 * density), round((30 if loop.plant.shape == (1, 1) else 90) * density)
+    )
+    if len(linear):
+        start = 1.3 * linear[0]  # up to here the logarithmic points are the denser ones
+        late = _on_crests(loop, omega[omega > max(linear[-1], start)])
+        omega = np.concatenate([omega[omega <= start], linear[linear > start], late])
+    return np.concatenate([omega, around(survey.resonances)])
+
+
+def _on_crests(loop: Loop, omega: Array) -> Array:
+    """Each frequency moved up to a crest of the ripple, so that the few of them trace its envelope."""
+    points = omega[:, None] + period(loop) * np.arange(17) / 16
+    size = norm(loop.at(1j * points.ravel()).KS).reshape(points.shape)
+    trend = size[:, :1] + (size[:, -1:] - size[:, :1]) * np.arange(17) / 16
+    return np.asarray(points[np.arange(len(points)), np.argmax(size - trend, axis=1)])
 
 
 def distinct(omega: Array, gap: float) -> Array:

@@ -82,7 +82,7 @@ def _steps(log: Array) -> Array:
 def _trace(log_at: Callable[[Array], Array], omega: Array, log: Array, limit: int) -> tuple[Array, Array]:
     """Add samples wherever the function changes quickly."""
     for _ in range(20):
-        rough = ~(np.abs(_steps(log)) <= _STEP)
+        rough = ~(np.abs(_steps(log)) <= _STEP) & (omega[1:] > (1 + 1e-10) * omega[:-1])
         if not rough.any() or len(omega) > limit:
             break
         # Two zeros in the middle of one interval turn it a full circle, and show only beside it.
@@ -98,7 +98,7 @@ def _trace(log_at: Callable[[Array], Array], omega: Array, log: Array, limit: in
 
 def around(resonances: Array) -> Array:
     """Frequencies that resolve each lightly damped root."""
-    width = np.maximum(np.abs(resonances.real / resonances.imag), 1e-7)[:, None]
+    width = np.maximum(np.abs(resonances.real / resonances.imag), 1e-6)[:, None]
     offsets = width * np.concatenate([[0.2, 0.6], 1.8 ** np.arange(27)])
     centres = np.broadcast_to(resonances.imag[:, None], offsets.shape)[offsets < 0.4]
     offsets = offsets[offsets < 0.4]
@@ -151,7 +151,8 @@ def _survey(diagram: _Diagram, limit: int) -> Survey | None:
     if outer[last] * diagram.delay > 0.7 * limit:
         return None
     linear = np.arange(3.1, outer[last] * diagram.delay, 0.7) / (diagram.delay or 1)
-    omega = np.unique(np.concatenate([low * 10 ** (np.arange(-12, 0) / 4), outer[: last + 1], linear]))
+    below = low * 10 ** (np.arange(-12, 0) / 4)
+    omega = np.unique(np.concatenate([below, base[base < outer[last]], outer[[last]], linear]))
     F = diagram.full(omega)
     log = diagram.log_chi(omega, F)
     # Above the last sample the delayed part keeps every eigenvalue of this ratio in the right half-plane.

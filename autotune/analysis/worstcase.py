@@ -21,6 +21,7 @@ from autotune.controllers.base import Controller
 from autotune.plant.model import Family, Point
 
 _ALL_CORNERS = 4  # parameters
+_SAMPLED_ENTRIES = 64  # over all plants whose sampled responses are kept; each takes about a megabyte
 
 
 class Unstable(Exception):
@@ -101,7 +102,8 @@ class Assessment:
     def __init__(self, family: Family, controller: Controller, weights: Weights | None) -> None:
         self.family, self.controller, self._weights = family, controller, weights
         self._loops: dict[Point, Loop] = {}
-        self._last: Loop | None = None
+        self._sampled: dict[Point, Loop] = {}  # the loops that hold sampled responses, the oldest first
+        self._room = 1 + _SAMPLED_ENTRIES // max(family.nominal.shape) ** 2
         self._badness: dict[tuple[str, Point], float] = {}
         self._findings: dict[tuple[str, str], Finding] = {}
         self._screen = screen(family)
@@ -110,17 +112,16 @@ class Assessment:
         if point not in self._loops:
             self._loops[point] = Loop(self.family.at(point), self.controller, self._weights)
         loop = self._loops[point]
-        if self._last not in (None, loop):
-            self.release()
-        self._last = loop
+        self._sampled[point] = self._sampled.pop(point, loop)
+        self.release(self._room)
         if not loop.stable:
             raise Unstable(point)
         return loop
 
-    def release(self) -> None:
-        """Drop the sampled responses, which only the plant in hand needs."""
-        if self._last:
-            self._last.forget()
+    def release(self, keep: int = 0) -> None:
+        """Drop the sampled responses of all but the last few plants."""
+        while len(self._sampled) > keep:
+            self._sampled.pop(next(iter(self._sampled))).forget()
 
     def prepare(self, metrics: Sequence[Metric]) -> None:
         """Test stability over the family, and screen it for all `metrics` with one visit to each plant."""
@@ -186,6 +187,10 @@ class Assessment:
 
     def _suspects(self, metric: Metric, thorough: bool) -> list[Point]:
         ranked = sorted(self._screen, key=lambda point: -self._estimate(metric, point))
+        # A corner that beats every other corner and every plant inside is believed, unless a rule is at stake.
+        shares = _shares(self.family, ranked[0])
+        if not thorough and len(shares) <= _ALL_CORNERS and np.allclose(shares, shares.round()):
+            return ranked[:1]
         starts: list[Point] = []
         for point in ranked:
             apart = (

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,8 @@ from autotune.plant.matrix import TransferMatrix
 
 MISMATCH = "mismatch"  # the signal that holds measurement minus model, where a structure has one
 
-_Gains = dict[tuple[str, str], Array]
+_Gain = Array | float  # a number stands for that multiple of the identity
+_Gains = dict[tuple[str, str], _Gain]
 
 
 class Link(NamedTuple):
@@ -60,22 +62,39 @@ class Network(Controller):
     def shape(self) -> tuple[int, int]:
         return self.sizes["u"], self.sizes["y"]
 
+    @cached_property
+    def _order(self) -> list[str]:
+        """The inner signals, outwards from the measurement.
+
+        A model's loop nearly closes at low frequency. Closing it once, for r and y together, lets its
+        round-off cancel between Kr and Ky.
+        """
+        order, edges = ["y"], self.edges()
+        for signal in order:
+            order += [edge.target for edge in edges if edge.source == signal and edge.target not in order]
+        return [
+            name
+            for name in dict.fromkeys([*sorted(self.sizes.keys() - set(order)), *order])
+            if name not in ("r", "y")
+        ]
+
     def with_pid(self, pid: PID) -> Network:
         return Network(self.kind, self.links, pid)
 
     def response(self, s: ArrayLike) -> tuple[Array, Array]:
         s = np.atleast_1d(np.asarray(s, dtype=complex))
         gains = self._gains(s)
-        gains["u", ""] = np.eye(self.shape[0])
-        gains = _eliminate(gains, (name for name in self.sizes if name not in ("r", "y")))
-        zero = np.zeros((len(s), *self.shape), dtype=complex)
-        return zero + gains.get(("r", ""), 0), zero - gains.get(("y", ""), 0)
+        gains["u", ""] = 1.0
+        gains = _eliminate(gains, self._order)
+        Kr, Ky = gains.get(("r", ""), 0.0), -gains.get(("y", ""), 0.0)
+        return _full(Kr, len(s), self.shape), _full(Ky, len(s), self.shape)
 
     def mismatch_loop(self, s: Array, G: Array) -> Array:
         """The loop broken at the model error, with the plant response `G` connected."""
         gains = {(a, b if b != MISMATCH else ""): gain for (a, b), gain in self._gains(s).items() if a != "r"}
         gains["u", "y"] = G
-        return -_eliminate(gains, (name for name in self.sizes if name != MISMATCH))[MISMATCH, ""]
+        loop = _eliminate(gains, (name for name in self.sizes if name != MISMATCH)).get((MISMATCH, ""), 0.0)
+        return _full(-loop, len(s), (self.sizes[MISMATCH],) * 2)
 
     def _gains(self, s: Array) -> _Gains:
         gains: _Gains = {}
@@ -83,7 +102,8 @@ class Network(Controller):
             Kr, Ky = self.pid.response(s)
             gains = {("sp", "op"): Kr, ("pv", "op"): -Ky}
         for _, source, target, block in self.links:
-            gains[source, target] = gains.get((source, target), 0) + block(s)
+            wire = block.multiple_of_identity
+            _add(gains, (source, target), block(s) if wire is None else wire)
         return gains
 
     def edges(self) -> list[Edge]:
@@ -101,6 +121,24 @@ class Network(Controller):
         return f"Network({self.kind!r}, {[link.name for link in self.links if link.name]}, {self.pid})"
 
 
+def _full(gain: _Gain, count: int, shape: tuple[int, ...]) -> Array:
+    return np.tile(gain * np.eye(*shape, dtype=complex), (count, 1, 1)) if isinstance(gain, float) else gain
+
+
+def _times(a: _Gain, b: _Gain) -> _Gain:
+    return a * b if isinstance(a, float) or isinstance(b, float) else product(a, b)
+
+
+def _add(gains: _Gains, path: tuple[str, str], gain: _Gain) -> None:
+    if path in gains:
+        old = gains[path]
+        if isinstance(old, float) != isinstance(gain, float):
+            one = np.eye((np.shape(old) or np.shape(gain))[-1])
+            old, gain = (g * one if isinstance(g, float) else g for g in (old, gain))
+        gain = old + gain
+    gains[path] = gain
+
+
 def _eliminate(gains: _Gains, signals: Iterable[str]) -> _Gains:
     """Remove signals from a flow graph one by one, closing the loop around each."""
     for signal in signals:
@@ -108,12 +146,11 @@ def _eliminate(gains: _Gains, signals: Iterable[str]) -> _Gains:
         into = {a: gains.pop((a, b)) for a, b in list(gains) if b == signal}
         out = {b: gains.pop((a, b)) for a, b in list(gains) if a == signal}
         if loop is not None:
-            closed = inverse(np.eye(loop.shape[-1]) - loop)
-            into = {a: product(closed, gain) for a, gain in into.items()}
+            closed = 1 / (1 - loop) if isinstance(loop, float) else inverse(np.eye(loop.shape[-1]) - loop)
+            into = {a: _times(closed, gain) for a, gain in into.items()}
         for a, first in into.items():
             for b, second in out.items():
-                path = product(second, first)
-                gains[a, b] = gains[a, b] + path if (a, b) in gains else path
+                _add(gains, (a, b), _times(second, first))
     return gains
 
 

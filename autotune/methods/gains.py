@@ -115,8 +115,9 @@ class Gains:
             if t == 1 and seed and not self._coupled:
                 variables.append(Variable.around(name, seed, 1e5))
             elif self.same_sign and sign and seed * sign >= 0:
-                far = float(sign * 2000 * scale)
-                variables.append(Variable(name, seed, min(far, 0), max(far, 0), scale))
+                # A trace of P is kept, because the standard and series forms do not exist without it.
+                low, high = sorted(sign * scale * np.array([0.005 * (t == 0), 2000]))
+                variables.append(Variable(name, float(np.clip(seed, low, high)), low, high, scale))
             else:
                 variables.append(Variable(name, seed, -2000 * scale, 2000 * scale, scale))
         return variables, float(1 / crossover.max())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
@@ -25,9 +26,10 @@ class TransferMatrix:
         if len(set(lengths)) > 1:
             raise InputError(f"the matrix is ragged: its rows have {', '.join(map(str, lengths))} entries")
         self.shape = (len(lengths), lengths[0])
-        cells = [g.terms or (Term(0.0),) for row in self.rows for g in row]
-        self._terms = [term for cell in cells for term in cell]
-        self._starts = np.cumsum([0, *map(len, cells[:-1])])
+        entries = [g.terms for row in self.rows for g in row]
+        cells = {k: terms for k, terms in enumerate(entries) if terms} or {0: (Term(0.0),)}
+        self._cells, self._terms = list(cells), [term for cell in cells.values() for term in cell]
+        self._starts = list(accumulate(map(len, cells.values()), initial=0))[:-1]
         self._remembered: list[tuple[Array, Array]] = []
 
     @classmethod
@@ -85,6 +87,14 @@ class TransferMatrix:
         """The part without dead time, and a bound on the size of the rest whatever its phase."""
         terms, late = self._rational(s), self.delays > 0
         return self._gather(terms * ~late), self._gather(np.abs(terms) * late)
+
+    @cached_property
+    def multiple_of_identity(self) -> float | None:
+        """k, if the matrix is the constant k I."""
+        k = float(self._terms[0].gain)
+        size = self.shape[0]
+        on_diagonal = self.shape[1] == size and self._cells == list(range(0, size * size, size + 1))
+        return k if on_diagonal and self._terms == [Term(k)] * size else None
 
     @cached_property
     def delays(self) -> Array:
@@ -157,4 +167,7 @@ class TransferMatrix:
     def _gather(self, terms: Array) -> Array:
         if len(self._terms) > len(self._starts):
             terms = np.add.reduceat(terms, self._starts, axis=1)
-        return terms.reshape(-1, *self.shape)
+        if len(self._cells) < self.shape[0] * self.shape[1]:
+            values, terms = terms, np.zeros((len(terms), self.shape[0] * self.shape[1]), dtype=terms.dtype)
+            terms[:, self._cells] = values
+        return terms.reshape(len(terms), *self.shape)

@@ -40,7 +40,8 @@ def half_rule(g: Transfer, order: int) -> LowOrder:
     """Skogestad's rule: half of the largest lag left out joins the last one kept, the rest is dead time."""
     (term,) = g.terms
     lags = [*sorted(-1 / term.poles.real, reverse=True), 0.0, 0.0, 0.0]
-    kept, half = lags[:order], lags[order] / 2 if order else 0.0
+    # At order 0 the half goes to the integrator or unstable pole that the caller has set aside.
+    kept, half = lags[:order], lags[order] / 2
     if order:
         kept[-1] += half
     delay = term.delay + sum(lags[order:]) - half + (1 / term.zeros.real).sum()

@@ -20,6 +20,7 @@ from autotune.plant.matrix import TransferMatrix
 from autotune.plant.model import Family, Model, Plant, Point, Range, butterworth
 from autotune.plant.transfer import Transfer, is_left
 from autotune.problem.goal import Goal
+from autotune.problem.scenario import Signals
 from autotune.problem.schema import overridden, plain_data, to_list, to_number
 from autotune.problem.tables import ControllerTable, PlantTable, ProblemTable, WeightsTable
 
@@ -45,6 +46,11 @@ class Case:
             self.inputs = _names(table.plant.inputs, "inputs", "u", inputs)
             self.outputs = _names(table.plant.outputs, "outputs", "y", outputs)
             self.weights = self._weights(table.weights) if table.weights else None
+            if table.scenario:
+                with located("scenario"):
+                    table.scenario.check(
+                        Signals(self.inputs, self.outputs, self.plant.Gd.shape[1] if self.plant.Gd else 0)
+                    )
             self.goal: Goal | None = None
             if (goal := table.goal) and goal.model_fields_set:
                 with located("goal"):

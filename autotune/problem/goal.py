@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from autotune.analysis.metrics import METRICS
@@ -81,7 +81,8 @@ class Constraint:
         return (value - self.limit) / (abs(self.limit) or 1) * (1 if self.upper else -1)
 
     def at(self, limit: float) -> Constraint:
-        return replace(self, limit=limit, text=f"{self.quantity} {self.relation} {limit:g}")
+        """The rule with another limit, which is then final."""
+        return Constraint(f"{self.quantity} {self.relation} {limit:g}", self.quantity, self.relation, limit)
 
 
 @dataclass(frozen=True)

@@ -74,12 +74,16 @@ class Problem(ABC, Generic[OptionsT]):
     def default_goal(self) -> Goal:
         """Set-point and load IAE in balance, under limits on Ms, noise gain and model error."""
         (outputs, inputs), (closed, dead_time) = self.case.plant.spans, time_scale(self.G)
-        s = np.array([1j, 1e-6]) / (closed + dead_time)
+        s = np.array([1j, 1e-6, 2j]) / (closed + dead_time)
         gains = self.G(s) * inputs / outputs[:, None]
         # A load reaches the output through the plant's gain near crossover, and is undone by its inverse.
         load_weight = len(outputs) / np.abs(gains[0]).sum()
-        noise = (10 if dead_time else 3) / np.linalg.svd(gains, compute_uv=False).min()
+        # Noise may be amplified some times more than control itself needs, up to twice the crossover.
+        needed = np.array([1, 1, 0.5]) / np.linalg.svd(gains, compute_uv=False)[:, -1]
+        noise = (10 if dead_time else 3) * needed.max()
         rules, weights = ["Ms <= 1.6", f"noise_gain <= {noise:.4g}"], self.case.weights
+        if not dead_time:  # no real loop is without one, and nothing else may keep the gains finite
+            rules.append(f"delay_margin >= {closed / 20:.4g}")
         if weights:
             rules.append("mu_rp < 1" if weights.wp else "mu_rs < 1")
         if len(outputs) > 1 and not (weights and weights.wp and weights.at_input):

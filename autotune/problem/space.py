@@ -156,6 +156,4 @@ class Space:
         resting = np.minimum(z - self.bounds[0], self.bounds[1] - z) < 2e-3
         found = [v for v, at_bound in zip(self.free, resting, strict=True) if at_bound and not v.inherent]
         # A term that is switched off has simply turned out not to help.
-        return [
-            v for v in found if not (0 in (v.lower, v.upper) and abs(values[v.name]) < 0.01 * (v.scale or 0))
-        ]
+        return [v for v in found if abs(values[v.name]) >= 0.1 * (v.scale or 0)]

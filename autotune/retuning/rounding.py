@@ -39,14 +39,12 @@ def _roundings(space: Space, values: Values, options: RetuneTable) -> Iterator[V
         yield dict(zip(space.names, numbers, strict=True))
 
 
-def rounded(optimizer: Optimizer, options: RetuneTable) -> list[Candidate]:
+def rounded(optimizer: Optimizer, space: Space, options: RetuneTable) -> list[Candidate]:
     """Verified roundings of the optimum. If none is feasible, solve again further inside the rules."""
     found: list[Candidate] = []
     for margin in (*_MARGINS, None):
         exact = optimizer.best
-        found += [
-            optimizer.judge(exact.space, values) for values in _roundings(exact.space, exact.values, options)
-        ]
+        found += [optimizer.judge(space, values) for values in _roundings(space, exact.values, options)]
         if (
             margin is None
             or optimizer.halted

@@ -114,7 +114,20 @@ def _goal(case: Case) -> Goal:
     return Goal(given.objective or default.objective if optimizing else {}, rules)
 
 
-def _search(optimizer: Optimizer, space: Space, starts: Iterator[Values]) -> None:
+def _on_one_side(space: Space, start: Values) -> Space:
+    """The settings keep the signs of `start` and move by ratios, since a loop's gain cannot pass zero."""
+    variables = []
+    for variable in space.variables:
+        seed = start[variable.name]
+        low, high = sorted((seed / _REACH, seed * _REACH))
+        sided = Variable(
+            variable.name, seed, max(low, variable.lower), min(high, variable.upper), None, variable.inherent
+        )
+        variables.append(sided if seed else variable)
+    return replace(space, variables=variables)
+
+
+def _search(optimizer: Optimizer, space: Space, starts: Iterator[Values], coupled: bool) -> None:
     inside = (
         {v.name: float(np.clip(start[v.name], v.lower, v.upper)) for v in space.variables} for start in starts
     )
@@ -123,7 +136,7 @@ def _search(optimizer: Optimizer, space: Space, starts: Iterator[Values]) -> Non
     try:
         # The nearest feasible design from one side need not be the nearest of all.
         for start in islice(usable, 2 if len(space.free) <= 12 else 1):
-            optimizer.run(space, start)
+            optimizer.run(space if coupled else _on_one_side(space, start), start)
             tried = True
     except Halt as halt:
         optimizer.stop = str(halt)
@@ -162,12 +175,14 @@ def retune(
         elif case.solver.name == "none":
             optimizer.stop = "not started"
         else:
-            _search(optimizer, space, _starts(dials, case, controller))
+            _search(optimizer, space, _starts(dials, case, controller), dials.coupled)
             if optimizer.needs_relaxing:
                 optimizer, warnings = relaxed(optimizer)
             if options.digits is not None or options.decimals is not None:
                 exact = optimizer.best.verdict.feasible
-                optimizer.candidates = rounded(optimizer, options) + [first] * (before is first.verdict)
+                optimizer.candidates = rounded(optimizer, space, options) + [first] * (
+                    before is first.verdict
+                )
                 if exact and not optimizer.best.verdict.feasible:
                     warnings.append("the goal can be met, but not after rounding; allow more digits")
         result = conclude(optimizer, "retune", before.complete().design(dials.values), warnings)

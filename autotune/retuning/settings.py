@@ -25,6 +25,7 @@ class Dials:
     loops: dict[str, int]  # the output that each setting reads, where it has one
     times: set[str]  # the settings that cannot change sign
     read: Callable[[PID], dict[str, float]] | None = None  # the same settings of another PID
+    coupled: bool = False  # whether an output drives several inputs
 
 
 def _pid_dials(controller: Controller, pid: PID, form: str) -> Dials:
@@ -59,8 +60,9 @@ def _pid_dials(controller: Controller, pid: PID, form: str) -> Dials:
             )
         return with_pid(controller, pid.replace(**dict(zip(TERMS, np.moveaxis(new, -1, 0), strict=True))))
 
+    coupled = bool((((pid.Kp != 0) | (pid.Ki != 0)).sum(axis=0) > 1).any())
     times = {name for name in places if name.startswith("T")}
-    return Dials(read(pid), build, {name: place[1] for name, place in places.items()}, times, read)
+    return Dials(read(pid), build, {name: place[1] for name, place in places.items()}, times, read, coupled)
 
 
 def _time_constants(link: Link) -> list[float]:

@@ -4,6 +4,11 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
+from autotune.analysis.loop import Loop
+from autotune.controllers.pid import PID, TERMS
+from autotune.problem.goal import Quantity
 from autotune.tuning.optimizer import Candidate
 from autotune.tuning.verdict import Verdict
 
@@ -32,6 +37,22 @@ def on_verdict(verdict: Verdict) -> list[str]:
     return found
 
 
+def on_design(verdict: Verdict) -> list[str]:
+    """What is worth knowing about a stable PID, though no rule asks for it."""
+    case, pid, found = verdict.case, verdict.controller, []
+    if not (verdict.stable and isinstance(pid, PID)):
+        return []
+    if pid.shape == (1, 1) and pid.b == 1 and verdict.value(Quantity("overshoot")) > 20:
+        found.append(
+            'A set-point weight, b = "tune" in [method], would cut the overshoot at no cost to load rejection.'
+        )
+    for k, name in enumerate(case.inputs) if min(pid.shape) > 1 and case.plant.G.stable else ():
+        working = (np.arange(pid.shape[0]) != k)[:, None]
+        if not Loop(case.plant, pid.replace(**{term: getattr(pid, term) * working for term in TERMS})).stable:
+            found.append(f"If {name} saturates or is put in manual, the other loops are unstable.")
+    return found
+
+
 def on_search(best: Candidate, stop: str) -> list[str]:
     """What ended the search, where that is not simply an optimum."""
     verdict, found = best.verdict, []
@@ -43,7 +64,12 @@ def on_search(best: Candidate, stop: str) -> list[str]:
             for quantity in verdict.goal.objective
             if verdict.goal.objective[quantity] > 0 and not math.isfinite(verdict.value(quantity))
         ]
-    if stopped := best.space.stopped(best.values):
+    stopped = best.space.stopped(best.values)
+    if [variable.name for variable in stopped] == ["Tf"]:
+        found.append(
+            f"the derivative filter rests on its bound, Tf = {best.values['Tf']:.4g}; fix Tf, or limit noise_gain more tightly"
+        )
+    elif stopped:
         names = ", ".join(f"{v.name} = {best.values[v.name]:.4g}" for v in stopped[:4]) + ", ..." * (
             len(stopped) > 4
         )

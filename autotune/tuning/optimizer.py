@@ -105,6 +105,8 @@ class Optimizer:
         if not self._exchange(space, values, self._solvers):
             self.stop = "no usable start"
             return
+        if self.needs_relaxing:  # relaxing asks afresh how far each default limit can be reached
+            return
         if not self.best.verdict.feasible and self._fallback:
             nearest = self.best if self.best.space.names == space.names else None
             self._exchange(space, nearest.values if nearest else values, [self._fallback])
@@ -162,16 +164,16 @@ class Optimizer:
             known.learn_plants(verdict)
             known.learn_peaks(verdict)
             if verdict.stable:
-                worst = max(map(verdict.excess, self.task.goal.constraints), default=-math.inf)
                 size = abs(expected.objective) + 1e-3 * abs(begun.objective)
-                agrees = abs(last.objective - expected.objective) <= 3e-3 * size
+                agrees = abs(last.objective - expected.objective) <= 3e-3 * size and not any(
+                    seen > -1e-3 and verdict.excess(rule) < -2e-3 and rule.quantity.metric.smooth
+                    for rule, seen in search.excesses(z).items()
+                )
                 gained = begun.objective - expected.objective > 2e-3 * size
                 # After a long way, the grids and the scaling no longer suit the design.
                 settled = np.abs(z - before).max() < 2 and (self.stop == "converged" or not gained)
                 if expected.violation > TOLERANCE and not verdict.feasible:
-                    if expected.violation > 0.9 * begun.violation or (
-                        settled and worst < expected.violation + 0.02
-                    ):
+                    if expected.violation > 0.9 * begun.violation:
                         break
                 elif verdict.feasible and (
                     (agrees and settled) or (round_ and not gained) or space.stopped(values)

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
-from autotune.problem.goal import Goal
+from autotune.problem.goal import Constraint, Goal
 from autotune.tuning.optimizer import Candidate, Optimizer
 from autotune.tuning.search import Task
-
-_ROOM = 1.1  # at the very best value of a limit, nothing is left for performance
 
 
 def _again(old: Task, goal: Goal, *starts: Candidate) -> Optimizer:
@@ -26,6 +25,10 @@ def _again(old: Task, goal: Goal, *starts: Candidate) -> Optimizer:
     return optimizer
 
 
+def _meets(candidate: Candidate, rules: list[Constraint]) -> bool:
+    return all(rule.holds(candidate.verdict.value(rule.quantity)) for rule in rules)
+
+
 def relaxed(failed: Optimizer) -> tuple[Optimizer, list[str]]:
     """Optimize again under the nearest default limits that can be met, and say which were changed.
 
@@ -35,17 +38,19 @@ def relaxed(failed: Optimizer) -> tuple[Optimizer, list[str]]:
     kept, warnings = [rule for rule in task.goal.constraints if not rule.default], []
     for rule in (rule for rule in task.goal.constraints if rule.default):
         goal = Goal({rule.quantity: 1.0 if rule.upper else -1.0}, tuple(kept))
-        if any(c.verdict.stable and not {*kept, rule} & set(c.verdict.broken) for c in failed.candidates):
-            kept.append(rule)
+        if any(_meets(candidate, [*kept, rule]) for candidate in failed.candidates):
+            kept.append(replace(rule, default=False))
             continue
         nearest = _again(task, goal, nearest, failed.best).best
         value = nearest.verdict.value(rule.quantity)
         if not nearest.verdict.feasible or math.isnan(value) or failed.halted:
             return failed, []
         if rule.holds(value):
-            kept.append(rule)
+            kept.append(replace(rule, default=False))
         elif math.isfinite(value):
-            kept.append(rule.at(float(f"{value * _ROOM if rule.upper else value / _ROOM:.3g}")))
+            # At the very best value nothing is left for performance, the less so the harder the plant.
+            room = min(1.1 + rule.excess(value) / 4, 1.3)
+            kept.append(rule.at(float(f"{value * room if rule.upper else value / room:.3g}")))
             warnings.append(
                 f"the default limit {rule.text} was out of reach (best {value:.4g}); relaxed to {kept[-1].text}"
             )

@@ -52,7 +52,7 @@ def result_of(
     verdict: Verdict, method: str, values: Values, solver: SolverReport, warnings: Sequence[str]
 ) -> Result:
     """The result for a completed verdict."""
-    case, notes = verdict.case, []
+    case, notes = verdict.case, advice.on_design(verdict)
     if case.family.uncertain:
         notes.append("Metrics are the worst found over the plants. The search is numerical, not a proof.")
     return Result(
@@ -123,7 +123,9 @@ def tune(problem: Problem[Any], watch: Watch | None = None, start: Result | None
             if not any(q.name == "GM_mismatch" for q in goal.objective)
         }
         warnings += problem.warnings
-        result = conclude(optimizer, problem.name, seed.verdict.complete().design(seed.values), warnings)
+        if not optimizer.halted:
+            seed.verdict.complete()
+        result = conclude(optimizer, problem.name, seed.verdict.design(seed.values), warnings)
     notes = ["No goal was given, so this is the method's default."] * (case.goal is None)
     return replace(result, baselines=baselines, notes=[*problem.notes, *notes, *result.notes])
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from autotune.analysis.grids import band, distinct, working_grid
+from autotune.analysis.grids import band, distinct, period, working_grid
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics.base import Mesh, relative_excess
 from autotune.analysis.metrics.transients import Transient
@@ -29,7 +29,7 @@ from autotune.tuning.watch import Watch
 MARGIN = 2.5e-4  # the solver aims this far inside each limit, so that the rule holds as written
 SAFE = 0.005  # slack that no gap in a grid is likely to use up
 _STABILITY_POINTS = 20_000  # an iterate that needs more to prove stable is far from any good design
-_CLUSTER = 1 + np.array([-0.03, -0.01, 0, 0.01, 0.03])
+_CLUSTER = 1 + np.array([-0.04, -0.012, 0, 0.012, 0.04])
 
 Cost = Callable[[Array], tuple[float, Array]]
 """An objective in the variables themselves, and its gradient."""
@@ -157,7 +157,7 @@ class Search:
             else COARSE
         )
         times = working_times(loop, {metric.signal for metric in timed.values()}, points) if timed else None
-        return Mesh(frozen(1j * omega), times, band(loop).low)
+        return Mesh(frozen(1j * omega), times, band(loop).low, period(loop))
 
     def _rows(self, quantity: Quantity, loops: dict[Point, Loop]) -> Rows:
         parts = [quantity.metric.rows(loops[point], self._meshes[point]) for point in self._points[quantity]]

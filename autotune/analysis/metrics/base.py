@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -30,7 +31,22 @@ class Mesh:
     s: Array
     times: TimeGrid | None
     crossover: float
+    period: float  # of the ripple that dead time causes
     scales: dict[str, Array] = field(default_factory=dict)  # the D-scales of the last iterate, by metric
+
+    @cached_property
+    def cells(self) -> tuple[Array, Array, Array, Array]:
+        """For each inner point, in log frequency: the gaps before and after, and how far its cell reaches."""
+        gaps = np.diff(np.log(self.s.imag))
+        before, after = gaps[:-1], gaps[1:]
+        omega = self.s.imag
+        resolved = omega[2:] - omega[:-2] < self.period / 3  # otherwise a parabola would follow aliases
+        return (
+            before,
+            after,
+            np.minimum(before / 2, after) * resolved,
+            np.minimum(after / 2, before) * resolved,
+        )
 
 
 @dataclass(frozen=True)

@@ -115,13 +115,17 @@ class Margin(Metric):
         extra = ends[k], index, values[k, index], np.full(len(k), 1j)
         return Crossings(*map(np.concatenate, zip(found, extra, strict=True)))
 
+    def _lost(self, loop: Loop, s: Array) -> bool:
+        """Any delay destabilizes a loop whose gain never falls below 1."""
+        return self.rule is _delay and bool((self._function(loop)(s)[-1].real >= 0.5).any())
+
     def read(self, loop: Loop) -> Reading:
         s = fine_grid(loop)
         found = loop.kept((type(self), self.at_unit_gain), lambda: self._find(loop, s))
         with np.errstate(all="ignore"):
             margins = self.rule(found.value, found.omega)[0]
-        if self.rule is _delay and (self._function(loop)(s)[-1].real >= 0.5).any():
-            return Reading(0.0)  # the loop gain never falls below 1, so any delay destabilizes it
+        if self._lost(loop, s):
+            return Reading(0.0)
         counted = np.flatnonzero(~np.isnan(margins))
         if not len(counted):
             return Reading(np.inf if self.higher_is_better else 0.0)
@@ -137,6 +141,9 @@ class Margin(Metric):
         counted = np.flatnonzero(margins < none if self.higher_is_better else margins > none)
         chosen = counted[np.argsort(margins[counted] * (1 if self.higher_is_better else -1))[:count]]
         values = np.concatenate([margins[chosen], np.full(count - len(chosen), none)])
+
+        if self._lost(loop, mesh.s):
+            values[0] = np.nan  # a cliff, from which the solver can only back away
 
         def jacobian(tangent: Tangent) -> Array:
             if not len(chosen):

@@ -12,7 +12,7 @@ from autotune.analysis.grids import band, distinct, fine_grid, period
 from autotune.analysis.loop import Loop, Map, Sample, Weights
 from autotune.analysis.metrics.base import Mesh, Metric, Reading
 from autotune.analysis.mu import Bound, mu_bound, singular
-from autotune.analysis.tangent import Rows
+from autotune.analysis.tangent import Rows, Tangent
 from autotune.arrays import Array, norm
 from autotune.plant.transfer import ONE, Transfer
 
@@ -63,6 +63,28 @@ def _soft_rows(sample: Sample, X: Map, bound: Bound) -> Rows:
     return Rows(bound.soft(_SOFT), lambda tangent: sample.pull(X, bound.soft_gradient(_SOFT), tangent))
 
 
+def _between(rows: Rows, mesh: Mesh) -> Rows:
+    """For each frequency, the top of the curve within its cell, on a log-log parabola through three points.
+
+    This leaves the optimizer next to nothing to gain by steering a peak into a gap of the grid.
+    """
+    log, (before, after, back, ahead) = np.log(rows.values), mesh.cells
+    rise, fall = (log[1:-1] - log[:-2]) / before, (log[2:] - log[1:-1]) / after
+    bend = (fall - rise) / (before + after)
+    slope = rise + bend * before
+    x = np.clip(slope / np.maximum(-2 * bend, 1e-12), -back, ahead)
+    first, last = x * (x - after) / (before * (before + after)), x * (x + before) / (after * (before + after))
+    values = rows.values.copy()
+    values[1:-1] *= np.exp(x * (slope + bend * x))
+
+    def jacobian(tangent: Tangent) -> Array:
+        J = rows.jacobian(tangent) / rows.values[:, None]
+        J[1:-1] += first[:, None] * (J[:-2] - J[1:-1]) + last[:, None] * (J[2:] - J[1:-1])
+        return np.asarray(J * values[:, None])
+
+    return Rows(values, jacobian)
+
+
 def _singular_rows(sample: Sample, X: Map) -> Rows:
     if X.value.shape[1:] != (1, 1):
         return _soft_rows(sample, X, singular(X.value))
@@ -89,7 +111,7 @@ class Peak(Metric):
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         sample = loop.at(mesh.s)
-        rows = _singular_rows(sample, self.of(sample))
+        rows = _between(_singular_rows(sample, self.of(sample)), mesh)
         if not self.higher_is_better:
             return rows
         size = np.maximum(rows.values, 1e-6)
@@ -208,4 +230,4 @@ class Mu(Metric):
         N = self._interconnection(loop, sample)
         bound = mu_bound(N.left, N.sizes, N.right, mesh.scales.get(self.name), sharpness=_SOFT)
         mesh.scales[self.name] = bound.x
-        return _soft_rows(sample, Map(N.left, N.sides), bound)
+        return _between(_soft_rows(sample, Map(N.left, N.sides), bound), mesh)
