@@ -9,14 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from autotune.api.design import check, load, retune, tune
+    from autotune.api.figures import figure, figures, write_report
     from autotune.api.plantfloor import export, feedforward, from_control, simulate, to_control
+    from autotune.api.studies import list_studies, load_study, load_trial, rerun_trial, run_study
     from autotune.controllers.base import Controller
-    from autotune.controllers.network import Network
+    from autotune.controllers.network import Link, Network
     from autotune.controllers.pid import PID
     from autotune.errors import InputError
     from autotune.files.records import fit
     from autotune.plant.expression import parse
     from autotune.plant.matrix import TransferMatrix
+    from autotune.plant.nonlinear import NonlinearPlant
     from autotune.plant.transfer import Transfer
     from autotune.problem.case import Case
     from autotune.problem.goal import Constraint, Goal
@@ -32,7 +35,9 @@ __all__ = [
     "Controller",
     "Goal",
     "InputError",
+    "Link",
     "Network",
+    "NonlinearPlant",
     "Problem",
     "Result",
     "Table",
@@ -42,25 +47,36 @@ __all__ = [
     "check",
     "export",
     "feedforward",
+    "figure",
+    "figures",
     "fit",
     "from_control",
+    "list_studies",
     "load",
+    "load_study",
+    "load_trial",
     "parse",
+    "rerun_trial",
     "retune",
+    "run_study",
     "simulate",
     "to_control",
     "tune",
+    "write_report",
 ]
 _HOMES = {
     "api.design": ("check", "load", "retune", "tune"),
+    "api.figures": ("figure", "figures", "write_report"),
     "api.plantfloor": ("export", "feedforward", "from_control", "simulate", "to_control"),
+    "api.studies": ("list_studies", "load_study", "load_trial", "rerun_trial", "run_study"),
     "controllers.base": ("Controller",),
-    "controllers.network": ("Network",),
+    "controllers.network": ("Link", "Network"),
     "controllers.pid": ("PID",),
     "errors": ("InputError",),
     "files.records": ("fit",),
     "plant.expression": ("parse",),
     "plant.matrix": ("TransferMatrix",),
+    "plant.nonlinear": ("NonlinearPlant",),
     "plant.transfer": ("Transfer",),
     "problem.case": ("Case",),
     "problem.goal": ("Constraint", "Goal"),

@@ -79,9 +79,9 @@ def working_grid(loop: Loop, density: float = 1.0) -> Array:
         log_grid(high, max(survey.fast * 10, high * 3), 7 * density),
         max(survey.fast * 10, high * 3) * np.array([3, 10, 100]),
     ]
-    omega = np.concatenate(logarithmic)
+    omega, single = np.concatenate(logarithmic), loop.plant.shape == (1, 1)
     linear = _linear(
-        loop, 0.15, round(10 * density), round((30 if loop.plant.shape == (1, 1) else 90) * density)
+        loop, 0.15, round((18 if single else 12) * density), round((45 if single else 100) * density)
     )
     if len(linear):
         start = 1.3 * linear[0]  # up to here the logarithmic points are the denser ones

@@ -29,9 +29,12 @@ def _kernel(points: int, widen: int) -> tuple[Array, Array, Array]:
 
 
 class TimeGrid:
-    """Graded times `t` from 0 to at least `horizon`, and the points `s` that they need."""
+    """Graded times `t` from 0 to at least `horizon`, and the points `s` that they need.
 
-    def __init__(self, first: float, horizon: float, points: int) -> None:
+    `forever` is a time by which even a mode too faint to need a window has died out.
+    """
+
+    def __init__(self, first: float, horizon: float, points: int, forever: float = 0.0) -> None:
         count = 1 + max(0, math.ceil(math.log(horizon / first, GROWTH) - 1e-9))
         self.lengths, self.points = first * float(GROWTH) ** np.arange(count), points
         self._keep = np.ones((count, points), dtype=bool)
@@ -40,13 +43,14 @@ class TimeGrid:
         gaps = np.diff(self.t)
         self.weights = (np.append(gaps, 0) + np.append(0, gaps)) / 2
         # Two real points at each end give the final and the initial value.
-        ends = np.array([1e-3 / self.lengths[-1], 1e10 / first])[:, None] * [1, 2]
+        ends = np.array([1e-3 / max(self.lengths[-1], forever), 1e10 / first])[:, None] * [1, 2]
         self.s = frozen(np.append(_kernel(points, 1)[0] / self.lengths[:, None], ends))
 
     def limits(self, F: Array) -> tuple[Array, Array]:
         """The initial and the final value of the step response; infinite where the transform grows."""
         slow, slower, faster, fast = F[-3].real, F[-4].real, F[-1].real, F[-2].real
         size = np.abs(F[: -4 : self.points]).max(axis=0)
+        size = size + 1e-6 * size.max()  # an entry that is only round-off may seem to grow
         initial = np.where(np.abs(faster) > 1.5 * np.abs(fast) + size, np.inf, 2 * faster - fast)
         final = np.where(np.abs(slower) > 1.5 * np.abs(slow) + size, np.inf, 2 * slower - slow)
         return initial, final

@@ -107,7 +107,7 @@ def ringing_points(loop: Loop) -> int:
 
 def working_times(loop: Loop, signals: set[Signal], points: int) -> TimeGrid:
     """A grid for the optimizer: it spends no windows where nothing happens, and leaves room to slow down."""
-    first, horizon = np.inf, 0.0
+    first, horizon, forever = np.inf, 0.0, 0.0
     for signal in signals:
         found = whole_response(loop, signal, COARSE)
         if not found.bounded or not found.transient.any():
@@ -118,4 +118,5 @@ def working_times(loop: Loop, signals: set[Signal], points: int) -> TimeGrid:
         if signal is Sample.effort:  # a derivative kick is brief, but it is most of the variation
             early = found.grid.lengths[0]
         first, horizon = min(first, max(early, found.t[1])), max(horizon, 8 * late)
-    return TimeGrid(first, max(first, horizon), points)
+        forever = max(forever, found.grid.lengths[-1])
+    return TimeGrid(first, max(first, horizon), points, forever)

@@ -16,8 +16,10 @@ import numpy as np
 from autotune.analysis.loop import Loop, Weights
 from autotune.analysis.metrics import METRICS
 from autotune.analysis.metrics.base import Metric
+from autotune.analysis.simulation.sampled import is_stable
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
+from autotune.controllers.discrete.realize import discretize
 from autotune.plant.model import Family, Point
 
 _ALL_CORNERS = 4  # parameters
@@ -125,11 +127,18 @@ class Assessment:
 
     def prepare(self, metrics: Sequence[Metric]) -> None:
         """Test stability over the family, and screen it for all `metrics` with one visit to each plant."""
+        critical = [self.family.centre]
         self.loop(self.family.centre)
         if self.family.uncertain:
             for point, metric in product(self._screen, [*metrics, METRICS["Ms"]]):
                 self._estimate(metric, point)
-            self.find(METRICS["Ms"], "worst")  # Ms rises towards any pocket of instability
+            critical += self.find(METRICS["Ms"], "worst").plants  # Ms rises towards any pocket of instability
+        if (step := self.family.nominal.sample_time) and not self._findings.keys() - {("Ms", "worst")}:
+            # The half-sample delay is an approximation, so the loop as it really runs is tested too.
+            discrete = discretize(self.controller, step)
+            for point in critical:
+                if not is_stable(self.loop(point).plant, discrete):
+                    raise Unstable(point)
 
     def _estimate(self, metric: Metric, point: Point) -> float:
         if (metric.name, point) not in self._badness:

@@ -36,7 +36,7 @@ def _crossings(loop: Loop, name: str) -> list[Crossing]:
     """The deciding crossing of each loop, from the same search as the metric."""
     metric = METRICS[name]
     assert isinstance(metric, Margin)
-    found = metric._find(loop, fine_grid(loop))
+    found = metric.crossings(loop, fine_grid(loop))
     margins = metric.rule(found.value, found.omega)[0]
     each = []
     for index in range(loop.plant.shape[1]):

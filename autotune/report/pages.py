@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import numpy as np
 import tomli_w
 
-from autotune.controllers.network import Network
 from autotune.problem.case import Case
 from autotune.problem.goal import Quantity
 from autotune.report import canvas, designs, fits, peaks, studies, summary
@@ -55,25 +53,9 @@ def _settings(result: Result) -> list[Block]:
     return blocks
 
 
-def _wiring(network: Network) -> str:
-    """How the blocks are joined. Their table leaves out the plain wires."""
-    sums: dict[str, list[str]] = {}
-    for name, source, target, block in network.links:
-        gain = block(np.ones(1, dtype=complex))[0]
-        plain = {sign: np.array_equal(gain, sign * np.eye(len(gain))) for sign in (1, -1)}
-        wire = source if plain[1] else f"-{source}" if plain[-1] else f"{block.text()} {source}"
-        sums.setdefault(target, []).append(f"{name} {source}" if name else wire)
-    equations = [f"{target} = {' + '.join(terms).replace('+ -', '- ')}" for target, terms in sums.items()]
-    if network.pid:
-        equations.append("the PID has the set point sp, the measurement pv and the output op")
-    return f"With set point r, measurement y and plant input u: {'; '.join(equations)}."
-
-
 def _settings_part(result: Result) -> Part:
     controller = result.controller
     signs = "The error is set point minus measurement, and gains are in the plant's own units."
-    if isinstance(controller, Network):
-        signs = _wiring(controller)
     failing = (
         "Settings that fail the check" if result.method == "check" else "Settings that fail: do not install"
     )

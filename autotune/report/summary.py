@@ -152,6 +152,18 @@ def _pid_sections(pid: PID, case: Case, whole: bool) -> list[Section]:
     return sections
 
 
+def _wiring(network: Network) -> str:
+    """How the blocks are joined. Their table leaves out the plain wires."""
+    sums: dict[str, list[str]] = {}
+    for name, source, target, block in network.links:
+        wire = {1.0: "", -1.0: "-"}.get(block.multiple_of_identity or 0, f"{block.text()} ") + source
+        sums.setdefault(target, []).append(f"{name} {source}" if name else wire)
+    equations = [f"{target} = {' + '.join(terms).replace('+ -', '- ')}" for target, terms in sums.items()]
+    if network.pid:
+        equations.append("the PID has the set point sp, the measurement pv and the output op")
+    return f"With set point r, measurement y and plant input u: {'; '.join(equations)}."
+
+
 def settings_sections(controller: Controller, case: Case) -> list[Section]:
     """What to type in or build, with the form and the unit of every setting."""
     pid = pid_of(controller)
@@ -163,7 +175,15 @@ def settings_sections(controller: Controller, case: Case) -> list[Section]:
             for i, j in np.ndindex(block.shape)
             if name and block[i, j]
         ]
-        sections.append(Section(f"Blocks of the {controller.kind} structure", ["", "signals", ""], rows, 3))
+        sections.append(
+            Section(
+                f"Blocks of the {controller.kind} structure",
+                ["", "signals", ""],
+                rows,
+                3,
+                (_wiring(controller),),
+            )
+        )
     return sections
 
 

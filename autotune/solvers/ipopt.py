@@ -25,7 +25,7 @@ _OPTIONS = {
     "bound_relax_factor": 0.0,
     "nlp_scaling_method": "none",
     "mu_strategy": "monotone",
-    "mu_init": 1e-3,
+    "mu_init": 1e-4,
     "bound_push": 1e-3,
     "bound_frac": 1e-3,
     "slack_bound_push": 1e-3,

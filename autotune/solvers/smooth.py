@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import partial
 
 import numpy as np
 
@@ -116,13 +117,18 @@ class GradientSolver(ABC):
     def run(self, smooth: Smooth, iterations: int) -> str:
         """Minimize from `smooth.start`, and say why the run stopped."""
 
+    def attempt(
+        self, program: Program, z: Array, target: float | None, effort: float = 1.0
+    ) -> tuple[Smooth, str]:
+        """One run: on the objective, or with a `target` on the largest constraint."""
+        smooth = Smooth(program, z, max(4, round((10 + min(len(z), 60) / 3) * effort)), target)
+        try:
+            return smooth, self.run(smooth, round(min(150 + 12 * len(z), 600) * effort))
+        except Enough as reason:
+            return smooth, str(reason)
+
     def solve(self, program: Program, start: Array, effort: float = 1.0, near: bool = False) -> Outcome:
-        def attempt(z: Array, target: float | None) -> tuple[Smooth, str]:
-            smooth = Smooth(program, z, max(4, round((10 + min(len(z), 60) / 3) * effort)), target)
-            try:
-                return smooth, self.run(smooth, round(min(150 + 12 * len(z), 600) * effort))
-            except Enough as reason:
-                return smooth, str(reason)
+        attempt = partial(self.attempt, program, effort=effort)
 
         def at(z: Array) -> Evaluation:
             evaluation = program.evaluate(z)

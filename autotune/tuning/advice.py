@@ -6,10 +6,11 @@ import math
 
 import numpy as np
 
+from autotune.analysis.grids import band
 from autotune.analysis.loop import Loop
 from autotune.controllers.pid import PID, TERMS
 from autotune.problem.goal import Quantity
-from autotune.tuning.optimizer import Candidate
+from autotune.tuning.optimizer import Optimizer
 from autotune.tuning.verdict import Verdict
 
 
@@ -38,10 +39,18 @@ def on_verdict(verdict: Verdict) -> list[str]:
 
 
 def on_design(verdict: Verdict) -> list[str]:
-    """What is worth knowing about a stable PID, though no rule asks for it."""
+    """What is worth knowing about a stable design, though no rule asks for it."""
     case, pid, found = verdict.case, verdict.controller, []
+    if (
+        verdict.stable
+        and case.plant.sample_time
+        and case.plant.sample_time * band(Loop(case.plant, pid)).high > 1
+    ):
+        found.append(
+            "The sample time is long for this loop. Stability is exact, but the metrics treat sampling as half a sample of dead time; simulate to confirm them."
+        )
     if not (verdict.stable and isinstance(pid, PID)):
-        return []
+        return found
     if pid.shape == (1, 1) and pid.b == 1 and verdict.value(Quantity("overshoot")) > 20:
         found.append(
             'A set-point weight, b = "tune" in [method], would cut the overshoot at no cost to load rejection.'
@@ -53,9 +62,10 @@ def on_design(verdict: Verdict) -> list[str]:
     return found
 
 
-def on_search(best: Candidate, stop: str) -> list[str]:
+def on_search(optimizer: Optimizer) -> list[str]:
     """What ended the search, where that is not simply an optimum."""
-    verdict, found = best.verdict, []
+    best, stop, found = optimizer.best, optimizer.stop, []
+    verdict = best.verdict
     if stop in ("interrupted", "time limit"):
         found.append(f"the search was cut short ({stop}); this is the best verified design so far")
     if verdict.stable:
@@ -64,13 +74,15 @@ def on_search(best: Candidate, stop: str) -> list[str]:
             for quantity in verdict.goal.objective
             if verdict.goal.objective[quantity] > 0 and not math.isfinite(verdict.value(quantity))
         ]
-    stopped = best.space.stopped(best.values)
-    if [variable.name for variable in stopped] == ["Tf"]:
+    stopped = {variable.name: best.values[variable.name] for variable in best.space.stopped(best.values)}
+    if verdict.feasible and not any(check.active for check in verdict.checks()) and set(stopped) <= {"Tf"}:
+        stopped = optimizer.bounded | stopped
+    if list(stopped) == ["Tf"]:
         found.append(
             f"the derivative filter rests on its bound, Tf = {best.values['Tf']:.4g}; fix Tf, or limit noise_gain more tightly"
         )
     elif stopped:
-        names = ", ".join(f"{v.name} = {best.values[v.name]:.4g}" for v in stopped[:4]) + ", ..." * (
+        names = ", ".join(f"{name} = {stopped[name]:.4g}" for name in list(stopped)[:4]) + ", ..." * (
             len(stopped) > 4
         )
         found.append(

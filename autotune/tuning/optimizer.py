@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,8 @@ from autotune.arrays import Array
 from autotune.problem.program import TOLERANCE, Solver
 from autotune.problem.space import Space, Values
 from autotune.solvers import chosen
-from autotune.tuning.search import MARGIN, Search, Task
+from autotune.solvers.slsqp import Slsqp
+from autotune.tuning.search import MARGIN, SAFE, Search, Task
 from autotune.tuning.verdict import Verdict
 from autotune.tuning.watch import Halt
 
@@ -48,6 +50,7 @@ class Optimizer:
         self.candidates: list[Candidate] = []
         self.solver_name: str = task.case.solver.name
         self.stop = "not started"
+        self.bounded: dict[str, float] = {}  # variables that a bound stopped at a narrower level
         self._searches: list[Search] = []
         self._rng = np.random.default_rng(task.case.solver.seed)
         self._solvers: list[Solver] = []
@@ -88,6 +91,9 @@ class Optimizer:
                 passing = space.widen(values) is not None
                 if passing and space.free and (start := self._start(space, values)):
                     values = space.values(self._solve(*start, self._solvers, _PASSING_EFFORT))
+                    self.bounded |= {
+                        variable.name: values[variable.name] for variable in space.stopped(values)
+                    }
                 if not (wider := space.widen(values)):
                     break
                 space, values = wider, wider.seed
@@ -166,7 +172,7 @@ class Optimizer:
             if verdict.stable:
                 size = abs(expected.objective) + 1e-3 * abs(begun.objective)
                 agrees = abs(last.objective - expected.objective) <= 3e-3 * size and not any(
-                    seen > -1e-3 and verdict.excess(rule) < -2e-3 and rule.quantity.metric.smooth
+                    seen > -2 * TOLERANCE and verdict.excess(rule) < -1e-3 and rule.quantity.metric.smooth
                     for rule, seen in search.excesses(z).items()
                 )
                 gained = begun.objective - expected.objective > 2e-3 * size
@@ -196,10 +202,22 @@ class Optimizer:
         if margins != before:
             search.forget()
 
+    def _step_inside(self) -> None:
+        """A gradient solver closes in from outside the rules, so its last iterate needs a step back."""
+        search = next((search for search in reversed(self._searches) if search.latest is not None), None)
+        watch = self.task.watch
+        if search is None or search.latest is None or watch.grace or not self.task.goal.constraints:
+            return
+        watch.grace = watch.evaluations + 10
+        with suppress(Halt):
+            Slsqp().attempt(search, search.latest, -1.01 * SAFE)
+
     def _salvage(self) -> None:
         """Verify the promising points that a halt, a narrower level or a spent budget left unjudged."""
         if self.best.verdict.feasible and not self.halted and self.best is not self.candidates[0]:
             return
+        if self.halted:
+            self._step_inside()
         points = [(at, search.space, z) for search in self._searches for at, z in search.best.values()]
         points.sort(key=lambda point: point[0].rank)
         safe = [point for point in points if point[0].violation < -TOLERANCE * 10]

@@ -79,7 +79,7 @@ def conclude(optimizer: Optimizer, method: str, seed: Design, warnings: Sequence
         best.verdict.complete()
     watch = optimizer.task.watch
     solver = SolverReport(optimizer.solver_name, optimizer.stop, watch.evaluations, watch.seconds)
-    searched = advice.on_search(best, optimizer.stop) if optimizer.solver_name != "none" else []
+    searched = advice.on_search(optimizer) if optimizer.solver_name != "none" else []
     result = result_of(best.verdict, method, best.values, solver, [*warnings, *searched])
     return replace(result, seed=seed, history=watch.history)
 

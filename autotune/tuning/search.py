@@ -127,6 +127,7 @@ class Search:
         self._meshes = {point: self._mesh(point, loops[point]) for point in self._used}
         self._state: _State | None = None
         self._seen: dict[bytes, Evaluation | None] = {}
+        self.latest: Array | None = None  # the last iterate that nearly met the rules
         self.best: dict[bool, tuple[Evaluation, Array]] = {}  # by whether it has SAFE slack
 
     @classmethod
@@ -226,6 +227,8 @@ class Search:
         state = self._visit(z)
         assert state is not None
         self.task.watch.record(state.evaluation)
+        if state.evaluation.violation < 0.02:
+            self.latest = z.copy()
         tangent = self.space.tangent(z, state.controller)
         cost = [] if state.cost_gradient is None else [state.cost_gradient @ self.space.slopes(z)]
         return np.vstack([*cost, *(rows.jacobian(tangent) for rows in state.rows)])

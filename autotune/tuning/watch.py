@@ -25,6 +25,7 @@ class Watch:
     interrupted: bool = False
     reason: str | None = None  # why the run was halted, once it has been
     evaluations: int = 0
+    grace: int = 0  # a halted run may go on until this many evaluations, to step back inside the rules
     started: float = field(default_factory=time.perf_counter)
     _steps: list[tuple[int, float, float]] = field(default_factory=list)
 
@@ -37,7 +38,7 @@ class Watch:
             self.reason = "interrupted"
         elif self.time_limit is not None and self.seconds > self.time_limit:
             self.reason = "time limit"
-        if self.reason:
+        if self.reason and self.evaluations >= self.grace:
             raise Halt(self.reason)
 
     def record(self, at: Evaluation) -> None:

@@ -40,7 +40,7 @@ class Mesh:
         gaps = np.diff(np.log(self.s.imag))
         before, after = gaps[:-1], gaps[1:]
         omega = self.s.imag
-        resolved = omega[2:] - omega[:-2] < self.period / 3  # otherwise a parabola would follow aliases
+        resolved = omega[2:] - omega[:-2] < self.period / 5  # otherwise a parabola would follow aliases
         return (
             before,
             after,

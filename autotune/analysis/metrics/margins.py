@@ -103,7 +103,7 @@ class Margin(Metric):
     def _line(self) -> tuple[complex, float]:
         return (1, 0.5) if self.at_unit_gain else (-1j, 0.0)
 
-    def _find(self, loop: Loop, s: Array) -> Crossings:
+    def crossings(self, loop: Loop, s: Array) -> Crossings:
         function = self._function(loop)
         found = _crossings(function, s, *self._line())
         if self.at_unit_gain:
@@ -121,7 +121,7 @@ class Margin(Metric):
 
     def read(self, loop: Loop) -> Reading:
         s = fine_grid(loop)
-        found = loop.kept((type(self), self.at_unit_gain), lambda: self._find(loop, s))
+        found = loop.kept((type(self), self.at_unit_gain), lambda: self.crossings(loop, s))
         with np.errstate(all="ignore"):
             margins = self.rule(found.value, found.omega)[0]
         if self._lost(loop, s):
@@ -133,7 +133,7 @@ class Margin(Metric):
         return Reading(float(margins[worst[0]]), found.omega[worst[:_RIVALS]])
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
-        found = self._find(loop, mesh.s)
+        found = self.crossings(loop, mesh.s)
         with np.errstate(all="ignore"):
             margins, by_value, by_omega = self.rule(found.value, found.omega)
         count = _RIVALS * loop.plant.shape[1]
@@ -181,7 +181,7 @@ class MismatchMargin(Margin):
     def _function(self, loop: Loop) -> _Function:
         return lambda s: _mismatch_loop(loop, loop.controller, s)
 
-    def _find(self, loop: Loop, s: Array) -> Crossings:
+    def crossings(self, loop: Loop, s: Array) -> Crossings:
         return _crossings(self._function(loop), s, *self._line())
 
     def _pull(self, loop: Loop, at: Crossings, weight: Array, tangent: Tangent) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from autotune.analysis.tangent import Rows, Tangent
 from autotune.arrays import Array
 
 SETTLED = 0.02
-_RESOLUTION = 1e-4  # percent; a smaller overshoot cannot be told from the error of the inversion
+_RESOLUTION = 1e-3  # percent; a smaller overshoot cannot be told from the error of the inversion
 _RIVALS = 3  # swings per loop that the optimizer watches
 
 
@@ -90,12 +91,15 @@ def _crests(z: Array) -> list[int]:
     return list(best + best[-1:] * (_RIVALS - len(best)))
 
 
-def _excursion(sign: int, level: float) -> Callable[[Response], Rows]:
-    def find(t: Array, x: Array, loop: int) -> list[_Feature]:
-        z = 100 * sign * (x - level) - _RESOLUTION
-        return [_Feature(z[k], loop, [k], [100.0 * sign]) for k in _crests(z)]
+def _excursion(sign: int, level: float, r: Response, margin: float = 0.0) -> Rows:
+    """The crests past `level`, in percent. Each is raised by `margin`, but by no more than the dip after it."""
 
-    return lambda r: _features(r, find)
+    def find(t: Array, x: Array, loop: int) -> list[_Feature]:
+        z = 100 * sign * (x - level)
+        lift = {k: min(margin, (z[k] - z[k:].min()) / 2) * (sign > 0) for k in _crests(z)}
+        return [_Feature(z[k] + lift[k], loop, [k], [100.0 * sign]) for k in _crests(z)]
+
+    return _features(r, find)
 
 
 def _passage(t: Array, x: Array, loop: int, k: int, level: float) -> _Feature:
@@ -135,7 +139,7 @@ class Transient(Metric):
         if not r.bounded:
             return np.inf
         value = float(self.of(r).values.max())
-        return (value + _RESOLUTION if value > 0 else 0.0) if self.unit == "%" else value
+        return 0.0 if self.unit == "%" and value < _RESOLUTION else value
 
     def estimate(self, loop: Loop) -> float:
         return np.inf if self._diverges(loop) else self._value(whole_response(loop, self.signal, COARSE))
@@ -185,6 +189,22 @@ class Transient(Metric):
         return self.of(r) if r.bounded else _constant(np.inf)
 
 
+class Excursion(Transient):
+    def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:
+        """Every response ends at its final value, so a limit of zero can only ask a margin of its crests."""
+        assert mesh.times is not None
+        r = response(loop, self.signal, mesh.times)
+        if limit > _RESOLUTION or not r.bounded:
+            return super().excess(loop, mesh, limit, margin)
+        assert isinstance(self.of, partial)
+        values, jacobian = self.of(r, 20 * margin)
+        # Percent would outweigh every other rule; far from the limit, the row grows only as a logarithm.
+        over = values - _RESOLUTION / 2
+        return Rows(
+            np.arcsinh(10 * over) / 10, lambda tangent: jacobian(tangent) / np.hypot(1, 10 * over)[:, None]
+        )
+
+
 class SettlingTime(Transient):
     def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:
         """The time itself jumps, but the distance from the final value after `limit` does not."""
@@ -219,8 +239,8 @@ TRANSIENTS = (
     Transient("iae_dist", Sample.disturbance, _integral()),
     Transient("ise_dist", Sample.disturbance, _integral(squared=True)),
     Transient("tv", Sample.effort, _variation),
-    Transient("overshoot", Sample.tracking, _excursion(1, 1.0), unit="%"),
-    Transient("undershoot", Sample.tracking, _excursion(-1, 0.0), unit="%"),
+    Excursion("overshoot", Sample.tracking, partial(_excursion, 1, 1.0), unit="%"),
+    Excursion("undershoot", Sample.tracking, partial(_excursion, -1, 0.0), unit="%"),
     Transient("rise_time", Sample.tracking, lambda r: _features(r, _rise), unit="time"),
     SettlingTime(
         "settling_time", Sample.tracking, lambda r: _features(r, _settling), unit="time", smooth=False
