@@ -102,6 +102,12 @@ def test_rounding_in_a_stiff_loop_is_not_taken_for_an_offset():
     assert judge(plant("1/(s+1)"), imc("1.00001", "1/(s+1)"), ["iae"]).metrics["iae"] == math.inf
 
 
+def test_a_slow_tail_behind_an_unstable_plant():
+    # The load response keeps its sign, so its area is 1/Ki.
+    found = judge(plant("exp(-0.2*s)/(s-1)"), {"Kp": 2, "Ki": 1e-5}, ["iae_load"]).metrics
+    assert found["iae_load"] == approx(1e5, rel=1e-4)
+
+
 def test_jumps_that_circle_the_loop_keep_their_size():
     found = judge(plant("exp(-s)"), {"Kp": 0.5}, ["tv", "overshoot", "iae", "Ms", "GM"]).metrics
     assert found == approx({"tv": 1, "overshoot": 50, "iae": math.inf, "Ms": 2, "GM": 2}, rel=1e-4)

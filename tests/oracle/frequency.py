@@ -14,6 +14,7 @@ PEAKS = ("Ms", "Mt", "Mp", "noise_gain")
 MARGINS = ("GM", "GM_lower", "PM", "delay_margin")
 MUS = ("mu_rs", "mu_rp", "mu_gain")
 NAMES = (*PEAKS, *MARGINS, *MUS, "disk_margin", "GM_mismatch", "gamma", "low_frequency_error")
+_RIPPLES = 300  # radians of the longest delay's phase that the grid follows in even steps
 
 
 def _grid(loop):
@@ -26,7 +27,7 @@ def _grid(loop):
     low, high = 1e-4 * sizes.min(), 1e4 * sizes.max()
     parts = [np.geomspace(low, high, int(200 * np.log10(high / low)))]
     if len(loop.system.delays):
-        parts.append(np.arange(1, 3000) * 0.1 / loop.system.delays.max())
+        parts.append(np.arange(0.1, _RIPPLES, 0.1) / loop.system.delays.max())
     sharp = roots[(roots.imag > low) & (np.abs(roots.real) < 0.05 * roots.imag)]
     for root in sharp[np.argsort(np.abs(sharp))][:40]:
         parts.append(root.imag + max(abs(root.real), 1e-6 * root.imag) * np.linspace(-8, 8, 64))
@@ -137,7 +138,16 @@ class Sweep:
         return Closed(self.loop, w)
 
     def peak(self, figure):
-        return _peak(lambda w: figure(self.at(w)), self.w, figure(self.closed))
+        def function(w):
+            return figure(self.at(w))
+
+        values, delay = figure(self.closed), self.loop.system.delays.max(initial=0)
+        best, top = _peak(function, self.w, values), self.w[values.argmax()]
+        if top * delay > _RIPPLES / 2:
+            # The grid has only sampled the ripple this far out, so resolve it around the highest sample.
+            w = np.arange(max(top / 2, top - 3000 / delay), min(2 * top, top + 3000 / delay), 0.3 / delay)
+            best = max(best, _peak(function, w, function(w)))
+        return best
 
     def mu(self, name):
         """AB13MD is too slow for the whole grid, so a cheap bound picks the frequencies worth its time."""

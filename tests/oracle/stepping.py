@@ -10,7 +10,7 @@ from scipy.linalg import expm
 
 
 def _advances(system, e, h):
-    """For the steps h, 2 h, 4 h...: the matrices that take [x, w, 1] to the next state and the mean signals."""
+    """For the steps h, 2 h, 4 h...: the maps from [x, w, 1] to the next state and the mean signals."""
     n, inputs = len(system.A), np.hstack([system.B, system.E @ e])
     generator = np.zeros((3 * n, 3 * n))
     generator[:n, :n], generator[: 2 * n, n:] = system.A * h, np.eye(2 * n)
@@ -23,6 +23,18 @@ def _advances(system, e, h):
         yield np.hstack([np.eye(n) + change, h * once @ inputs]), mean
         twice = (once @ once + 2 * twice) / 4
         h, once, change = 2 * h, once + change @ once / 2, 2 * change + change @ change
+
+
+def _squared(advance, output, now, count):
+    """Runs of `count` means of a recurrence's output, each run with cells twice as long as the last."""
+    change = np.zeros((len(now), len(now)))
+    change[: len(advance)] = advance - np.eye(*advance.shape)
+    while True:
+        output, change, run = output + output @ change / 2, 2 * change + change @ change, []
+        for _ in range(count):
+            run.append(output @ now)
+            now = now + change @ now
+        yield np.array(run)
 
 
 def step_responses(system, e, watched, start, horizon, count):
@@ -55,6 +67,15 @@ def step_responses(system, e, watched, start, horizon, count):
             now[:n], past[cell + 1] = new[:n], new[n:]
         edges.append(h * (cells + 1))
         means.append(past[first + 1 :, taps:].copy())
+        if taps and not whole.any():
+            # The recurrence now needs one past cell only. Longer steps of its own would let an unstable
+            # plant run away between two looks of the controller, so it is squared instead.
+            now[held] = past[-1, :taps]
+            update[:, held] *= part
+            later = _squared(update[: n + taps], update[n + taps :], now, count)
+            while edges[-1][-1] < horizon:
+                edges.append(2 * edges[-1][-count:])
+                means.append(next(later))
         past[1 : count + 1] = (past[1::2] + past[2::2]) / 2
         past[count + 1 :] = 0
         h, first = 2 * h, count

@@ -37,10 +37,15 @@ def _offsets(loop):
     The transforms decide this, since stepping through a stiff loop leaves an offset of rounding errors.
     """
     closed = Closed(loop, 1e-6 * np.abs(loop.poles).min(initial=1e9) * np.array([1, 10]))
-    errors = {"": np.eye(loop.outputs) - closed.tracking, "_load": closed.S @ closed.G}
+    one = np.eye(loop.outputs)
+    paths = {"": (one - closed.tracking, one), "_load": (closed.S @ closed.G, closed.G)}
     if loop.Gd:
-        errors["_dist"] = closed.S @ (response(loop.Gd, closed.s) / loop.output_span[:, None])
-    return {key: np.abs(E[0]).max() > np.abs(E[1]).max() / 3 for key, E in errors.items()}
+        Gd = response(loop.Gd, closed.s) / loop.output_span[:, None]
+        paths["_dist"] = closed.S @ Gd, Gd
+    return {
+        key: np.abs(E[0]).max() > max(np.abs(E[1]).max() / 3, 1e-12 * np.abs(open_loop).max())
+        for key, (E, open_loop) in paths.items()
+    }
 
 
 def _integrals(edges, error):
