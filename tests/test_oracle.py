@@ -64,6 +64,11 @@ def test_a_block_without_a_minimal_realization_is_left_undecided():
         judge(plant([["1/s", "1/s"], ["1/s", "1/s"]]), {"Kp": [[1, 0], [0, 1]]})
 
 
+def test_poles_lost_in_rounding_are_left_undecided():
+    with pytest.raises(Undecided):
+        judge(plant("1/(1000*s-1)"), {"Kp": 7, "Ki": 0.007, "Kd": 1e-12, "Tf": 1e-13})
+
+
 def test_the_rightmost_pole_is_lamberts():
     poles = Loop(plant("exp(-s)/s"), {"Kp": 1}).poles
     assert poles[np.argmax(poles.real + 1e-6 * poles.imag)] == approx(lambertw(-1), abs=1e-7)

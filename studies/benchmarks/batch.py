@@ -54,7 +54,7 @@ def brute_force(G):
     """The best PI on a grid of Kp, up to the ultimate gain, and of Ki, on and below the limit of Ms."""
     problem, w = {"plant": {"G": G}}, np.geomspace(1e-4, 1e4, 16000)
     values = read(G)(1j * w)
-    gains = np.linspace(0, 1 / np.abs(values[np.argmax(np.unwrap(np.angle(values)) < -np.pi)]), 81)[1:]
+    gains = np.geomspace(1e-4, 1, 120) / np.abs(values[np.argmax(np.unwrap(np.angle(values)) < -np.pi)])
     best = (np.inf, 0.0, 0.0)
     for _ in range(3):
         tops = [(_highest_Ki(w, values, Kp), Kp) for Kp in gains]
@@ -64,7 +64,7 @@ def brute_force(G):
             if 1 / Ki >= best[0]:
                 break
             best = min(best, (_load_iae(problem, Kp, Ki), Kp, Ki))
-        gains = best[1] + (gains[1] - gains[0]) * np.linspace(-1, 1, 11)
+        gains = best[1] * (gains[1] / gains[0]) ** np.linspace(-1, 1, 11)
     return {"Kp": best[1], "Ki": best[2]}
 
 

@@ -56,9 +56,11 @@ def assess(problem, result):
     """The outcome of a result, given as JSON data."""
     feasible, ranged = result["status"] == "feasible", "parameters" in problem["plant"]
     # The user's own rules are taken from the problem, in case one was dropped or relaxed.
-    rules = problem["goal"]["subject_to"] if "goal" in problem else result["goal"]["subject_to"]
+    rules = problem.get("goal", result["goal"]).get("subject_to", [])
     rules = [re.fullmatch(r"(\w+) ([<>])=? (\S+)", rule) for rule in rules]
-    names = {rule[1] for rule in rules} | set(result["goal"]["minimize"] if ranged else result["metrics"])
+    names = {rule[1] for rule in rules} | set(
+        result["goal"].get("minimize", []) if ranged else result["metrics"]
+    )
     verdict = judge(problem, result["controller"], sorted(names) if result["stable"] else [])
     if result["stable"] and not verdict.stable:
         return Outcome("wrong" if feasible else "misreported", f"unstable at {verdict.where['stable']}")

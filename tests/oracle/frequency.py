@@ -93,7 +93,9 @@ class Closed:
         self.tracking = self.S @ plant @ Kr
 
     def gain(self, name):
-        return _largest({"Ms": self.S, "Mt": self.T, "Mp": self.tracking, "noise_gain": self.KS}[name])
+        if name == "noise_gain":  # noise enters ahead of the measurement filter
+            return _largest(self.KS) * np.abs(self.loop.H(self.s))
+        return _largest({"Ms": self.S, "Mt": self.T, "Mp": self.tracking}[name])
 
     def broken(self, k):
         """The loop at input k with the others closed."""

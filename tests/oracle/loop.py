@@ -51,7 +51,8 @@ class Loop:
 
     @cached_property
     def _spectrum(self):
-        return closed_loop_poles(self.system)
+        rates = [abs(p) for row in self.G for g in row for term in g.terms for p in term.poles if p]
+        return closed_loop_poles(self.system, min([*rates, *(1 / self.system.delays)], default=np.inf))
 
     @property
     def poles(self):

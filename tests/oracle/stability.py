@@ -45,24 +45,28 @@ def _state_matrix(system, orders):
     )
 
 
-def _spectrum(A):
+def _spectrum(A, slowest):
     """The eigenvalues, and whether they all lie left of the axis by more than their rounding error."""
     if not len(A):
         return np.zeros(0, complex), True
     A = matrix_balance(A)[0]
-    poles = np.linalg.eigvals(A)
-    return poles, bool(poles.real.max() < -1e-14 * np.abs(A).max())
+    poles, rounding = np.linalg.eigvals(A), 1e-14 * np.abs(A).max()
+    if abs(poles.real.max()) <= rounding and rounding > 1e-6 * slowest:
+        raise Undecided("the loop is too stiff to tell its slow poles from the axis")
+    return poles, bool(poles.real.max() < -rounding)
 
 
-def closed_loop_poles(system):
-    """The poles, and whether the loop is internally stable."""
+def closed_loop_poles(system, slowest):
+    """The poles, and whether the loop is internally stable. `slowest` is the plant's lowest rate."""
     if not len(system.delays):
-        return _spectrum(system.A)
+        return _spectrum(system.A, slowest)
     # Pade of order n holds the phase up to about w L = 2 n.
     wanted = np.ceil(0.6 * _reach(system) * system.delays) + 3
     orders = np.minimum(wanted, _MOST_ORDER)
     # An odd step flips the sign at infinite frequency, which exposes a direct loop through the delays.
-    (rough, first), (poles, second) = (_spectrum(_state_matrix(system, orders + more)) for more in (0, 3))
+    (rough, first), (poles, second) = (
+        _spectrum(_state_matrix(system, orders + more), slowest) for more in (0, 3)
+    )
     if first != second:
         direct = system.D[system.taps]
         if np.abs(np.linalg.eigvals(direct)).max() >= 1:
