@@ -81,7 +81,7 @@ def working_grid(loop: Loop, density: float = 1.0) -> Array:
     ]
     omega, single = np.concatenate(logarithmic), loop.plant.shape == (1, 1)
     linear = _linear(
-        loop, 0.15, round((18 if single else 12) * density), round((45 if single else 100) * density)
+        loop, 0.15, round((14 if single else 10) * density), round((36 if single else 90) * density)
     )
     if len(linear):
         start = 1.3 * linear[0]  # up to here the logarithmic points are the denser ones

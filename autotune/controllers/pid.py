@@ -105,7 +105,8 @@ class Feedback:
 
     @cached_property
     def unstable_poles(self) -> Array:
-        return np.zeros(rank(self.pid.Ki), dtype=complex)
+        """A nearly singular Ki still has all its integrators, and the faintest may have the wrong sign."""
+        return np.zeros(rank(self.pid.Ki, 1e-14), dtype=complex)
 
     def __call__(self, s: Array) -> Array:
         return self.pid.weighted(-self.pid.basis(s), 1, 1)

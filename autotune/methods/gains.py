@@ -57,7 +57,8 @@ class PidOptions(Table):
         """The PID with each loop's Kp, Ki and Kd in its column of `places`."""
         Kp, Ki, Kd = np.array(terms).T
         # A truncated series can ask for a negative integral or derivative time, which no PID block takes.
-        Kp, Kd = (np.where(gain * Ki > 0, gain, 0) for gain in (Kp, Kd))
+        Kp = np.where(Kp * Ki > 0, Kp, 0)
+        Kd = np.where(Kd * Ki > 1e-9 * Kp**2, Kd, 0)  # nor may round-off become a derivative
         times = (Kd / np.where(Kp, Kp, np.sign(Ki) * np.sqrt(Kd * Ki) + (Kd == 0)))[Kd != 0]
         return self.pid(
             places * Kp, places * Ki, places * Kd if derivative else None, min(times, default=0), values

@@ -12,7 +12,7 @@ from autotune.controllers.base import Controller
 from autotune.plant.model import Plant
 from autotune.problem.space import Unbuildable
 
-_FACTORS = (1, 1.5, 2.2, 3.3, 5, 8, 14, 25, 50, 120, 300, 0.6, 0.3)
+_FACTORS = (1, 1.5, 2.2, 3.3, 5, 8, 14, 25, 50, 120, 300, 0.6, 0.3, 1e3, 3e3, 1e4, 1e5)
 
 
 def cautious_factor(plant: Plant, build: Callable[[float], Controller]) -> float:

@@ -229,15 +229,19 @@ class Expression:
             + "{} exp({}s)".format(*token.lower().split("e"))
             for token in parser.doubtful
         ]
-        self._fixed: Transfer | None = None
+        self._known: dict[tuple[float, ...], Transfer] = {}
 
     def at(self, values: Mapping[str, float]) -> Transfer:
-        if self._fixed is not None:
-            return self._fixed
+        """A search over a box asks for the same few values again and again, so they are kept."""
+        key = tuple(values[name] for name in self.names)
+        if key in self._known:
+            return self._known[key]
         with located(self._where), np.errstate(all="ignore"):
             value = self._node(values)
             _require_moderate(value)
-        self._fixed = None if self.names else value
+        if len(self._known) > 2000:
+            self._known.clear()
+        self._known[key] = value
         return value
 
 

@@ -194,6 +194,8 @@ class Transfer:
     @classmethod
     def of(cls, *terms: Term) -> Transfer:
         """The sum of any terms."""
+        if len(terms) == 1 and terms[0].gain:
+            return cls(terms)
         by_delay: dict[float, Term] = {}
         for term in terms:
             if term.gain:
@@ -225,6 +227,8 @@ class Transfer:
         return Transfer.of(*self.terms, *_transfer(other).terms)
 
     def __mul__(self, other: Transfer | float) -> Transfer:
+        if self is ONE or other is ONE:
+            return _transfer(other) if self is ONE else self
         return Transfer.of(*(a.times(b) for a in self.terms for b in _transfer(other).terms))
 
     __radd__ = __add__

@@ -140,15 +140,16 @@ class Problem(ABC, Generic[OptionsT]):
 
     @cached_property
     def first_level(self) -> Space:
-        """The level that holds the seed: the narrowest, or the last one with a fixed variable."""
+        """The level that holds the seed: the narrowest, or the last one with a fixed or bounded variable."""
         level: Space | None = self.confined(Space(self.variables(), self.controller, self.widen))
         assert level is not None
         first, names = level, list[str]()
         unused = {*self._fixed, *self._bounds}
         while level and unused:
-            if unused & {_naming(name, self._fixed) for name in level.names}:
-                first = level
-            unused -= {_naming(name, keys) for name in level.names for keys in (self._fixed, self._bounds)}
+            used = unused & {
+                _naming(name, keys) for name in level.names for keys in (self._fixed, self._bounds)
+            }
+            first, unused = level if used else first, unused - used
             names += level.names
             level = level.widen(level.seed) if unused else None
         for key in sorted(unused):

@@ -54,7 +54,6 @@ def _settings(result: Result) -> list[Block]:
 
 
 def _settings_part(result: Result) -> Part:
-    controller = result.controller
     signs = "The error is set point minus measurement, and gains are in the plant's own units."
     failing = (
         "Settings that fail the check" if result.method == "check" else "Settings that fail: do not install"

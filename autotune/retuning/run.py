@@ -9,13 +9,15 @@ from itertools import islice
 
 import numpy as np
 
-from autotune.arrays import Array
+from autotune.analysis.loop import Sample
+from autotune.arrays import Array, norm
 from autotune.controllers.base import Controller
 from autotune.controllers.network import pid_of
 from autotune.controllers.pid import PID
 from autotune.errors import InputError, located
+from autotune.plant.interaction import time_scale
 from autotune.problem.case import Case
-from autotune.problem.goal import Goal
+from autotune.problem.goal import Constraint, Goal
 from autotune.problem.method import problem_for
 from autotune.problem.schema import spelled
 from autotune.problem.space import Space, Values, Variable
@@ -114,6 +116,20 @@ def _goal(case: Case) -> Goal:
     return Goal(given.objective or default.objective if optimizing else {}, rules)
 
 
+def _keep_integral_action(case: Case, controller: Controller) -> tuple[Constraint, ...]:
+    """A rule that the controller in service meets, and that keeps the new one from the edge of stability.
+
+    As integral action fades in some direction, a pole creeps up to s = 0 while Ms and the margins stay
+    fine. The nearest stable design would often be right there.
+    """
+    time = sum(time_scale(case.plant.seen))
+    s = np.array([1e-7, 2e-7], dtype=complex) / time
+    near, far = norm(Sample(case.plant, controller, s).S) / s.real
+    if not near < 1.5 * far:
+        return ()
+    return (Constraint.parse(f"low_frequency_error <= {10 * max(near, time):.3g}", default=True),)
+
+
 def _on_one_side(space: Space, start: Values) -> Space:
     """The settings keep the signs of `start` and move by ratios, since a loop's gain cannot pass zero."""
     variables = []
@@ -166,9 +182,11 @@ def retune(
             # The small constant keeps the logarithm of the cost finite at no change.
             return float(((x / old - 1) ** 2).sum() + 1e-4), 2 * (x / old - 1) / old
 
-        optimizer = Optimizer(Task(case, goal, watch, None if goal.objective else distance))
+        guard = _keep_integral_action(case, controller)
+        guarded = Goal(goal.objective, goal.constraints + guard)
+        optimizer = Optimizer(Task(case, guarded, watch, None if goal.objective else distance))
         first = optimizer.verify(space, space.seed)
-        before = first.verdict if space.seed == dials.values else Verdict(case, goal, controller)
+        before = first.verdict if space.seed == dials.values else Verdict(case, guarded, controller)
         warnings: list[str] = []
         if before is first.verdict and before.complete().feasible and not goal.objective:
             optimizer.stop = "nothing to change"
@@ -195,4 +213,17 @@ def retune(
             if result.feasible
             else "Nothing was changed."
         )
-    return replace(result, notes=[note, *result.notes])
+    checks, notes = result.constraints, [note, *result.notes]
+    if (
+        guard
+        and checks[-1].metric == "low_frequency_error"
+        and checks[-1].met == result.stable
+        and not checks[-1].active
+    ):
+        # The guard is shown only where it has shaped the answer.
+        result = replace(
+            result, constraints=checks[:-1], goal={**result.goal, "subject_to": [c.rule for c in checks[:-1]]}
+        )
+    elif guard:
+        notes.append("The limit on low_frequency_error is added to keep integral action in every direction.")
+    return replace(result, notes=notes)

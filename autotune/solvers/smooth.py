@@ -38,6 +38,8 @@ class Smooth:
             np.append(bound, [sign * np.inf] * len(ceilings))
             for bound, sign in zip(program.bounds, (-1, 1), strict=True)
         )
+        if target is not None and ceilings:  # aiming just past the target keeps the step short
+            self.lower[-1] = min(1.5 * target - 2e-3, ceilings[0] * self._unit) / self._unit
         self.count = sum(len(term) for term in terms if len(term) > 1) + len(self._split(at)[1])
 
     def _split(self, at: Evaluation) -> tuple[list[Array], Array]:

@@ -64,9 +64,9 @@ def on_design(verdict: Verdict) -> list[str]:
 
 def on_search(optimizer: Optimizer) -> list[str]:
     """What ended the search, where that is not simply an optimum."""
-    best, stop, found = optimizer.best, optimizer.stop, []
+    best, stop, found = optimizer.best, optimizer.task.watch.reason, []
     verdict = best.verdict
-    if stop in ("interrupted", "time limit"):
+    if stop:
         found.append(f"the search was cut short ({stop}); this is the best verified design so far")
     if verdict.stable:
         found += [
@@ -97,6 +97,6 @@ def on_search(optimizer: Optimizer) -> list[str]:
         )
         found.append(
             f"no feasible design was found, which does not prove that none exists; this is the nearest. To try: {remedy}"
-            'more freedom (freedom = "gains", form = "PID"), another method, or --solver optuna'
+            'more freedom (freedom = "gains", another form), another method, or --solver optuna'
         )
     return found

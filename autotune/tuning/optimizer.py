@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
 
 from autotune.arrays import Array
-from autotune.problem.program import TOLERANCE, Solver
+from autotune.problem.program import TOLERANCE, Evaluation, Solver
 from autotune.problem.space import Space, Values
 from autotune.solvers import chosen
 from autotune.solvers.slsqp import Slsqp
@@ -48,7 +49,7 @@ class Optimizer:
     def __init__(self, task: Task) -> None:
         self.task = task
         self.candidates: list[Candidate] = []
-        self.solver_name: str = task.case.solver.name
+        self._used: dict[str, None] = {}
         self.stop = "not started"
         self.bounded: dict[str, float] = {}  # variables that a bound stopped at a narrower level
         self._searches: list[Search] = []
@@ -59,6 +60,11 @@ class Optimizer:
     @property
     def best(self) -> Candidate:
         return min(self.candidates, key=lambda candidate: candidate.rank)
+
+    @property
+    def solver_name(self) -> str:
+        """The solvers that ran, such as "optuna+scipy"."""
+        return "+".join(self._used) or self.task.case.solver.name
 
     @property
     def halted(self) -> bool:
@@ -86,11 +92,15 @@ class Optimizer:
         smooth = all(quantity.metric.smooth for quantity in task.goal.objective)
         self._solvers, self._fallback = chosen(task.case.solver, smooth)
         task.density = 1 if self._solvers[-1].uses_gradients else 3
+        passed: list[tuple[Space, Values, Evaluation | None]] = []
+        taught = deepcopy(task.known)
         try:
             while True:
                 passing = space.widen(values) is not None
                 if passing and space.free and (start := self._start(space, values)):
-                    values = space.values(self._solve(*start, self._solvers, _PASSING_EFFORT))
+                    z = self._solve(*start, self._solvers, _PASSING_EFFORT)
+                    passed.append((space, values, start[0].evaluate(z)))
+                    values = space.values(z)
                     self.bounded |= {
                         variable.name: values[variable.name] for variable in space.stopped(values)
                     }
@@ -98,10 +108,19 @@ class Optimizer:
                     break
                 space, values = wider, wider.seed
             self._last_level(space, values)
+            # More freedom is never worse: a narrower level that came close is finished as it would be alone.
+            for space, values, at in passed[::-1] if self._solvers[0].uses_gradients else ():
+                if at and not at.rank[0] and self._rivals(at.objective):
+                    task.known = deepcopy(taught)
+                    self._exchange(space, values, self._solvers)
         except Halt as halt:
             self.stop = str(halt)
         if self.candidates:
             self._salvage()
+
+    def _rivals(self, objective: float) -> bool:
+        best = self.best
+        return not best.verdict.feasible or objective - 0.004 * abs(objective) < best.objective
 
     def _last_level(self, space: Space, values: Values) -> None:
         if not space.free:
@@ -148,7 +167,7 @@ class Optimizer:
         self, search: Search, z: Array, solvers: list[Solver], effort: float, near: bool = False
     ) -> Array:
         for solver in solvers:
-            self.solver_name = "+".join(other.name for other in solvers)
+            self._used[solver.name] = None
             z, self.stop = solver.solve(search, z, effort, near)
         return z
 
@@ -204,13 +223,16 @@ class Optimizer:
 
     def _step_inside(self) -> None:
         """A gradient solver closes in from outside the rules, so its last iterate needs a step back."""
-        search = next((search for search in reversed(self._searches) if search.latest is not None), None)
-        watch = self.task.watch
-        if search is None or search.latest is None or watch.grace or not self.task.goal.constraints:
+        found, watch = (
+            [(*search.boldest, search) for search in self._searches if search.boldest],
+            self.task.watch,
+        )
+        if not found or watch.grace or not self.task.goal.constraints:
             return
+        _, z, search = min(found, key=lambda entry: entry[0])
         watch.grace = watch.evaluations + 10
         with suppress(Halt):
-            Slsqp().attempt(search, search.latest, -1.01 * SAFE)
+            Slsqp().attempt(search, z, -1.01 * SAFE)
 
     def _salvage(self) -> None:
         """Verify the promising points that a halt, a narrower level or a spent budget left unjudged."""

@@ -78,7 +78,9 @@ def conclude(optimizer: Optimizer, method: str, seed: Design, warnings: Sequence
         best = optimizer.best
         best.verdict.complete()
     watch = optimizer.task.watch
-    solver = SolverReport(optimizer.solver_name, optimizer.stop, watch.evaluations, watch.seconds)
+    solver = SolverReport(
+        optimizer.solver_name, watch.reason or optimizer.stop, watch.evaluations, watch.seconds
+    )
     searched = advice.on_search(optimizer) if optimizer.solver_name != "none" else []
     result = result_of(best.verdict, method, best.values, solver, [*warnings, *searched])
     return replace(result, seed=seed, history=watch.history)

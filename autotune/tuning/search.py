@@ -127,7 +127,7 @@ class Search:
         self._meshes = {point: self._mesh(point, loops[point]) for point in self._used}
         self._state: _State | None = None
         self._seen: dict[bytes, Evaluation | None] = {}
-        self.latest: Array | None = None  # the last iterate that nearly met the rules
+        self.boldest: tuple[float, Array] | None = None  # the lowest objective that nearly met the rules
         self.best: dict[bool, tuple[Evaluation, Array]] = {}  # by whether it has SAFE slack
 
     @classmethod
@@ -218,6 +218,9 @@ class Search:
         return self._seen[z.tobytes()]
 
     def _keep(self, at: Evaluation, z: Array) -> None:
+        merit = at.objective + 3 * abs(at.objective) * max(at.violation, 0)
+        if at.violation < 0.05 and (not self.boldest or merit < self.boldest[0]):
+            self.boldest = merit, z.copy()
         for safe in {False, at.violation < -SAFE}:
             if safe not in self.best or at.rank < self.best[safe][0].rank:
                 self.best[safe] = at, z.copy()
@@ -227,8 +230,6 @@ class Search:
         state = self._visit(z)
         assert state is not None
         self.task.watch.record(state.evaluation)
-        if state.evaluation.violation < 0.02:
-            self.latest = z.copy()
         tangent = self.space.tangent(z, state.controller)
         cost = [] if state.cost_gradient is None else [state.cost_gradient @ self.space.slopes(z)]
         return np.vstack([*cost, *(rows.jacobian(tangent) for rows in state.rows)])

@@ -35,20 +35,21 @@ class Verdict:
         self.unstable_at: Point | None = None
         self.findings: dict[Quantity, Finding] = {}
         self._assessment = Assessment(case.family, controller, case.weights)
-        self._measure(goal.quantities, thorough=True)
+        self._measure(goal.quantities)
 
-    def _measure(self, quantities: Iterable[Quantity], thorough: bool) -> None:
+    def _measure(self, quantities: Iterable[Quantity]) -> None:
         quantities = [q for q in quantities if q not in self.findings]
+        ruled = {rule.quantity for rule in self.goal.constraints}
         try:
             self._assessment.prepare([q.metric for q in quantities if q.scope == "worst"])
-            self.findings |= {q: self._assessment.find(q.metric, q.scope, thorough) for q in quantities}
+            self.findings |= {q: self._assessment.find(q.metric, q.scope, q in ruled) for q in quantities}
         except Unstable as unstable:
             self.unstable_at, self.findings = unstable.point, {}
         self._assessment.release()
 
     def complete(self) -> Verdict:
         if self.stable:
-            self._measure(self._reported, thorough=False)
+            self._measure(self._reported)
         return self
 
     @cached_property

@@ -29,29 +29,33 @@ class Crossings(NamedTuple):
 
 
 def _crossings(function: _Function, s: Array, turn: complex, level: float) -> Crossings:
-    """Where Re(turn f) passes `level`, by regula falsi on all brackets at once."""
+    """Where Re(turn f) passes `level`, by narrowing all brackets at once."""
     values = function(s)
     above = (turn * values).real > level
     k, loop = np.nonzero(above[1:] != above[:-1])
-    if len(k) > 60:  # of the endless crossings of a dead time, the small late ones decide nothing
-        keep = np.argsort(-np.maximum(np.abs(values[k, loop]), np.abs(values[k + 1, loop])))[:60]
+    if (
+        len(k) > 24 * values.shape[1]
+    ):  # of the endless crossings of a dead time, the small late ones decide nothing
+        keep = np.argsort(-np.maximum(np.abs(values[k, loop]), np.abs(values[k + 1, loop])))[
+            : 24 * values.shape[1]
+        ]
         k, loop = k[keep], loop[keep]
     low, high, f_low, f_high = s.imag[k], s.imag[k + 1], values[k, loop], values[k + 1, loop]
     each = np.arange(len(k))
-    for last in (False, False, True):
-        a, b = (turn * f_low).real - level, (turn * f_high).real - level
-        share = np.clip(a / np.where(a == b, 1, a - b), 0, 1)
-        omega, width = low + share * (high - low), high - low
-        if last or not len(k):
+    for narrowed in range(6 if len(k) else 0):
+        if narrowed > 1 and (np.abs(f_high - f_low) < 0.02 * np.abs(f_low) + 1e-12).all():
             break
-        # Two probes around the estimate usually trap the root in a bracket fifty times smaller.
-        probes = np.clip(omega + np.array([[-0.01], [0.01]]) * width, low, high)
-        found = function(1j * probes.ravel()).reshape(2, len(k), -1)[:, each, loop]
-        points, found = np.vstack([low, probes, high]), np.vstack([f_low, found, f_high])
+        points = low + np.linspace(0, 1, 14)[:, None] * (high - low)
+        inner = function(1j * points[1:-1].ravel()).reshape(12, len(k), -1)[:, each, loop]
+        found = np.vstack([f_low, inner, f_high])
         side = (turn * found).real > level
         j = np.argmax(side[1:] != side[:-1], axis=0)
         low, high, f_low, f_high = points[j, each], points[j + 1, each], found[j, each], found[j + 1, each]
-    return Crossings(omega, loop, f_low + share * (f_high - f_low), (f_high - f_low) / (width + 1e-300))
+    a, b = (turn * f_low).real - level, (turn * f_high).real - level
+    share, width = a / (a - b), high - low
+    return Crossings(
+        low + share * width, loop, f_low + share * (f_high - f_low), (f_high - f_low) / (width + 1e-300)
+    )
 
 
 def _input_T(loop: Loop) -> _Function:
@@ -65,7 +69,7 @@ _Rule = Callable[[Array, Array], tuple[Array, Array, Array]]
 
 
 def _gain_up(T: Array, omega: Array) -> tuple[Array, Array, Array]:
-    return np.where(T.real < 0, 1 - 1 / T.real, np.nan), T.real**-2.0, 0 * omega
+    return np.where(T.real < -1e-12, 1 - 1 / T.real, np.nan), T.real**-2.0, 0 * omega
 
 
 def _gain_down(T: Array, omega: Array) -> tuple[Array, Array, Array]:
@@ -111,7 +115,8 @@ class Margin(Metric):
         # A loop gain that is real at zero or infinite frequency crosses there too, and cannot slide.
         ends = np.array([s[0].imag * 1e-4, s[-1].imag * 1e4])
         values = function(1j * ends)
-        k, index = np.nonzero(np.abs(values.imag) <= 1e-3 * np.abs(values.real))
+        level = np.abs(values) > 0.5 * np.abs(function(s[[0, -1]]))
+        k, index = np.nonzero(level & (np.abs(values.imag) <= 1e-3 * np.abs(values.real)))
         extra = ends[k], index, values[k, index], np.full(len(k), 1j)
         return Crossings(*map(np.concatenate, zip(found, extra, strict=True)))
 

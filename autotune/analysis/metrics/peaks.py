@@ -44,18 +44,20 @@ def highest(loop: Loop, curve: Curve) -> Reading:
     found = found[np.argsort(-values[found])[:24]]
     peaks = omega[[int(np.argmax(values))]]
     low, high = omega[found - 1], omega[found + 1]
-    for zoom in range(3 if len(found) else 0):
+    for zoom in range(10 if len(found) else 0):
         points = low[:, None] * (high / low)[:, None] ** np.linspace(0, 1, 9)
         values = curve(1j * points.ravel(), 0.95 * best).reshape(points.shape)
         best = max(best, float(values.max()))
         rivals = np.flatnonzero(values.max(axis=1) >= min(0.97 * best, values.max()))
         k = np.clip(values[rivals].argmax(axis=1), 1, 7)
         low, high = points[rivals, k - 1], points[rivals, k + 1]
-        if zoom == 2:
-            # A parabola rises above its best sample by at most 1/8 of its second difference.
-            before, at, after = (values[rivals, k + shift] for shift in (-1, 0, 1))
-            best = max(best, float((at + np.abs(2 * at - before - after) / 8).max()))
+        # A parabola rises above its best sample by at most 1/8 of its second difference.
+        before, at, after = (values[rivals, k + shift] for shift in (-1, 0, 1))
+        ceiling = float((at + np.abs(2 * at - before - after) / 8).max())
+        if zoom == 9 or (zoom and ceiling < (1 + 2e-5) * best):
+            best = max(best, ceiling)
             peaks = np.concatenate([points[rivals, k], peaks if peaks[0] in omega[[0, -1]] else []])
+            break
     return Reading(float(f"{best:.11g}"), peaks)
 
 
@@ -114,7 +116,7 @@ class Peak(Metric):
         rows = _between(_singular_rows(sample, self.of(sample)), mesh)
         if not self.higher_is_better:
             return rows
-        size = np.maximum(rows.values, 1e-6)
+        size = rows.values + 1e-6  # where the curve vanishes, its reciprocal must stay moderate
         return Rows(1 / size, lambda tangent: -rows.jacobian(tangent) / size[:, None] ** 2)
 
     def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:

@@ -24,7 +24,7 @@ from autotune.analysis.tangent import Rows, Tangent
 from autotune.arrays import Array
 
 SETTLED = 0.02
-_RESOLUTION = 1e-3  # percent; a smaller overshoot cannot be told from the error of the inversion
+_RESOLUTION = 1e-4  # percent; a smaller overshoot cannot be told from the error of the inversion
 _RIVALS = 3  # swings per loop that the optimizer watches
 
 
@@ -39,22 +39,28 @@ def _summed(r: Response, pieces: Array, slopes: Callable[[], Array]) -> Rows:
     return Rows(np.array([pieces.sum()]), lambda tangent: r.gradient(slopes(), tangent))
 
 
+def _sign(x: Array) -> Array:
+    """Zero for round-off, whose sign would put noise into a gradient."""
+    return np.asarray(np.sign(x) * (np.abs(x) > 1e-9 * np.abs(x).max()))
+
+
 def _integral(squared: bool = False, timed: bool = False) -> Callable[[Response], Rows]:
     def rows(r: Response) -> Rows:
         if (r.final != r.target).any():
             return _constant(np.inf)
         error = r.y - r.target
+        error[np.abs(error) < 1e-11 * np.abs(error).max()] = 0  # round-off adds up over a long horizon
         weights = (r.grid.weights * r.t if timed else r.grid.weights)[:, None, None]
         if squared:
             return _summed(r, weights * error**2, lambda: 2 * weights * error)
-        return _summed(r, weights * np.abs(error), lambda: weights * np.sign(error))
+        return _summed(r, weights * np.abs(error), lambda: weights * _sign(error))
 
     return rows
 
 
 def _variation(r: Response) -> Rows:
     moves = np.diff(r.y, axis=0, prepend=0)
-    return _summed(r, np.abs(moves), lambda: -np.diff(np.sign(moves), axis=0, append=0))
+    return _summed(r, np.abs(moves), lambda: -np.diff(_sign(moves), axis=0, append=0))
 
 
 class _Feature(NamedTuple):
@@ -201,7 +207,8 @@ class Excursion(Transient):
         # Percent would outweigh every other rule; far from the limit, the row grows only as a logarithm.
         over = values - _RESOLUTION / 2
         return Rows(
-            np.arcsinh(10 * over) / 10, lambda tangent: jacobian(tangent) / np.hypot(1, 10 * over)[:, None]
+            np.arcsinh(30 * over) / 10,
+            lambda tangent: 3 * jacobian(tangent) / np.hypot(1, 30 * over)[:, None],
         )
 
 

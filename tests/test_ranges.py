@@ -1,0 +1,94 @@
+"""Rules over a box of parameters, and over a list of operating points."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import autotune
+from autotune import PID
+from autotune.plant.model import Family
+from tests.support import confirmed, problem
+
+
+def box(**ranges):
+    return {"parameters": {name: {"min": low, "max": high} for name, (low, high) in ranges.items()}}
+
+
+def test_the_worst_plant_may_lie_inside_the_box():
+    # The gain is highest at a = 0.3, which is neither an end nor the middle.
+    data = problem("(2-(a-0.3)^2) exp(-s)/(s+1)", "Ms <= 3", plant=box(a=(-1, 1)))
+    (check,) = autotune.check(data, PID(0.25, 0.25)).constraints
+    assert check.worst_plant == approx({"a": 0.3}, abs=0.01)
+    assert check.value == approx(1.5905, rel=1e-4)
+
+
+def test_instability_inside_the_box_is_found():
+    G, controller = "400 exp(-L s)/((2s + 1)(s^2 + 0.04s + 400))", PID(0.5, 0.3)
+    for L in (0.79, 1.1, 1.41):
+        assert autotune.check(problem(G, plant={"parameters": {"L": L}}), controller).stable
+    result = autotune.check(problem(G, plant=box(L=(0.79, 1.41))), controller)
+    assert not result.stable
+    assert "unstable for the plant with L = " in result.warnings[0]
+
+
+def test_tuning_holds_over_a_box_whose_corners_mislead():
+    data = problem(
+        "400*exp(-L*s)/((2*s+1)*(s**2+0.2*s+400))", "Ms <= 1.6", plant=box(L=(0.79, 1.41)), form="PI"
+    )
+    result = confirmed(autotune.tune(data))
+    for L in np.linspace(0.79, 1.41, 25):
+        assert autotune.check(result.case.changed({"plant.parameters.L": L}), result).feasible
+
+
+def test_worst_nominal_and_mean():
+    # The loop is k / (2 s), so iae = 2 / k.
+    rules = ("iae < 9", "nominal(iae) < 9", "mean(iae) < 9", "delay_margin > 0")
+    result = autotune.check(problem("k/(s+1)", *rules, plant=box(k=(1, 2))), PID(0.5, 0.5))
+    assert [check.value for check in result.constraints] == approx(
+        [2, 4 / 3, 2 * np.log(2), np.pi / 2], rel=1e-3
+    )
+    assert [check.worst_plant for check in result.constraints] == [{"k": 1}, None, None, {"k": 2}]
+    assert any("not a proof" in note for note in result.notes)
+
+
+def test_a_mean_objective_differs_from_the_worst():
+    def tuned(cost):
+        rules = ("Ms <= 3", "mean(iae) < 99")
+        return autotune.tune(
+            problem("k exp(-s)/(3s+1)", *rules, minimize=cost, plant=box(k=(0.5, 1.5)), form="PI")
+        ).metrics
+
+    worst, mean = tuned("iae"), tuned("mean(iae)")
+    assert worst["iae"] < mean["iae"] and mean["mean(iae)"] < worst["mean(iae)"]
+
+
+def test_operating_points():
+    plant = {
+        "alternatives": [{"name": "low flow", "G": "3*exp(-2*s)/(4*s+1)"}, {"G": "0.5*exp(-0.5*s)/(2*s+1)"}]
+    }
+    result = confirmed(autotune.tune(problem("exp(-s)/(3*s+1)", "Ms <= 1.6", plant=plant)))
+    assert result.constraints[0].worst_plant == {"operating point": "low flow"}
+    assert result.constraints[0].active
+
+
+@pytest.mark.slow
+def test_twelve_parameters_cost_far_fewer_plants_than_corners(monkeypatch):
+    G = [[f"k{i}{j}*exp(-L{i}{j}*s)/(T{i}{j}*s+1)" for j in (1, 2)] for i in (1, 2)]
+    nominal = {"k": (12.8, -18.9, 6.6, -19.4), "L": (1, 3, 7, 3), "T": (16.7, 21, 10.9, 14.4)}
+    ranges = {
+        f"{letter}{place}": sorted((0.9 * value, 1.1 * value))
+        for letter, values in nominal.items()
+        for place, value in zip((11, 12, 21, 22), values, strict=True)
+    }
+    visited, at = set(), Family.at
+    monkeypatch.setattr(Family, "at", lambda self, point: visited.add(point) or at(self, point))
+    result = autotune.tune(problem(G, "Ms <= 1.8", minimize="iae", plant=box(**ranges), freedom="terms"))
+    assert result.feasible and result.constraints[0].active
+    assert len(visited) < 4096
+    ends, pid, s = np.array(list(ranges.values())), result.controller, 1j * np.geomspace(0.01, 3, 150)
+    corners = ends[np.arange(12), (np.arange(4096)[:, None] >> np.arange(12)) & 1].reshape(-1, 3, 1, 2, 2)
+    plants = (
+        corners[:, 0] * np.exp(-corners[:, 1] * s[:, None, None]) / (corners[:, 2] * s[:, None, None] + 1)
+    )
+    Ms = 1 / np.linalg.svd(np.eye(2) + plants @ pid.response(s)[1], compute_uv=False).min()
+    assert 1.79 < Ms <= 1.8

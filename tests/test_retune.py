@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+from pytest import approx
+
+import autotune
+from autotune import PID, InputError
+from tests.support import FOPDT, confirmed, problem
+
+
+def in_service(*rules, G=FOPDT, minimize=None, **controller):
+    return problem(G, *rules, minimize=minimize) | {"controller": controller}
+
+
+def test_a_controller_that_meets_the_goal_is_left_alone():
+    result = autotune.retune(in_service("Ms <= 2", minimize="iae", Kc=0.51234, Ti=10), digits=2)
+    assert result.variables == {"Kc": 0.51234, "Ti": 10}
+    assert "nothing was changed" in result.notes[0]
+
+
+def test_the_change_is_the_smallest():
+    result = confirmed(autotune.retune(in_service("Ms <= 1.6", Kp=1.5, Ki=0.2)))
+    change = np.hypot(result.variables["Kp"] / 1.5 - 1, result.variables["Ki"] / 0.2 - 1)
+    s, angles = 1j * np.geomspace(0.01, 10, 2000)[:, None], np.linspace(0, 2 * np.pi, 360)
+    Kp, Ki = 1.5 * (1 + 0.99 * change * np.cos(angles)), 0.2 * (1 + 0.99 * change * np.sin(angles))
+    Ms = np.abs(1 / (1 + 2 * np.exp(-3 * s) / (10 * s + 1) * (Kp + Ki / s))).max(axis=0)
+    assert Ms.min() > 1.6
+    assert result.seed.metrics["Ms"] > 2
+
+
+@pytest.mark.parametrize("controller", [{"Kc": 6, "Ti": 2}, {"Kc": -0.5, "Ti": 10}, {"Kp": 900, "Ki": 900}])
+def test_an_unstable_start(controller):
+    result = confirmed(autotune.retune(in_service(**controller)))
+    assert not result.seed.stable
+
+
+def test_the_published_heat_integrated_controller():
+    result = confirmed(autotune.retune("heat_integrated_published"))
+    assert not result.seed.stable and result.metrics["Ms"] <= 2
+    assert ((result.controller.Kp == 0) == (result.seed.controller.Kp == 0)).all()
+
+
+def test_optimizing_within_a_largest_change():
+    result = confirmed(
+        autotune.retune(in_service("Ms <= 2", minimize="iae_load", Kc=0.4, Ti=20), max_change="20%")
+    )
+    assert result.variables == approx({"Kc": 0.48, "Ti": 16})
+
+
+def test_frozen_settings_and_loops():
+    case = autotune.load("wood_berry_loh", {"goal.subject_to": "Ms <= 2.4"})
+    times = confirmed(autotune.retune(case, freeze=["ti"])).variables
+    assert (times["Ti_1_1"], times["Ti_2_2"]) == (3.25, 10.4)
+    loop = autotune.retune(case, freeze=["bottom"]).variables
+    assert (loop["Kc_2_2"], loop["Ti_2_2"]) == (-0.09, 10.4) and loop["Kc_1_1"] != 0.87
+
+
+def test_a_hard_bound_moves_even_a_controller_that_meets_the_rules():
+    result = confirmed(autotune.retune(in_service("Ms <= 2", Kc=0.8, Ti=10), bounds={"Kc": (0, 0.6)}))
+    assert result.variables == approx({"Kc": 0.6, "Ti": 10}, rel=1e-3)
+
+
+@pytest.mark.parametrize(("option", "text"), [({"digits": 2}, "{:.2g}"), ({"decimals": 1}, "{:.1f}")])
+def test_rounded_settings_are_what_is_verified(option, text):
+    data = in_service("Ms <= 1.6", Kc=2, Ti=4, Td=1, Tf=0.1, form="series")
+    result = confirmed(autotune.retune(data, **option))
+    typed = {name: float(text.format(value)) for name, value in result.variables.items()}
+    assert typed == result.variables
+    assert autotune.check(data | {"controller": data["controller"] | typed}).metrics == approx(result.metrics)
+
+
+def test_rounding_that_cannot_meet_the_goal_says_so():
+    result = autotune.retune(in_service("Ms <= 1.3", "iae <= 12", Kp=2, Ki=1), decimals=0)
+    assert not result.feasible
+
+
+@pytest.mark.parametrize("method", ["imc", "smith"])
+def test_an_earlier_result_on_todays_plant(method):
+    old = autotune.tune(problem(FOPDT, name=method))
+    result = confirmed(autotune.retune(problem("3*exp(-4*s)/(10*s+1)", "Ms <= 1.8"), old), also=["iae"])
+    assert result.controller.kind == method and result.seed.metrics.get("Ms", np.inf) > 1.8
+    assert method != "imc" or result.variables["lambda"] > old.variables["lambda"]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"freeze": ["Tx"]}, "did you mean 'Ti'"),
+        ({"max_change": 0.2}, "ambiguous"),
+        ({"max_change": 10, "bounds": {"Kc": (5, 6)}}, "cannot be brought"),
+    ],
+)
+def test_bad_options(options, cause):
+    with pytest.raises(InputError, match=cause):
+        autotune.retune(in_service("Ms <= 2", Kc=1, Ti=10), **options)
+
+
+def test_a_controller_of_the_wrong_size():
+    with pytest.raises(InputError, match="the plant has 2 and 2"):
+        autotune.retune("wood_berry", PID(1, 1))
