@@ -26,6 +26,11 @@ def serial():
     return figures(run_study(STUDY))
 
 
+def hear_ctrl_c():
+    """Tests that run in the background inherit a SIGINT that is ignored."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def stored(db):
     return list_studies(db)["trials"].sum()
 
@@ -65,7 +70,7 @@ def test_a_trial_that_kills_every_worker_is_stored_as_failed(monkeypatch):
 @pytest.mark.parametrize(("stop", "count", "code"), [("SIGKILL", 2, -9), ("SIGINT", 1, 130)])
 def test_a_stopped_study_resumes_with_nothing_lost_or_done_twice(serial, tmp_path, stop, count, code):
     db, file = tmp_path / "a.db", saved(tmp_path / "s.toml", STUDY)
-    with start("study", "run", file, "--db", db, "--workers", count) as process:
+    with start("study", "run", file, "--db", db, "--workers", count, preexec_fn=hear_ctrl_c) as process:
         until(lambda: stored(db) >= 3)
         process.send_signal(getattr(signal, stop))
         # The workers share these pipes, so this returns only once they have gone too.
@@ -97,3 +102,19 @@ def test_eight_commands_share_one_new_file(tmp_path):
     listed = list_studies(db)
     assert Counter(zip(listed["kind"], listed["trials"], strict=True)) == {("run", 1): 5, ("sweep", 3): 2}
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.db", "p.toml", "s.toml"]
+
+
+@posix
+def test_a_ctrl_c_that_a_solver_swallows_is_not_stored_as_a_trial(tmp_path, monkeypatch):
+    def swallow(_):
+        try:
+            signal.raise_signal(signal.SIGINT)
+        except KeyboardInterrupt:
+            raise RuntimeError("the solver was interrupted") from None
+
+    monkeypatch.setattr(Job, "result", swallow)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        run_study(sweep([1]), db=tmp_path / "a.db")
+    signal.signal(signal.SIGINT, previous)
+    assert stored(tmp_path / "a.db") == 0

@@ -85,6 +85,8 @@ class Address:
         while not isinstance(error, exc.DBAPIError) and error.__cause__:
             error = error.__cause__
         text = str(getattr(error, "orig", None) or getattr(error, "strerror", None) or error).strip()
+        if isinstance(error, PermissionError):
+            return self.error(_CAUSES["readonly"])
         for sign, cause in _CAUSES.items():
             if sign in text.lower():
                 return self.error(cause)

@@ -25,6 +25,9 @@ _NUMERAL = re.compile(r"\s*[-+−]?(\d+([.,]\d*)?|\.\d+)([eE][-+]?\d{1,2})?\s*")
 
 def _listed(values: object) -> list[Any]:
     """Numbers in quotes become numbers, so that they can be plotted and fitted."""
+    for value in to_list(values):
+        if type(value) is int:
+            to_number(value)  # refuses one that is too large for a float
     return [to_number(v) if isinstance(v, str) and _NUMERAL.fullmatch(v) else v for v in to_list(values)]
 
 

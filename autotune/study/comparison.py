@@ -23,7 +23,9 @@ def ranked(title: str, part: Part, trials: Trials, figures: list[str]) -> Summar
     frame = trials.frame.assign(behind=trials.frame["status"] != "feasible")
     frame = frame.sort_values(["behind", "objective"], kind="stable")
     reasons = [f"{row['design']}: {row['reason']}" for row in frame.to_dict("records") if row["reason"]]
-    return Summary(title, frame[["number", "design", "status", *figures]], [*part.notes, *reasons])
+    return Summary(
+        title, frame[list(dict.fromkeys(["number", "design", "status", *figures]))], [*part.notes, *reasons]
+    )
 
 
 def side_by_side(title: str, part: Part, trials: Trials, figures: list[str]) -> Summary:

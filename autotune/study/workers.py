@@ -8,7 +8,8 @@ import signal
 import threading
 from abc import ABC, abstractmethod
 from collections import Counter
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, wait
 
 from autotune.errors import InputError
@@ -40,6 +41,28 @@ class Workers(ABC):
         """Stop at once. Trials that are under way are dropped."""
 
 
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """A compiled solver may swallow Ctrl-C, or turn it into an error. That must not be stored as a trial."""
+    pressed = False
+
+    def interrupt(*_: object) -> None:
+        nonlocal pressed
+        pressed = True
+        raise KeyboardInterrupt
+
+    ordinary = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if ours := ordinary and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+    if pressed:
+        raise KeyboardInterrupt
+
+
 class ThisProcess(Workers):
     def __init__(self) -> None:
         self._jobs: list[Job] = []
@@ -53,7 +76,8 @@ class ThisProcess(Workers):
 
     def collect(self) -> list[Done]:
         self.busy = 0
-        return [run_job(self._jobs.pop())]
+        with _interruptible():
+            return [run_job(self._jobs.pop())]
 
     def close(self) -> None:
         self._jobs.clear()
