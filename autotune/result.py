@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from importlib import import_module
-from typing import Any
+from typing import Any, ClassVar
 
 from autotune.controllers.base import Controller
 from autotune.controllers.network import controller_from_dict
@@ -20,7 +20,7 @@ class _Record:
     """Fields may be read as in the JSON too: `record["name"]`."""
 
     def __getitem__(self, name: str) -> Any:
-        return vars(self)[name]
+        return getattr(self, name)
 
 
 def _figures(metrics: Mapping[str, float]) -> dict[str, float | None]:
@@ -109,6 +109,8 @@ class Result(Design):
     baselines: dict[str, Design] = field(default_factory=dict)
     history: list[tuple[int, float, float]] = field(default_factory=list)
     """The evaluation count, objective and rule violation of the solver's iterates."""
+
+    format: ClassVar[int] = FORMAT
 
     @property
     def feasible(self) -> bool:

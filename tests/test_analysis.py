@@ -129,6 +129,21 @@ def test_an_unstable_disturbance_counts_only_if_the_loop_shares_it():
     assert cost("1/(s-1)")["iae_dist"] == approx(cost("1/(s-1)")["iae_load"])
 
 
+def test_the_higher_of_two_nearly_equal_crests_is_found():
+    data = problem("0.0332*exp(-2.32*s)/((50.3*s-1)*(0.5*s+1))")
+    pid = PID(462.9525521060741, 52.98425699874814, 850.6526972132108, 0.010584051631287755)
+    true = oracle.judge(data, pid.to_dict(), ["overshoot"]).metrics["overshoot"]
+    assert true <= autotune.check(data, pid).metrics["overshoot"] < true + 0.02
+
+
+@pytest.mark.parametrize(("crest", "swing"), [(0.020002, 5), (0.019998, 4)])
+def test_a_crest_that_barely_leaves_the_band_counts_for_settling(crest, swing):
+    # The error of 1/(s^2 + 2 z s + 1) has its k-th crest at t = k pi / w, of height exp(-z t).
+    z = math.sin(math.atan(-math.log(crest) / (5 * math.pi)))
+    settling = checked(f"1/(s(s+{2 * z!r}))", 1).metrics["settling_time"]
+    assert int(settling * math.sqrt(1 - z**2) / math.pi + 0.01) == swing
+
+
 def test_skogestad_distillation():
     metrics = autotune.check("skogestad_distillation").metrics
     assert (metrics["mu_rp"], metrics["mu_rs"]) == approx((5.782, 0.526), rel=5e-4)

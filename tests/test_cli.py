@@ -232,7 +232,8 @@ def test_every_example_is_listed_and_loads():
 
 
 def test_help_has_examples_and_loads_no_numerical_code():
-    code = "import sys; from autotune.cli import cli; cli(['--help'], standalone_mode=False); sys.exit('numpy' in sys.modules)"
+    code = "import sys; from autotune.cli import cli; cli(['--help'], standalone_mode=False)"
+    code += "; sys.exit('numpy' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
     for command in COMMANDS:
         assert f"autotune {command}" in run(command, "--help", log=True).stdout

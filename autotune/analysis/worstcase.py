@@ -7,7 +7,7 @@ numerical search, not a proof.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -101,7 +101,11 @@ def quadrature(family: Family) -> dict[Point, float]:
 class Assessment:
     """Every method raises `Unstable` as soon as it meets a plant that the controller does not stabilize."""
 
-    def __init__(self, family: Family, controller: Controller, weights: Weights | None) -> None:
+    def __init__(
+        self, family: Family, controller: Controller, weights: Weights | None, ruled: Collection[str]
+    ) -> None:
+        """The `ruled` metrics decide feasibility, so their search is thorough and takes no short cuts."""
+        self._ruled = {*ruled, "Ms"}
         self.family, self.controller, self._weights = family, controller, weights
         self._loops: dict[Point, Loop] = {}
         self._sampled: dict[Point, Loop] = {}  # the loops that hold sampled responses, the oldest first
@@ -142,10 +146,13 @@ class Assessment:
 
     def _estimate(self, metric: Metric, point: Point) -> float:
         if (metric.name, point) not in self._badness:
-            self._badness[metric.name, point] = _badness(metric, metric.estimate(self.loop(point)))
+            loop = self.loop(point)
+            value = metric.read(loop).value if metric.name in self._ruled else metric.estimate(loop)
+            self._badness[metric.name, point] = _badness(metric, value)
         return self._badness[metric.name, point]
 
-    def _climb(self, metric: Metric, start: Point, thorough: bool) -> Point:
+    def _climb(self, metric: Metric, start: Point) -> Point:
+        thorough = metric.name in self._ruled
         best, shares = start, _shares(self.family, start)
 
         def tries(k: int, candidates: Iterable[float]) -> bool:
@@ -173,18 +180,18 @@ class Assessment:
                     break
         return best
 
-    def find(self, metric: Metric, scope: str, thorough: bool = True) -> Finding:
+    def find(self, metric: Metric, scope: str) -> Finding:
         if (metric.name, scope) not in self._findings:
-            self._findings[metric.name, scope] = self._find(metric, scope, thorough)
+            self._findings[metric.name, scope] = self._find(metric, scope)
         return self._findings[metric.name, scope]
 
-    def _find(self, metric: Metric, scope: str, thorough: bool) -> Finding:
+    def _find(self, metric: Metric, scope: str) -> Finding:
         points, weights = [self.family.centre], {}
         if self.family.uncertain and scope == "mean":
             weights = quadrature(self.family)
             points = list(weights)
         elif self.family.uncertain and scope == "worst":
-            points = self._suspects(metric, thorough)
+            points = self._suspects(metric)
         readings = {point: metric.read(self.loop(point)) for point in points}
         points.sort(key=lambda point: -_badness(metric, readings[point].value))
         value = (
@@ -194,9 +201,10 @@ class Assessment:
         )
         return Finding(float(value), {point: readings[point].peaks for point in points})
 
-    def _suspects(self, metric: Metric, thorough: bool) -> list[Point]:
+    def _suspects(self, metric: Metric) -> list[Point]:
+        thorough = metric.name in self._ruled
         ranked = sorted(self._screen, key=lambda point: -self._estimate(metric, point))
-        # A corner that beats every other corner and every plant inside is believed, unless a rule is at stake.
+        # A corner that beats every other corner and every plant inside is believed, if no rule is at stake.
         shares = _shares(self.family, ranked[0])
         if not thorough and len(shares) <= _ALL_CORNERS and np.allclose(shares, shares.round()):
             return ranked[:1]
@@ -209,7 +217,7 @@ class Assessment:
             )
             if len(starts) < (3 if thorough else 1) and all(apart):
                 starts.append(point)
-        return list(dict.fromkeys(self._climb(metric, start, thorough) for start in starts))
+        return list(dict.fromkeys(self._climb(metric, start) for start in starts))
 
 
 def _badness(metric: Metric, value: float) -> float:

@@ -122,7 +122,11 @@ class Network(Controller):
 
 
 def _full(gain: _Gain, count: int, shape: tuple[int, ...]) -> Array:
-    return np.tile(gain * np.eye(*shape, dtype=complex), (count, 1, 1)) if isinstance(gain, float) else gain
+    return (
+        np.tile(gain * np.eye(shape[0], shape[1], dtype=complex), (count, 1, 1))
+        if isinstance(gain, float)
+        else gain
+    )
 
 
 def _times(a: _Gain, b: _Gain) -> _Gain:

@@ -126,7 +126,7 @@ class GeneralizedImc(Problem[GimcOptions]):
     def _coefficients(self, p: float | None) -> Array:
         m, n, point = self._approximant
         if point is None:
-            return np.multiply.outer([1, time_scale(self.G)[0], 0], self._about_zero[0])
+            return np.array([factor * self._about_zero[0] for factor in (1, time_scale(self.G)[0], 0)])
         if not point:
             return self._about_zero
         found = approximant(self.G, m, n, p or point)

@@ -19,6 +19,11 @@ from autotune.plant.transfer import Transfer
 GAIN_RATIO = 20  # Brosilow and Joseph's limit on Q(infinity) / Q(0)
 
 
+def _aim(Mp: float) -> float:
+    """Just under the limit, so that it holds between the grid's points; but every loop has a peak of 1."""
+    return max(Mp - 5e-5, 1 + 1e-6)
+
+
 def first_root(excess: Callable[[float], float], steps: Iterable[float]) -> float:
     """Walk along `steps` until `excess` turns positive, and solve for the place; or stop at an end."""
     from scipy.optimize import brentq
@@ -82,7 +87,7 @@ class Corners:
 
         def excess(lam: float) -> float:
             Q = self.inverse([lam])
-            return float(np.max(self.peaks(Q, Q)[corner]) - Mp - 1e-6)
+            return float(np.max(self.peaks(Q, Q)[corner]) - _aim(Mp))
 
         return first_root(excess, self.falling(floor or self.time / 100))
 
@@ -101,12 +106,12 @@ class Corners:
         def partial_excess(lam: float) -> float:
             Gc2 = self.inverse([lam, lam], [alpha(lam)])
             noise = self.model.a1 * alpha(lam) / lam**2 / GAIN_RATIO
-            return float(max(self.peaks(Gc2 * Transfer.lags(1, [lag]), Gc2).max() - Mp - 1e-6, noise - 1))
+            return float(max(self.peaks(Gc2 * Transfer.lags(1, [lag]), Gc2).max() - _aim(Mp), noise - 1))
 
         lambda2 = first_root(partial_excess, self.falling(self.time / 100))
         Gc2 = self.inverse([lambda2, lambda2], [alpha(lambda2)])
         floor = self.model.a1 / GAIN_RATIO or self.time / 100
         lambda1 = first_root(
-            lambda lam: self.peaks(self.inverse([lam]), Gc2).max() - Mp - 1e-6, self.falling(floor)
+            lambda lam: self.peaks(self.inverse([lam]), Gc2).max() - _aim(Mp), self.falling(floor)
         )
         return {"lambda1": lambda1, "lambda2": lambda2, "alpha": float(alpha(lambda2))}

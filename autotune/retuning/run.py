@@ -71,7 +71,12 @@ def _variables(dials: Dials, case: Case) -> list[Variable]:
     asked = options.max_change is not None or bool(options.bounds)  # then reaching a bound is no surprise
     return [
         Variable(
-            name, float(np.clip(old, *limits[name])), limits[name][0], limits[name][1], abs(old) / 2, asked
+            name,
+            min(max(old, limits[name][0]), limits[name][1]),
+            limits[name][0],
+            limits[name][1],
+            abs(old) / 2,
+            asked,
         )
         for name, old in dials.values.items()
     ]
@@ -206,7 +211,8 @@ def retune(
         result = conclude(optimizer, "retune", before.complete().design(dials.values), warnings)
     change = 100 * np.abs(np.array(list(result.variables.values())) / old - 1)
     if change.any():
-        note = f"The largest change is {change.max():.3g} %, and the root mean square {np.sqrt((change**2).mean()):.3g} %."
+        typical = np.sqrt((change**2).mean())
+        note = f"The largest change is {change.max():.3g} %, and the root mean square {typical:.3g} %."
     else:
         note = (
             "The controller already meets the goal, so nothing was changed."

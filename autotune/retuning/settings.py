@@ -18,7 +18,7 @@ from autotune.problem.space import Values
 
 @dataclass(frozen=True)
 class Dials:
-    """The settings in use. One that is off (zero, or an infinite Ti) is part of the structure, and stays off."""
+    """The settings in use. One that is off (zero, or an infinite Ti) belongs to the structure."""
 
     values: dict[str, float]
     build: Callable[[Values], Controller]
@@ -79,7 +79,7 @@ def _network_dials(network: Network, variables: Mapping[str, float]) -> Dials:
     """
     fixed = [link for link in network.links if link.name in ("", "model", "decoupler", "padding")]
     plant_times = {T for link in fixed for T in _time_constants(link)}
-    known = {value: name for name, value in reversed(variables.items())}
+    known = {value: name for name, value in reversed(list(variables.items()))}
     found = dict.fromkeys(T for link in network.links if link not in fixed for T in _time_constants(link))
     names = {T: known.get(T, f"T{k + 1}") for k, T in enumerate(found) if T in known or T not in plant_times}
     values = {name: T for T, name in names.items()} | ({"gain": 1.0} if network.kind == "transfer" else {})
@@ -103,7 +103,7 @@ def _network_dials(network: Network, variables: Mapping[str, float]) -> Dials:
 
 
 def dials_of(controller: Controller, form: str, variables: Mapping[str, float]) -> Dials:
-    """The gains of the controller's PID in `form`; without a PID, its filter times, named as in `variables`."""
+    """The settings of the controller's PID in `form`; or else its filter times, named as in `variables`."""
     if pid := pid_of(controller):
         return _pid_dials(controller, pid, form)
     assert isinstance(controller, Network)

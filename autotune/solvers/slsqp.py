@@ -16,7 +16,7 @@ class Slsqp(GradientSolver):
     name: str = "scipy"
 
     def run(self, smooth: Smooth, iterations: int) -> str:
-        from scipy.optimize import Bounds, minimize
+        from scipy.optimize import minimize
 
         cache: dict[str, tuple[bytes, Any]] = {}
 
@@ -27,6 +27,12 @@ class Slsqp(GradientSolver):
                 cache[kind] = v.tobytes(), found or (1e3, np.ones(smooth.count))
             return cache[kind][1]
 
+        def objective(v: Array) -> float:
+            return float(cached("values", v)[0])
+
+        def gradient(v: Array) -> Array:
+            return np.array(cached("slopes", v)[0])
+
         constraint: Any = {
             "type": "ineq",
             "fun": lambda v: -cached("values", v)[1],
@@ -36,15 +42,14 @@ class Slsqp(GradientSolver):
         for _ in range(12):
             reach = np.where(np.arange(len(v)) < smooth.size, radius, np.inf)
             lower, upper = np.maximum(smooth.lower, v - reach), np.minimum(smooth.upper, v + reach)
-            options: Any = {"maxiter": iterations, "ftol": 2e-6}
             result = minimize(
-                lambda v: float(cached("values", v)[0]),
+                objective,
                 v,
-                jac=lambda v: np.array(cached("slopes", v)[0]),
+                jac=gradient,
                 method="SLSQP",
-                bounds=Bounds(lower, upper),
+                bounds=list(zip(lower, upper, strict=True)),
                 constraints=[constraint] * (smooth.count > 0),
-                options=options,
+                options={"maxiter": iterations, "ftol": 2e-6},
             )
             iterations -= result.nit
             if iterations <= 0:

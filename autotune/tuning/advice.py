@@ -47,14 +47,13 @@ def on_design(verdict: Verdict) -> list[str]:
         and case.plant.sample_time * band(Loop(case.plant, pid)).high > 1
     ):
         found.append(
-            "The sample time is long for this loop. Stability is exact, but the metrics treat sampling as half a sample of dead time; simulate to confirm them."
+            "The sample time is long for this loop. Stability is exact, but the metrics treat "
+            "sampling as half a sample of dead time; simulate to confirm them."
         )
     if not (verdict.stable and isinstance(pid, PID)):
         return found
     if pid.shape == (1, 1) and pid.b == 1 and verdict.value(Quantity("overshoot")) > 20:
-        found.append(
-            'A set-point weight, b = "tune" in [method], would cut the overshoot at no cost to load rejection.'
-        )
+        found.append('A set-point weight, b = "tune" in [method], would cut the overshoot.')
     for k, name in enumerate(case.inputs) if min(pid.shape) > 1 and case.plant.G.stable else ():
         working = (np.arange(pid.shape[0]) != k)[:, None]
         if not Loop(case.plant, pid.replace(**{term: getattr(pid, term) * working for term in TERMS})).stable:
@@ -79,7 +78,8 @@ def on_search(optimizer: Optimizer) -> list[str]:
         stopped = optimizer.bounded | stopped
     if list(stopped) == ["Tf"]:
         found.append(
-            f"the derivative filter rests on its bound, Tf = {best.values['Tf']:.4g}; fix Tf, or limit noise_gain more tightly"
+            f"the derivative filter rests on its bound, Tf = {best.values['Tf']:.4g}; "
+            "fix Tf, or limit noise_gain more tightly"
         )
     elif stopped:
         names = ", ".join(f"{name} = {stopped[name]:.4g}" for name in list(stopped)[:4]) + ", ..." * (
@@ -96,7 +96,8 @@ def on_search(optimizer: Optimizer) -> list[str]:
             else "narrow the ranges, " * verdict.case.family.uncertain
         )
         found.append(
-            f"no feasible design was found, which does not prove that none exists; this is the nearest. To try: {remedy}"
+            f"no feasible design was found, which does not prove that none exists; "
+            f"this is the nearest. To try: {remedy}"
             'more freedom (freedom = "gains", another form), another method, or --solver optuna'
         )
     return found

@@ -52,7 +52,8 @@ def relaxed(failed: Optimizer) -> tuple[Optimizer, list[str]]:
             room = min(1.1 + rule.excess(value) / 4, 1.3)
             kept.append(rule.at(float(f"{value * room if rule.upper else value / room:.3g}")))
             warnings.append(
-                f"the default limit {rule.text} was out of reach (best {value:.4g}); relaxed to {kept[-1].text}"
+                f"the default limit {rule.text} was out of reach (best {value:.4g}); "
+                f"relaxed to {kept[-1].text}"
             )
         else:
             warnings.append(f"the default limit {rule.text} was dropped: {rule.quantity} is infinite here")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -26,7 +27,8 @@ from autotune.tuning.watch import Watch
 
 
 @cache
-def _thread_pools() -> Any:
+def _thread_pools(with_scipy: bool) -> Any:
+    """Finding the libraries is slow, so it is done again only once SciPy has brought its own."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -35,7 +37,11 @@ def _thread_pools() -> Any:
 @contextmanager
 def working_on(case: Case) -> Iterator[None]:
     """Errors name the file. BLAS threads only slow matrices this small, and overflow is seen as NaN."""
-    with located(case.origin), _thread_pools().limit(limits=1), np.errstate(all="ignore"):
+    with (
+        located(case.origin),
+        _thread_pools("scipy.linalg" in sys.modules).limit(limits=1),
+        np.errstate(all="ignore"),
+    ):
         yield
 
 

@@ -34,15 +34,15 @@ class Verdict:
         self.case, self.goal, self.controller = case, goal, controller
         self.unstable_at: Point | None = None
         self.findings: dict[Quantity, Finding] = {}
-        self._assessment = Assessment(case.family, controller, case.weights)
+        ruled = {rule.quantity.name for rule in goal.constraints}
+        self._assessment = Assessment(case.family, controller, case.weights, ruled)
         self._measure(goal.quantities)
 
     def _measure(self, quantities: Iterable[Quantity]) -> None:
         quantities = [q for q in quantities if q not in self.findings]
-        ruled = {rule.quantity for rule in self.goal.constraints}
         try:
             self._assessment.prepare([q.metric for q in quantities if q.scope == "worst"])
-            self.findings |= {q: self._assessment.find(q.metric, q.scope, q in ruled) for q in quantities}
+            self.findings |= {q: self._assessment.find(q.metric, q.scope) for q in quantities}
         except Unstable as unstable:
             self.unstable_at, self.findings = unstable.point, {}
         self._assessment.release()

@@ -98,7 +98,7 @@ def _crests(z: Array) -> list[int]:
 
 
 def _excursion(sign: int, level: float, r: Response, margin: float = 0.0) -> Rows:
-    """The crests past `level`, in percent. Each is raised by `margin`, but by no more than the dip after it."""
+    """The crests past `level`, in percent. Each is raised by `margin`, at most half the dip after it."""
 
     def find(t: Array, x: Array, loop: int) -> list[_Feature]:
         z = 100 * sign * (x - level)
@@ -169,10 +169,23 @@ class Transient(Metric):
             if not np.isfinite(value):
                 return Reading(value)
             correction, converged = self._smoothing_error(loop, r, value)
+            hidden = self._hidden(r, response(loop, self.signal, r.grid, widen=2)) - value
+            if hidden > correction:
+                converged &= hidden - correction <= 4e-4 * self._size(value)
+                correction = hidden
             if (converged and r.seam < 2e-3) or points >= most:
                 break
             points *= 4
         return Reading(max(0.0, value + correction) if r.settled and r.seam < 0.05 else np.nan)
+
+    def _size(self, value: float) -> float:
+        """What an error is compared with. For a percentage, it is a fair share of the step."""
+        return max(value, 30 if self.unit == "%" else 0)
+
+    def _hidden(self, r: Response, wider: Response) -> float:
+        """The most that a piece which is not the worst one might be, without the smoothing."""
+        sharp, blurred = self.of(r).values, self.of(wider).values
+        return float((sharp + (sharp - blurred) / 2)[sharp < sharp.max()].max(initial=0))
 
     def _smoothing_error(self, loop: Loop, r: Response, value: float) -> tuple[float, bool]:
         """What to add for the smoothing, erring upwards, and whether that is known well enough.
@@ -180,7 +193,7 @@ class Transient(Metric):
         Doubling the smoothing changes the value by three times its error, or by once at a kink or jump.
         """
         wider = self._value(response(loop, self.signal, r.grid, widen=2))
-        change, size = value - wider, max(value, 30 if self.unit == "%" else 0)
+        change, size = value - wider, self._size(value)
         if abs(change) <= 4e-4 * size:
             return max(change, change / 3), True
         if abs(change) <= 1e-2 * size:
@@ -195,14 +208,32 @@ class Transient(Metric):
         return self.of(r) if r.bounded else _constant(np.inf)
 
 
+def _restored_crests(r: Response, wider: Response, height: Callable[[Array], Array]) -> tuple[Array, ...]:
+    """For each crest of each loop's response: its time, its height, and at least its true height."""
+    final = np.diagonal(r.final)
+    sharp, blurred = (height(np.diagonal(each.y, axis1=1, axis2=2) / final) for each in (r, wider))
+    k, loop = np.nonzero((sharp[1:-1] >= sharp[:-2]) & (sharp[1:-1] > sharp[2:]))
+    seen = sharp[k + 1, loop]
+    return r.t[k + 1], seen, seen + (seen - blurred[k + 1, loop]) / 2
+
+
+@dataclass(frozen=True)
 class Excursion(Transient):
+    of: partial[Rows]
+
+    def _hidden(self, r: Response, wider: Response) -> float:
+        sign, level = self.of.args
+        _, seen, restored = _restored_crests(r, wider, lambda x: 100 * sign * (x - level))
+        # Round-off before the dead time is over makes crests, which the wider smoothing then lifts.
+        found = float(restored[(sign > 0) | (seen > _RESOLUTION)].max(initial=0))
+        return found if found >= _RESOLUTION else 0.0
+
     def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:
         """Every response ends at its final value, so a limit of zero can only ask a margin of its crests."""
         assert mesh.times is not None
         r = response(loop, self.signal, mesh.times)
         if limit > _RESOLUTION or not r.bounded:
             return super().excess(loop, mesh, limit, margin)
-        assert isinstance(self.of, partial)
         values, jacobian = self.of(r, 20 * margin)
         # Percent would outweigh every other rule; far from the limit, the row grows only as a logarithm.
         over = values - _RESOLUTION / 2
@@ -213,6 +244,10 @@ class Excursion(Transient):
 
 
 class SettlingTime(Transient):
+    def _hidden(self, r: Response, wider: Response) -> float:
+        times, _, restored = _restored_crests(r, wider, lambda x: np.abs(x - 1))
+        return max(super()._hidden(r, wider), float(times[restored > SETTLED].max(initial=0)))
+
     def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:
         """The time itself jumps, but the distance from the final value after `limit` does not."""
         assert mesh.times is not None

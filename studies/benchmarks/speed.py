@@ -1,0 +1,84 @@
+"""Time and peak memory of solving and verifying: python -m studies.benchmarks.speed [NAME...].
+
+Each job runs in a fresh process, on one BLAS thread. A job is an example, `one_loop`, `command` (a whole
+logged run of the command), `help`, or a number of loops for a dense random plant. Needs Linux or macOS.
+"""
+
+import json
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+
+JOBS = ["help", "command", "one_loop", "wood_berry", "hvac", "alatiqi", "fermenter", "heat_integrated"]
+JOBS += ["boyd_wood_berry", "2", "4", "10", "20"]
+ONE_LOOP = "2 exp(-3s)/(10s+1)"
+
+
+def dense(size):
+    """Every input moves every output. The interaction in each row adds up to about the loop's own gain."""
+    import numpy as np
+
+    rng = np.random.default_rng(size)
+    gains = np.eye(size) + (1 - np.eye(size)) * rng.uniform(-1, 1, (size, size)) * 0.7 / np.sqrt(size)
+    lags, delays = rng.uniform(8, 25, (size, size)), rng.uniform(1, 3, (size, size)) + 2 * (1 - np.eye(size))
+    G = [
+        [f"{gains[i, j]:.3f}*exp(-{delays[i, j]:.2f}*s)/({lags[i, j]:.1f}*s+1)" for j in range(size)]
+        for i in range(size)
+    ]
+    return {
+        "plant": {"G": G},
+        "weights": {"wu": "(s+0.15)/(0.5*s+1)", "wp": "(s/2.2+0.03)/s"},
+        "goal": {"minimize": "iae", "subject_to": ["mu_rp < 1"]},
+    }
+
+
+def timed(job, repeats):
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        found = job()
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds), found
+
+
+def measure(name):
+    if name in ("help", "command"):
+        arguments = ["--help"] if name == "help" else ["tune", "--plant", ONE_LOOP]
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-m", "autotune.cli", *arguments]
+            seconds, _ = timed(
+                lambda: subprocess.run(command, cwd=folder, capture_output=True, check=True), 5
+            )
+        return seconds, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, ""
+    import autotune
+
+    one_loop = {"plant": {"G": ONE_LOOP}}
+    autotune.tune(one_loop)  # so that imports are not timed
+    problem = one_loop if name == "one_loop" else dense(int(name)) if name.isdecimal() else name
+    seconds, result = timed(lambda: autotune.tune(problem), 9 if name == "one_loop" else 1)
+    outcome = f"{result.status}, objective {result.objective:.5g}, {result.solver.evaluations} evaluations"
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, outcome
+
+
+def main():
+    if sys.argv[1:2] == ["--one"]:
+        print(json.dumps(measure(sys.argv[2])))
+        return
+    for name in sys.argv[1:] or JOBS:
+        command = [sys.executable, __file__, "--one", name]
+        done = subprocess.run(
+            command, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"}, stdout=subprocess.PIPE, check=True
+        )
+        seconds, memory, outcome = json.loads(done.stdout)
+        print(
+            f"{name:16} {seconds:8.3f} s {memory / 2 ** (20 if sys.platform == 'darwin' else 10):6.0f} MB  {outcome}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
