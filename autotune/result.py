@@ -138,7 +138,7 @@ class Result(Design):
     @staticmethod
     def from_dict(data: Mapping[str, Any]) -> Result:
         try:
-            if data["format"] > FORMAT:
+            if int(data["format"]) > FORMAT:
                 raise InputError(
                     f"format {data['format']} is newer than this release reads; upgrade autotune"
                 )

@@ -54,11 +54,13 @@ def read_table(path: Path) -> tuple[dict[str, Any], list[str]]:
     """The content of a TOML file, or of a JSON one, and any warnings."""
     with located(str(path)):
         text, warnings = decode(read_bytes(path, MAX_JSON))
-        if text.lstrip().startswith("{"):
+        if text.lstrip().startswith("{") or path.suffix.lower() == ".json":
             try:
                 data = json.loads(text)
             except (ValueError, RecursionError) as error:
                 raise InputError(f"not valid JSON: {error}") from None
+            if not isinstance(data, dict):
+                raise InputError("expected a JSON object")
         elif len(text) > MAX_TOML:
             raise InputError("the file is larger than the limit of 1 MiB")
         else:

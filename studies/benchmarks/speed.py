@@ -19,7 +19,7 @@ ONE_LOOP = "2 exp(-3s)/(10s+1)"
 
 
 def dense(size):
-    """Every input moves every output. The interaction in each row adds up to about the loop's own gain."""
+    """Every input moves every output. The interactions are as strong at every size."""
     import numpy as np
 
     rng = np.random.default_rng(size)
@@ -74,10 +74,8 @@ def main():
             command, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"}, stdout=subprocess.PIPE, check=True
         )
         seconds, memory, outcome = json.loads(done.stdout)
-        print(
-            f"{name:16} {seconds:8.3f} s {memory / 2 ** (20 if sys.platform == 'darwin' else 10):6.0f} MB  {outcome}",
-            flush=True,
-        )
+        megabytes = memory / 2 ** (20 if sys.platform == "darwin" else 10)
+        print(f"{name:16} {seconds:8.3f} s {megabytes:6.0f} MB  {outcome}", flush=True)
 
 
 if __name__ == "__main__":
