@@ -60,7 +60,7 @@ def test_a_file_reads_the_same_however_it_was_saved(folder, monkeypatch, content
         ("sweep.method.lambda = { from = 0, to = 2, points = 3, log = true }", "positive ends"),
         ("sweep.method.lambda = { from = 1, to = 2, step = 1e-300 }", "limit of 100000"),
         (
-            "sweep.limit = { Ms = { from = 1, to = 2, points = 9999 }, Mt = { from = 1, to = 2, points = 9999 } }",
+            "".join(f"sweep.limit.{m} = {{ from = 1, to = 2, points = 9999 }}\n" for m in ("Ms", "Mt")),
             "limit is 100000",
         ),
         ("sweep.limit.Mz = [1]", "unknown metric"),
