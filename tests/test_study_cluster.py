@@ -13,6 +13,7 @@ from autotune.study import address, running
 from tests.study_support import figures, sweep
 
 distributed = pytest.importorskip("distributed", reason="Dask is not installed: it is the extra `dask`")
+pytestmark = pytest.mark.slow
 STUDY = sweep([-1, *range(1, 14)])
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
 
