@@ -144,6 +144,12 @@ def test_a_crest_that_barely_leaves_the_band_counts_for_settling(crest, swing):
     assert int(settling * math.sqrt(1 - z**2) / math.pi + 0.01) == swing
 
 
+def test_a_peak_that_only_the_beat_of_two_dead_times_reaches():
+    # L is 0.4 on the negative real axis only after 250 periods, where the two echoes line up.
+    metrics = checked("0.2exp(-s) - 0.2exp(-1.002s)", 1).metrics
+    assert (metrics["Ms"], metrics["GM"]) == approx((1 / 0.6, 2.5), rel=1e-3)
+
+
 def test_skogestad_distillation():
     metrics = autotune.check("skogestad_distillation").metrics
     assert (metrics["mu_rp"], metrics["mu_rs"]) == approx((5.782, 0.526), rel=5e-4)

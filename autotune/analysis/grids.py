@@ -10,6 +10,8 @@ from autotune.analysis.loop import Loop
 from autotune.analysis.stability import around
 from autotune.arrays import Array, frozen, log_grid, norm
 
+PER_PERIOD = 14
+
 
 class Band(NamedTuple):
     """Where the loop acts."""
@@ -51,13 +53,22 @@ def _linear(loop: Loop, level: float, per_period: int, most: int) -> Array:
     return np.asarray(step * np.arange(per_period // 2 + 0.37, min(band(loop).quiet(level) / step, most)))
 
 
+def _dense(loop: Loop) -> Array:
+    return loop.kept(_dense, lambda: _linear(loop, 0.02, PER_PERIOD, 1500))
+
+
+def dense_end(loop: Loop) -> float:
+    """The frequency up to which the fine grid follows every swing of the ripple."""
+    return float(_dense(loop).max(initial=period(loop) / 2))
+
+
 def fine_grid(loop: Loop) -> Array:
     """The points s = j omega on which a design is verified."""
 
     def make() -> Array:
         survey, acting = loop.survey, band(loop)
         low, high = min(survey.slow, acting.low), max(survey.fast, acting.high)
-        linear = _linear(loop, 0.02, 14, 1500)
+        linear = _dense(loop)
         parts = [survey.omega, log_grid(low / 33, high * 33, 24), low * np.array([1e-6, 1e-5]), linear]
         if len(linear):
             # Further up, a burst of points over two periods finds the crest of the ripple.

@@ -83,7 +83,7 @@ class Job:
             result = run.check(case)
         else:
             start = Result.from_dict(self.start) if self.start else None
-            result = run.tune(problem_for(case), start=start)
+            result = run.tune(problem_for(case), start=start, compare=False)
         missing = [quantity for quantity in self._extra.quantities if str(quantity) not in result.metrics]
         if not missing or not result.stable:
             return result

@@ -103,8 +103,10 @@ def _level_with(first: Space, values: Values) -> tuple[Space, Values] | None:
     return level.rescale(inside) if level.rescale else level, inside
 
 
-def tune(problem: Problem[Any], watch: Watch | None = None, start: Result | None = None) -> Result:
-    """`start`, a result of a similar problem, is tried before the seed."""
+def tune(
+    problem: Problem[Any], watch: Watch | None = None, start: Result | None = None, compare: bool = True
+) -> Result:
+    """`start`, a result of a similar problem, is tried before the seed. `compare` adds the baselines."""
     case, watch = problem.case, watch or Watch()
     watch.time_limit = case.solver.time_limit
     with working_on(case):
@@ -127,7 +129,7 @@ def tune(problem: Problem[Any], watch: Watch | None = None, start: Result | None
                 optimizer, warnings = relaxed(optimizer)
         baselines = {
             name: Verdict(case, Goal(goal.objective), controller).complete().design({})
-            for name, controller in ({} if optimizer.halted else problem.baselines()).items()
+            for name, controller in (problem.baselines() if compare and not optimizer.halted else {}).items()
             if not any(q.name == "GM_mismatch" for q in goal.objective)
         }
         warnings += problem.warnings

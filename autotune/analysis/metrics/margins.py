@@ -11,6 +11,7 @@ import numpy as np
 from autotune.analysis.grids import fine_grid
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics.base import Mesh, Metric, Reading
+from autotune.analysis.metrics.supremum import further
 from autotune.analysis.tangent import DifferenceTangent, Rows, Tangent
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
@@ -120,13 +121,22 @@ class Margin(Metric):
         extra = ends[k], index, values[k, index], np.full(len(k), 1j)
         return Crossings(*map(np.concatenate, zip(found, extra, strict=True)))
 
+    def _thorough(self, loop: Loop, s: Array) -> Array:
+        """The grid, and more of the ripple wherever a late crossing could be the deciding one."""
+        if self.at_unit_gain:
+            return s
+        extra, _ = further(loop, s.imag, -self._function(loop)(s).real.min(axis=1, initial=0))
+        return 1j * np.unique(np.append(s.imag, extra)) if len(extra) else s
+
     def _lost(self, loop: Loop, s: Array) -> bool:
         """Any delay destabilizes a loop whose gain never falls below 1."""
         return self.rule is _delay and bool((self._function(loop)(s)[-1].real >= 0.5).any())
 
     def read(self, loop: Loop) -> Reading:
         s = fine_grid(loop)
-        found = loop.kept((type(self), self.at_unit_gain), lambda: self.crossings(loop, s))
+        found = loop.kept(
+            (type(self), self.at_unit_gain), lambda: self.crossings(loop, self._thorough(loop, s))
+        )
         with np.errstate(all="ignore"):
             margins = self.rule(found.value, found.omega)[0]
         if self._lost(loop, s):

@@ -8,57 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from autotune.analysis.grids import band, distinct, fine_grid, period
+from autotune.analysis.grids import band, fine_grid
 from autotune.analysis.loop import Loop, Map, Sample, Weights
 from autotune.analysis.metrics.base import Mesh, Metric, Reading
+from autotune.analysis.metrics.supremum import highest
 from autotune.analysis.mu import Bound, mu_bound, singular
 from autotune.analysis.tangent import Rows, Tangent
 from autotune.arrays import Array, norm
 from autotune.plant.transfer import ONE, Transfer
 
 _SOFT = 2000.0  # the sharpness of the soft maximum that the optimizer sees
-
-Curve = Callable[[Array, float], Array]
-"""Values at points s. Below the given floor, an upper bound will do."""
-
-
-def highest(loop: Loop, curve: Curve) -> Reading:
-    """The supremum of a curve over frequency, with its near rivals."""
-    s = fine_grid(loop)
-    omega, values = s.imag, curve(s, 0.0)
-    top = int(np.argmax(values))
-    for end, inner in ((0, 1), (len(s) - 1, len(s) - 2)):
-        if top == end and values[end] > values[inner] * np.exp(abs(np.log(omega[end] / omega[inner])) / 2):
-            return Reading(np.inf, omega[[end]])
-    step = period(loop) / 14
-    if 0.05 * omega[top] > step and band(loop).quiet(1e-4) > omega[top]:
-        # Here the grid saw the ripple only in bursts, so look at the crests around the best one.
-        extra = omega[top] + step * np.arange(-300, 301)
-        omega = distinct(np.concatenate([omega, extra[np.abs(extra / omega[top] - 1) < 0.3]]), 1e-11)
-        values = curve(1j * omega, 0.9 * values[top])
-    best = float(values.max())
-    middle = values[1:-1]
-    crest = (middle >= values[:-2]) & (middle > values[2:]) & (middle > 0.85 * best)
-    crest &= middle > (1 + 1e-9) * np.minimum(values[:-2], values[2:])  # not rounding on a flat stretch
-    found = 1 + np.flatnonzero(crest)
-    found = found[np.argsort(-values[found])[:24]]
-    peaks = omega[[int(np.argmax(values))]]
-    low, high = omega[found - 1], omega[found + 1]
-    for zoom in range(10 if len(found) else 0):
-        points = low[:, None] * (high / low)[:, None] ** np.linspace(0, 1, 9)
-        values = curve(1j * points.ravel(), 0.95 * best).reshape(points.shape)
-        best = max(best, float(values.max()))
-        rivals = np.flatnonzero(values.max(axis=1) >= min(0.97 * best, values.max()))
-        k = np.clip(values[rivals].argmax(axis=1), 1, 7)
-        low, high = points[rivals, k - 1], points[rivals, k + 1]
-        # A parabola rises above its best sample by at most 1/8 of its second difference.
-        before, at, after = (values[rivals, k + shift] for shift in (-1, 0, 1))
-        ceiling = float((at + np.abs(2 * at - before - after) / 8).max())
-        if zoom == 9 or (zoom and ceiling < (1 + 2e-5) * best):
-            best = max(best, ceiling)
-            peaks = np.concatenate([points[rivals, k], peaks if peaks[0] in omega[[0, -1]] else []])
-            break
-    return Reading(float(f"{best:.11g}"), peaks)
 
 
 def _soft_rows(sample: Sample, X: Map, bound: Bound) -> Rows:

@@ -1,0 +1,101 @@
+"""The supremum of a closed-loop curve over frequency, however the dead times make it ripple."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from autotune.analysis.grids import PER_PERIOD, band, dense_end, fine_grid, period
+from autotune.analysis.loop import Loop
+from autotune.analysis.metrics.base import Reading
+from autotune.arrays import Array
+
+_CRESTS = 24
+_SCAN = 40_000  # points, for up to four loops
+_NO_RIPPLE = 2e-4
+
+Curve = Callable[[Array, float], Array]
+"""Values at points s. Below the given floor, an upper bound will do."""
+
+
+def _several_dead_times(loop: Loop) -> bool:
+    blocks = [loop.plant.seen, *(edge.block for edge in loop.controller.edges())]
+    return len({delay for block in blocks for delay in getattr(block, "delays", ()) if delay}) > 1
+
+
+def further(loop: Loop, omega: Array, values: Array) -> tuple[Array, bool]:
+    """More frequencies, where the fine grid has only bursts and the curve is high; and whether they suffice.
+
+    One dead time ripples evenly, so the crests around the best one are enough. Several beat against each
+    other, and must be followed until the ripple has died out.
+    """
+    acting, step, best = band(loop), period(loop) / PER_PERIOD, values.max()
+    ripple = np.interp(omega, acting.omega, acting.ripple)
+    high = omega[
+        (omega > dense_end(loop))
+        & (ripple > _NO_RIPPLE)
+        & (values * (1 + np.minimum(3 * ripple, 0.2)) > best)
+    ]
+    if not len(high):
+        return high, True
+    top = omega[np.argmax(np.where(np.isin(omega, high), values, 0))]
+    near = top + step * np.arange(-300, 301)
+    near = near[np.abs(near / top - 1) < 0.3]
+    if not _several_dead_times(loop):
+        return near, True
+    start, count = max(dense_end(loop), high[0] / 1.6), _SCAN * 16 // max(16, max(loop.plant.shape) ** 2)
+    if (1.6 * high[-1] - start) / step <= count:
+        return np.arange(start, 1.6 * high[-1], step), True
+    end = min(1.6 * high[-1], 1e7 * step)
+    starts = np.geomspace(start + count // 2 * step, max(end, start + count * step), count // 200)
+    bursts = starts[:, None] + step * np.arange(100)
+    return np.concatenate([near, start + step * np.arange(count // 2), bursts.ravel()]), False
+
+
+def _narrow(curve: Curve, low: Array, high: Array, best: float) -> tuple[Array, Array]:
+    """The frequency and a ceiling for the crest in each bracket that can rival the best value."""
+    for zoom in range(10):
+        points = low[:, None] * (high / low)[:, None] ** np.linspace(0, 1, 9)
+        values = curve(1j * points.ravel(), 0.95 * best).reshape(points.shape)
+        best = max(best, float(values.max()))
+        rivals = np.flatnonzero(values.max(axis=1) >= min(0.97 * best, values.max()))
+        k = np.clip(values[rivals].argmax(axis=1), 1, 7)
+        low, high = points[rivals, k - 1], points[rivals, k + 1]
+        # A parabola rises above its best sample by at most 1/8 of its second difference.
+        before, at, after = (values[rivals, k + shift] for shift in (-1, 0, 1))
+        ceilings = np.maximum(at + np.abs(2 * at - before - after) / 8, values[rivals].max(axis=1))
+        if zoom and ceilings.max() < (1 + 2e-5) * best:
+            break
+    order = np.argsort(-ceilings)
+    return points[rivals, k][order], ceilings[order]
+
+
+def highest(loop: Loop, curve: Curve) -> Reading:
+    """The supremum, with the frequencies of it and of its near rivals."""
+    s = fine_grid(loop)
+    omega, values = s.imag, curve(s, 0.0)
+    top = int(np.argmax(values))
+    for end, inner in ((0, 1), (len(s) - 1, len(s) - 2)):
+        if top == end and values[end] > values[inner] * np.exp(abs(np.log(omega[end] / omega[inner])) / 2):
+            return Reading(np.inf, omega[[end]])
+    extra, complete = further(loop, omega, values)
+    if len(extra):
+        chunks = np.array_split(extra, 1 + len(extra) // 4000)
+        values = np.concatenate([values, *(curve(1j * chunk, 0.9 * values[top]) for chunk in chunks)])
+        omega, places = np.unique(np.append(omega, extra), return_index=True)
+        values, top = values[places], int(np.argmax(values[places]))
+    best, middle = float(values[top]), values[1:-1]
+    crest = (middle >= values[:-2]) & (middle > values[2:]) & (middle > 0.85 * best)
+    crest &= middle > (1 + 1e-9) * np.minimum(values[:-2], values[2:])  # not rounding on a flat stretch
+    found = 1 + np.flatnonzero(crest)
+    found = found[np.argsort(-values[found])[: _CRESTS * (1 + 3 * (len(extra) > 601))]]
+    peaks = omega[[top]] if top not in found else omega[:0]
+    if len(found):
+        crests, heights = _narrow(curve, omega[found - 1], omega[found + 1], best)
+        best, peaks = max(best, float(heights[0])), np.append(peaks, crests[:_CRESTS])
+        late = heights[crests > dense_end(loop)][:_CRESTS]
+        if not complete and len(late):
+            # The beats go on for ever. Those not seen may be as much higher as those seen differ.
+            best = max(best, float(2 * late[0] - late[-1]))
+    return Reading(float(f"{best:.11g}"), peaks)
