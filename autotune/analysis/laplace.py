@@ -37,9 +37,7 @@ class TimeGrid:
     def __init__(self, first: float, horizon: float, points: int, forever: float = 0.0) -> None:
         count = 1 + max(0, math.ceil(math.log(horizon / first, GROWTH) - 1e-9))
         self.lengths, self.points = first * float(GROWTH) ** np.arange(count), points
-        self._keep = np.ones((count, points), dtype=bool)
-        self._keep[1:, : points // GROWTH] = False
-        self.t = np.outer(self.lengths, np.arange(points) / points)[self._keep]
+        self.t = self.join(np.outer(self.lengths, np.arange(points) / points))
         gaps = np.diff(self.t)
         self.weights = (np.append(gaps, 0) + np.append(0, gaps)) / 2
         # Two real points at each end give the final and the initial value.
@@ -60,22 +58,24 @@ class TimeGrid:
         _, weights, undamp = _kernel(self.points, widen)
         # Taking out the initial jump keeps the start sharp; taking out the final value stops aliasing.
         offsets = np.array([initial, *[final] * (len(self.lengths) - 1)])[:, None]
-        spectrum = (F[:-4].reshape(-1, self.points, *F.shape[1:]) - offsets) * weights[:, None, None]
-        y = np.fft.irfft(spectrum, 2 * self.points, axis=1)[:, : self.points]
-        y = y * undamp[:, None, None] + offsets
+        spectrum = F[:-4].reshape(-1, self.points, *F.shape[1:]) - offsets
+        spectrum *= weights[:, None, None]
+        y = np.fft.irfft(spectrum, 2 * self.points, axis=1)[:, : self.points] * undamp[:, None, None]
+        y += offsets
         y[0, 0] = initial
         return np.asarray(y)
 
     def join(self, windows: Array) -> Array:
         """The response at the times `t`."""
-        return np.asarray(windows[self._keep])
+        late = windows[1:, self.points // GROWTH :]
+        return np.concatenate([windows[0], late.reshape(-1, *windows.shape[2:])])
 
     def adjoint(self, dy: Array, dfinal: Array | float = 0.0) -> Array:
         """W such that the change of sum(dy * y) + sum(dfinal * final) is Re sum(W * dF)."""
         _, weights, undamp = _kernel(self.points, 1)
-        spread = np.zeros((*self._keep.shape, *dy.shape[1:]))
-        spread[self._keep] = dy
-        spread[0, 0] = 0
+        spread = np.zeros((len(self.lengths), self.points, *dy.shape[1:]))
+        late = spread[1:, self.points // GROWTH :]
+        spread[0, 1:], late[:] = dy[1 : self.points], dy[self.points :].reshape(late.shape)
         spectrum = np.fft.rfft(spread * undamp[:, None, None], 2 * self.points, axis=1)[:, : self.points]
         W = np.conj(spectrum) * (weights / self.points)[:, None, None]
         W[:, 0] /= 2

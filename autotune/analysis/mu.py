@@ -17,6 +17,7 @@ from autotune.arrays import Array, hermitian
 
 SHARP = 10_000.0
 _MAX_LOG_SCALE = 40.0
+_CONVERGED = 1e-7  # of the log of the bound
 
 
 class Bound(NamedTuple):
@@ -138,7 +139,7 @@ def mu_bound(
         return _decompose(left, right, x[:, :-1] - x[:, -1:], sizes)
     x = _balance(left if right is None else left @ right, sizes) if start is None else start.copy()
     best = _decompose(left, right, x, sizes)
-    q = np.full(len(x), 30.0 if start is None else min(300.0, sharpness))
+    q = np.full(len(x), 30.0 if start is None else min(2000.0, sharpness))
     damping = np.ones(len(x))
     active = np.flatnonzero(best.value > floor)
     for _ in range(80):
@@ -148,7 +149,7 @@ def mu_bound(
         f, weights = _soften(at.sigma, q[active])
         step, decrease = _newton(at, weights, q[active], sizes)
         final = (q[active] >= sharpness) | (weights[:, 0] > 1 - 1e-6)
-        go = ~(final & (decrease < 1e-8)) & (at.value > floor) & (damping[active] > 1e-6)
+        go = ~(final & (decrease < _CONVERGED)) & (at.value > floor) & (damping[active] > 1e-6)
         active, f, step, decrease = active[go], f[go], step[go], decrease[go]
         step *= (damping[active] / np.maximum(1, np.abs(step).max(axis=1) / 1.5))[:, None]
         x = np.clip(best.x[active] + step, -_MAX_LOG_SCALE, _MAX_LOG_SCALE)
@@ -157,6 +158,6 @@ def mu_bound(
         for part, new in zip(best, trial, strict=True):
             part[active[better]] = new[better]
         damping[active] = np.where(better, np.minimum(1, 3 * damping[active]), 0.3 * damping[active])
-        close = active[(decrease * q[active] < 0.3) & (better | (decrease < 1e-8))]
+        close = active[(decrease * q[active] < 1.5) & (better | (decrease < _CONVERGED))]
         q[close] = np.minimum(8 * q[close], sharpness)
     return best

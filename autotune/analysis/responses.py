@@ -26,6 +26,7 @@ class Response:
 
     def __init__(self, loop: Loop, signal: Signal, grid: TimeGrid, widen: int = 1) -> None:
         self.grid, self.t, self._widen = grid, grid.t, widen
+        self.measured: dict[str, Array] = {}  # for metrics to keep what they have read off it
         self._sample = loop.at(grid.s)
         self._map = signal(self._sample)
         self.initial, final = grid.limits(self._map.value)
@@ -45,9 +46,17 @@ class Response:
         return self.grid.join(self._windows)
 
     @cached_property
+    def error(self) -> Array:
+        """y less its final value, without the round-off that would add up over a long horizon."""
+        error = self.y - self.final
+        size = np.abs(error)
+        error[size < 1e-11 * size.max()] = 0
+        return np.asarray(error)
+
+    @cached_property
     def transient(self) -> Array:
         """The distance from the final values, summed over the channels, at each time."""
-        return np.asarray(np.abs(self.y - self.final).sum(axis=(1, 2)))
+        return np.asarray(np.abs(self.error).sum(axis=(1, 2)))
 
     @cached_property
     def settled(self) -> bool:

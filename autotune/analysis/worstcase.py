@@ -16,10 +16,8 @@ import numpy as np
 from autotune.analysis.loop import Loop, Weights
 from autotune.analysis.metrics import METRICS
 from autotune.analysis.metrics.base import Metric
-from autotune.analysis.simulation.sampled import is_stable
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
-from autotune.controllers.discrete.realize import discretize
 from autotune.plant.model import Family, Point
 
 _ALL_CORNERS = 4  # parameters
@@ -138,6 +136,9 @@ class Assessment:
                 self._estimate(metric, point)
             critical += self.find(METRICS["Ms"], "worst").plants  # Ms rises towards any pocket of instability
         if (step := self.family.nominal.sample_time) and not self._findings.keys() - {("Ms", "worst")}:
+            from autotune.analysis.simulation.sampled import is_stable
+            from autotune.controllers.discrete.realize import discretize
+
             # The half-sample delay is an approximation, so the loop as it really runs is tested too.
             discrete = discretize(self.controller, step)
             for point in critical:

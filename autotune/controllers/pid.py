@@ -58,13 +58,15 @@ class PID(Controller):
 
     def basis(self, s: Array) -> Array:
         """1, 1/s and s/(Tf s + 1), a column each: Ky is their sum weighted by the gains."""
-        out = np.ones((len(s), 3), dtype=complex)
-        out[:, 1] = 1 / s
-        out[:, 2] = s / (self.Tf * s + 1)
-        return out
+        out = np.empty((3, len(s)), dtype=complex)
+        out[0], out[1] = 1, 1 / s
+        out[2] = 1 / (self.Tf + out[1]) if self.Tf else s
+        return out.T
 
     def weighted(self, basis: Array, b: float, c: float) -> Array:
-        gains = self.coefficients[:-3].reshape(3, -1) * np.array([[b], [1], [c]])
+        gains = self.coefficients[:-3].reshape(3, -1)
+        if not b == c == 1:
+            gains = gains * np.array([[b], [1], [c]])
         return np.asarray((basis @ gains).reshape(-1, *self.shape))
 
     def response(self, s: ArrayLike) -> tuple[Array, Array]:

@@ -159,7 +159,7 @@ class TransferMatrix:
     def _rational(self, s: Array) -> Array:
         gains, powers, leads, lags = self._packed
         s = s[:, None]
-        value = gains * s**powers if powers.any() else gains * np.ones(s.shape, dtype=complex)
+        value = gains * s**powers if powers.any() else gains + 0j * s
         for lead, lag in zip(leads, lags, strict=True):
             value = value * (1 + lead * s) / (1 + lag * s) if lead.any() else value / (1 + lag * s)
         return np.asarray(value)

@@ -49,7 +49,7 @@ class Slsqp(GradientSolver):
                 method="SLSQP",
                 bounds=list(zip(lower, upper, strict=True)),
                 constraints=[constraint] * (smooth.count > 0),
-                options={"maxiter": iterations, "ftol": 2e-6},
+                options={"maxiter": iterations, "ftol": smooth.tolerance},
             )
             iterations -= result.nit
             if iterations <= 0:

@@ -22,8 +22,10 @@ class Smooth:
     largest constraint instead, and the run ends once that is below the target.
     """
 
-    def __init__(self, program: Program, start: Array, patience: int, target: float | None = None) -> None:
-        self._program, self._target, self._patience = program, target, patience
+    def __init__(self, program: Program, start: Array, effort: float, target: float | None = None) -> None:
+        self._program, self._target = program, target
+        self._patience = max(4, round((10 + min(len(start), 60) / 3) * effort))
+        self.tolerance = 2e-6 / effort**3  # on f
         at = program.evaluate(start)
         assert at is not None
         self.best, self._best_rank, self.last = start, self._rank(at), start
@@ -123,20 +125,23 @@ class GradientSolver(ABC):
         self, program: Program, z: Array, target: float | None, effort: float = 1.0
     ) -> tuple[Smooth, str]:
         """One run: on the objective, or with a `target` on the largest constraint."""
-        smooth = Smooth(program, z, max(4, round((10 + min(len(z), 60) / 3) * effort)), target)
+        smooth = Smooth(program, z, effort, target)
         try:
             return smooth, self.run(smooth, round(min(150 + 12 * len(z), 600) * effort))
         except Enough as reason:
             return smooth, str(reason)
 
     def solve(self, program: Program, start: Array, effort: float = 1.0, near: bool = False) -> Outcome:
-        attempt = partial(self.attempt, program, effort=effort)
 
         def at(z: Array) -> Evaluation:
             evaluation = program.evaluate(z)
             assert evaluation is not None
             return evaluation
 
+        # A start next to the optimum only needs to be put right, not proved again.
+        attempt = partial(
+            self.attempt, program, effort=0.4 if near and at(start).violation < 0.01 else effort
+        )
         if at(start).violation > 0.03:
             smooth, stop = attempt(start, 0.0)
             start = smooth.best

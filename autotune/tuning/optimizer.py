@@ -173,19 +173,20 @@ class Optimizer:
 
     def _exchange(self, space: Space, values: Values, solvers: list[Solver]) -> bool:
         """Alternate solving and verifying until they agree. False if there was nowhere to start."""
-        known, last = self.task.known, None
+        known, last, near = self.task.known, None, False
         for round_ in range(_ROUNDS):
             if not (start := self._start(space, values)):
                 return round_ > 0
             search, before = start
             if last and last.verdict.stable:
                 self._tighten(last.verdict, search, before)
-            z = self._solve(search, before, solvers[-1:] if round_ else solvers, 1.0, near=round_ > 0)
+            z = self._solve(search, before, solvers[-1:] if round_ else solvers, 1.0, near=near)
             expected, begun = search.evaluate(z), search.evaluate(before)
             assert expected is not None and begun is not None
             values = space.values(z)
             last = self.verify(space, values)
             verdict = last.verdict
+            near = self.stop != "iteration limit" and np.abs(z - before).max() < 2
             known.learn_plants(verdict)
             known.learn_peaks(verdict)
             if verdict.stable:
@@ -196,7 +197,7 @@ class Optimizer:
                 )
                 gained = begun.objective - expected.objective > 2e-3 * size
                 # After a long way, the grids and the scaling no longer suit the design.
-                settled = np.abs(z - before).max() < 2 and (self.stop == "converged" or not gained)
+                settled = near and (self.stop == "converged" or not gained)
                 if expected.violation > TOLERANCE and not verdict.feasible:
                     if expected.violation > 0.9 * begun.violation:
                         break

@@ -48,6 +48,7 @@ def timed(job, repeats):
 def measure(name):
     if name in ("help", "command"):
         arguments = ["--help"] if name == "help" else ["tune", "--plant", ONE_LOOP]
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package is compiled
         with tempfile.TemporaryDirectory() as folder:
             command = [sys.executable, "-m", "autotune.cli", *arguments]
             seconds, _ = timed(

@@ -32,7 +32,8 @@ class Mesh:
     times: TimeGrid | None
     crossover: float
     period: float  # of the ripple that dead time causes
-    scales: dict[str, Array] = field(default_factory=dict)  # the D-scales of the last iterate, by metric
+    scales: dict[str, tuple[Array, float]] = field(default_factory=dict)
+    """For each mu metric: the D-scales of the last iterate, and the lowest peak so far."""
 
     @cached_property
     def cells(self) -> tuple[Array, Array, Array, Array]:

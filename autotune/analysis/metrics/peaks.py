@@ -184,11 +184,15 @@ class Mu(Metric):
                 known, scales = s, bound.x
             return bound.value
 
-        return highest(loop, curve)
+        # Other tools stop short of the minimum by about this much, and should agree that a rule holds.
+        value, peaks = highest(loop, curve)
+        return Reading(value * (1 + 5e-5), peaks)
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         sample = loop.at(mesh.s)
         N = self._interconnection(loop, sample)
-        bound = mu_bound(N.left, N.sizes, N.right, mesh.scales.get(self.name), sharpness=_SOFT)
-        mesh.scales[self.name] = bound.x
+        # Well below the lowest peak seen, the last iterate's scales give a bound that is good enough.
+        scales, lowest = mesh.scales.get(self.name, (None, np.inf))
+        bound = mu_bound(N.left, N.sizes, N.right, scales, 0.85 * lowest if scales is not None else 0, _SOFT)
+        mesh.scales[self.name] = bound.x, min(lowest, bound.value.max())
         return _between(_soft_rows(sample, Map(N.left, N.sides), bound), mesh)

@@ -48,8 +48,7 @@ def _integral(squared: bool = False, timed: bool = False) -> Callable[[Response]
     def rows(r: Response) -> Rows:
         if (r.final != r.target).any():
             return _constant(np.inf)
-        error = r.y - r.target
-        error[np.abs(error) < 1e-11 * np.abs(error).max()] = 0  # round-off adds up over a long horizon
+        error = r.error
         weights = (r.grid.weights * r.t if timed else r.grid.weights)[:, None, None]
         if squared:
             return _summed(r, weights * error**2, lambda: 2 * weights * error)
@@ -141,10 +140,15 @@ class Transient(Metric):
             else None
         )
 
+    def _pieces(self, r: Response) -> Array:
+        if self.name not in r.measured:
+            r.measured[self.name] = self.of(r).values
+        return r.measured[self.name]
+
     def _value(self, r: Response) -> float:
         if not r.bounded:
             return np.inf
-        value = float(self.of(r).values.max())
+        value = float(self._pieces(r).max())
         return 0.0 if self.unit == "%" and value < _RESOLUTION else value
 
     def estimate(self, loop: Loop) -> float:
@@ -184,7 +188,7 @@ class Transient(Metric):
 
     def _hidden(self, r: Response, wider: Response) -> float:
         """The most that a piece which is not the worst one might be, without the smoothing."""
-        sharp, blurred = self.of(r).values, self.of(wider).values
+        sharp, blurred = self._pieces(r), self._pieces(wider)
         return float((sharp + (sharp - blurred) / 2)[sharp < sharp.max()].max(initial=0))
 
     def _smoothing_error(self, loop: Loop, r: Response, value: float) -> tuple[float, bool]:
