@@ -94,6 +94,20 @@ def test_bad_options(options, cause):
         autotune.retune(in_service("Ms <= 2", Kc=1, Ti=10), **options)
 
 
+def test_the_nearest_stable_design_keeps_integral_action():
+    # Ki G(0) has a negative eigenvalue, and the nearest stable gains would make it just zero.
+    G = [["1/(s+1)", "0"], ["0", "1/(s+1)"]]
+    result = confirmed(autotune.retune(in_service("Ms <= 2", G=G, Kp=[1, 1], Ki=[[1, 1.1], [1.1, 1]])))
+    assert np.linalg.eigvals(result.controller.Ki).real.min() > 0.005
+    assert result.constraints[-1].metric == "low_frequency_error"
+
+
+def test_nothing_to_change_and_a_plant_that_cannot_be_controlled():
+    assert not autotune.retune(in_service("iae <= 10", Kp=0)).feasible
+    with pytest.raises(InputError, match="singular"):
+        autotune.retune(in_service("Ms <= 2", G=[["1/(s+1)"] * 2] * 2, Kp=[1, 1]))
+
+
 def test_a_controller_of_the_wrong_size():
     with pytest.raises(InputError, match="the plant has 2 and 2"):
         autotune.retune("wood_berry", PID(1, 1))

@@ -53,7 +53,7 @@ class Problem(ABC, Generic[OptionsT]):
             )
             if not isinstance(self._bounds, Mapping):
                 raise InputError("bounds: expected a table such as { lambda = [1, 20] }")
-        _require_controllable(case)
+        require_controllable(case)
 
     @abstractmethod
     def variables(self) -> Sequence[Variable]:
@@ -167,7 +167,7 @@ def _naming(variable: str, keys: Mapping[str, Any]) -> str | None:
     return None
 
 
-def _require_controllable(case: Case) -> None:
+def require_controllable(case: Case) -> None:
     G = case.plant.G
     outputs, inputs = G.shape
     if outputs > inputs:

@@ -61,7 +61,7 @@ def on_design(verdict: Verdict) -> list[str]:
     return found
 
 
-def on_search(optimizer: Optimizer) -> list[str]:
+def on_search(optimizer: Optimizer, remedy: str) -> list[str]:
     """What ended the search, where that is not simply an optimum."""
     best, stop, found = optimizer.best, optimizer.task.watch.reason, []
     verdict = best.verdict
@@ -90,14 +90,9 @@ def on_search(optimizer: Optimizer) -> list[str]:
             "optimum, so add a rule such as a limit on noise_gain, or weigh iae_load in"
         )
     if not verdict.feasible:
-        remedy = (
-            "loosen the failing rules, "
-            if verdict.stable
-            else "narrow the ranges, " * verdict.case.family.uncertain
-        )
+        first = "looser rules, " if verdict.stable else "narrower ranges, " * verdict.case.family.uncertain
         found.append(
-            f"no feasible design was found, which does not prove that none exists; "
-            f"this is the nearest. To try: {remedy}"
-            'more freedom (freedom = "gains", another form), another method, or --solver optuna'
+            "no feasible design was found, which does not prove that none exists; this is the nearest. "
+            f"To try: {first}{remedy}"
         )
     return found

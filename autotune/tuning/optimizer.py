@@ -181,33 +181,38 @@ class Optimizer:
             if last and last.verdict.stable:
                 self._tighten(last.verdict, search, before)
             z = self._solve(search, before, solvers[-1:] if round_ else solvers, 1.0, near=near)
-            expected, begun = search.evaluate(z), search.evaluate(before)
-            assert expected is not None and begun is not None
             values = space.values(z)
             last = self.verify(space, values)
-            verdict = last.verdict
+            # After a long way, the grids and the scaling no longer suit the design.
             near = self.stop != "iteration limit" and np.abs(z - before).max() < 2
-            known.learn_plants(verdict)
-            known.learn_peaks(verdict)
-            if verdict.stable:
-                size = abs(expected.objective) + 1e-3 * abs(begun.objective)
-                agrees = abs(last.objective - expected.objective) <= 3e-3 * size and not any(
-                    seen > -2 * TOLERANCE and verdict.excess(rule) < -1e-3 and rule.quantity.metric.smooth
-                    for rule, seen in search.excesses(z).items()
-                )
-                gained = begun.objective - expected.objective > 2e-3 * size
-                # After a long way, the grids and the scaling no longer suit the design.
-                settled = near and (self.stop == "converged" or not gained)
-                if expected.violation > TOLERANCE and not verdict.feasible:
-                    if expected.violation > 0.9 * begun.violation:
-                        break
-                elif verdict.feasible and (
-                    (agrees and settled) or (round_ and not gained) or space.stopped(values)
-                ):
-                    break
+            if last.verdict.unstable_at in (self.task.case.family.centre, *known.unstable):
+                break  # only the sampled loop is unstable, which the search cannot see
+            if last.verdict.stable and self._finished(search, before, z, last, near, again=round_ > 0):
+                break
+            known.learn_plants(last.verdict)
+            known.learn_peaks(last.verdict)
             if space.rescale and not space.stopped(values):
                 space = space.rescale(values)
         return True
+
+    def _finished(
+        self, search: Search, before: Array, z: Array, last: Candidate, near: bool, again: bool
+    ) -> bool:
+        """Whether another round, after this one from `before` to z, is unlikely to gain anything."""
+        expected, begun, verdict = search.evaluate(z), search.evaluate(before), last.verdict
+        assert expected is not None and begun is not None
+        if not verdict.feasible:
+            return expected.violation > max(TOLERANCE, 0.9 * begun.violation)
+        size = abs(expected.objective) + 1e-3 * abs(begun.objective)
+        gained = begun.objective - expected.objective > 2e-3 * size
+        if (again and not gained) or last.space.stopped(last.values):
+            return True
+        held_back = any(
+            seen > -2 * TOLERANCE and verdict.excess(rule) < -1e-3 and rule.quantity.metric.smooth
+            for rule, seen in search.excesses(z).items()
+        )
+        agrees = abs(last.objective - expected.objective) <= 3e-3 * size and not held_back
+        return agrees and near and (self.stop == "converged" or not gained)
 
     def _tighten(self, verdict: Verdict, search: Search, z: Array) -> None:
         """Aim further inside any rule that verification finds worse than even the improved grids do."""
@@ -224,10 +229,8 @@ class Optimizer:
 
     def _step_inside(self) -> None:
         """A gradient solver closes in from outside the rules, so its last iterate needs a step back."""
-        found, watch = (
-            [(*search.boldest, search) for search in self._searches if search.boldest],
-            self.task.watch,
-        )
+        watch = self.task.watch
+        found = [(*search.boldest, search) for search in self._searches if search.boldest]
         if not found or watch.grace or not self.task.goal.constraints:
             return
         _, z, search = min(found, key=lambda entry: entry[0])

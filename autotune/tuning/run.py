@@ -25,6 +25,8 @@ from autotune.tuning.search import Task
 from autotune.tuning.verdict import Verdict, require_applicable
 from autotune.tuning.watch import Watch
 
+_REMEDY = 'more freedom (freedom = "gains", another form), another method, or --solver optuna'
+
 
 @cache
 def _thread_pools(with_scipy: bool) -> Any:
@@ -76,8 +78,8 @@ def result_of(
     )
 
 
-def conclude(optimizer: Optimizer, method: str, seed: Design, warnings: Sequence[str]) -> Result:
-    """The result for the best design of an optimization."""
+def conclude(optimizer: Optimizer, method: str, seed: Design, warnings: Sequence[str], remedy: str) -> Result:
+    """The result for the best design of an optimization. `remedy` is what to try if it is infeasible."""
     # The report's metrics visit more plants than the goal's did, and any of them may prove unstable.
     best = None
     while best is not optimizer.best:
@@ -87,7 +89,7 @@ def conclude(optimizer: Optimizer, method: str, seed: Design, warnings: Sequence
     solver = SolverReport(
         optimizer.solver_name, watch.reason or optimizer.stop, watch.evaluations, watch.seconds
     )
-    searched = advice.on_search(optimizer) if optimizer.solver_name != "none" else []
+    searched = advice.on_search(optimizer, remedy) if optimizer.solver_name != "none" else []
     result = result_of(best.verdict, method, best.values, solver, [*warnings, *searched])
     return replace(result, seed=seed, history=watch.history)
 
@@ -135,7 +137,7 @@ def tune(
         warnings += problem.warnings
         if not optimizer.halted:
             seed.verdict.complete()
-        result = conclude(optimizer, problem.name, seed.verdict.design(seed.values), warnings)
+        result = conclude(optimizer, problem.name, seed.verdict.design(seed.values), warnings, _REMEDY)
     notes = ["No goal was given, so this is the method's default."] * (case.goal is None)
     return replace(result, baselines=baselines, notes=[*problem.notes, *notes, *result.notes])
 
