@@ -100,6 +100,16 @@ def test_a_result_survives_strict_json_and_repeats(method):
     assert autotune.tune(again.case).metrics == result.metrics
 
 
+def test_switching_the_method_of_a_file_ignores_the_old_form():
+    result = autotune.tune("optimal_pi", {"method.name": "imc"})
+    assert result.feasible and any("method.form" in warning for warning in result.warnings)
+
+
+def test_a_number_is_a_first_order_measurement_filter():
+    plant = autotune.load(problem(FOPDT, plant={"measurement_filter": 2.5})).plant
+    assert plant.measurement_filter == autotune.parse("1/(2.5s+1)")
+
+
 def test_a_library_call_writes_no_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     autotune.tune("optimal_pi")

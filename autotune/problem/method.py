@@ -21,6 +21,7 @@ from autotune.problem.schema import Table, spelled, to_list, to_number
 from autotune.problem.space import Space, Values, Variable
 
 GROUP = "autotune.methods"
+_COMMON_OPTIONS = {"form", "freedom", "internal_model"}
 OptionsT = TypeVar("OptionsT", bound=Table)
 
 
@@ -41,6 +42,11 @@ class Problem(ABC, Generic[OptionsT]):
         self.notes: list[str] = []  # facts worth printing, such as the reduced model
         known = {key.lower() for key in self.Options.known_keys()}
         given = {key: value for key, value in case.method.items() if key.lower() != "name"}
+        # Switching the method of an existing file should not trip over what only the old one needed.
+        for key in [key for key in given if key.lower() in _COMMON_OPTIONS - known]:
+            self.warnings.append(
+                f"method.{key} = {given.pop(key)!r} does not apply to {self.name}, and is ignored"
+            )
         with located("method"):
             self.options = cast(
                 OptionsT, self.Options.read({k: v for k, v in given.items() if k.lower() in known})

@@ -64,6 +64,11 @@ def _table(key: str) -> BeforeValidator:
     return BeforeValidator(lambda value: value if isinstance(value, dict) else {key: value})
 
 
+def _lag(value: object) -> object:
+    """A bare number is the time constant of a first-order filter."""
+    return f"1/({value!r}*s + 1)" if isinstance(value, int | float) else value
+
+
 _Spans = Annotated[list[Positive], BeforeValidator(to_list)]
 _Parameters = dict[str, Annotated[ParameterTable, _table("nominal")]]
 
@@ -75,7 +80,7 @@ class PlantTable(Table):
     outputs: Texts | None = None
     input_span: _Spans | None = None
     output_span: _Spans | None = None
-    measurement_filter: Annotated[FilterTable, _table("G")] | None = None
+    measurement_filter: Annotated[FilterTable, _table("G"), BeforeValidator(_lag)] | None = None
     sample_time: NonNegative = 0.0
     parameters: Annotated[_Parameters, Field(max_length=MAX_PARAMETERS)] = {}
     alternatives: Annotated[list[AlternativeTable], Field(max_length=MAX_ALTERNATIVES)] = []
