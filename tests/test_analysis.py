@@ -150,6 +150,14 @@ def test_a_peak_that_only_the_beat_of_two_dead_times_reaches():
     assert (metrics["Ms"], metrics["GM"]) == approx((1 / 0.6, 2.5), rel=1e-3)
 
 
+@pytest.mark.parametrize("z", [0.1, 0.02, 0.005])
+def test_integrals_of_a_long_ringing(z):
+    t, w = np.linspace(0, 30 / z, 2_000_000), math.sqrt(1 - z**2)
+    error = np.abs(np.exp(-z * t) * (np.cos(w * t) + z / w * np.sin(w * t)))
+    metrics = checked(f"1/(s(s+{2 * z}))", 1).metrics
+    assert (metrics["iae"], metrics["itae"]) == approx(np.trapezoid([error, t * error], t), rel=1e-3)
+
+
 def test_skogestad_distillation():
     metrics = autotune.check("skogestad_distillation").metrics
     assert (metrics["mu_rp"], metrics["mu_rs"]) == approx((5.782, 0.526), rel=5e-4)

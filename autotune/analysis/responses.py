@@ -50,7 +50,7 @@ class Response:
         """y less its final value, without the round-off that would add up over a long horizon."""
         error = self.y - self.final
         size = np.abs(error)
-        error[size < 1e-11 * size.max()] = 0
+        error[size < 1e-10 * size.max()] = 0
         return np.asarray(error)
 
     @cached_property
@@ -63,7 +63,7 @@ class Response:
         """Whether the last window adds nothing, even with time as a weight."""
         weighted = self.grid.weights * self.t * self.transient
         late = self.t >= self.grid.lengths[-1] / GROWTH
-        rounding = 1e-10 * np.abs(self.y).max()
+        rounding = 1e-7 * np.abs(self.y).max()
         return bool(weighted[late].sum() <= 1e-3 * weighted.sum() or self.transient[late].max() <= rounding)
 
     @cached_property
@@ -71,8 +71,12 @@ class Response:
         """How far neighbouring windows disagree, beside the whole transient: a fast swing that is lost."""
         n = self.grid.points
         gap = self._windows[:-1, n // 2 :: GROWTH] - self._windows[1:, n // 2 // GROWTH : n // GROWTH]
-        area = np.abs(gap).sum(axis=(1, 2, 3)) @ self.grid.lengths[1:] / n
-        return float(area / (self.grid.weights @ self.transient + 1e-300))
+        area = np.abs(gap).sum(axis=(1, 2, 3)) * self.grid.lengths[1:] / n
+        weights = self.grid.weights * self.transient
+        late = (
+            area @ self.grid.lengths[:-1] / (weights @ self.t + 1e-300)
+        )  # a swing that lasts weighs on ITAE
+        return float(max(area.sum() / (weights.sum() + 1e-300), late / 3))
 
     def gradient(self, dy: Array, tangent: Tangent, dfinal: Array | float = 0.0) -> Array:
         """The gradient of sum(dy * y) + sum(dfinal * final), as one row."""
@@ -111,7 +115,7 @@ def ringing_points(loop: Loop) -> int:
     """The resolution that follows the plant's own lightly damped modes until they die out."""
     roots = loop.survey.resonances
     cycles = np.max(roots.imag / np.maximum(np.abs(roots.real), 1e-3 * roots.imag), initial=1)
-    return int(max(FINE, 2 ** np.ceil(np.log2(30 * cycles))))
+    return int(max(FINE, 2 ** np.ceil(np.log2(60 * cycles))))
 
 
 def working_times(loop: Loop, signals: set[Signal], points: int) -> TimeGrid:

@@ -129,10 +129,9 @@ def tune(
                 optimizer.run(space, space.seed)
             if optimizer.needs_relaxing:
                 optimizer, warnings = relaxed(optimizer)
+        others = problem.baselines() if compare and not optimizer.halted else {}
         baselines = {
-            name: Verdict(case, Goal(goal.objective), controller).complete().design({})
-            for name, controller in (problem.baselines() if compare and not optimizer.halted else {}).items()
-            if not any(q.name == "GM_mismatch" for q in goal.objective)
+            name: Verdict(case, Goal({}), other).complete().design({}) for name, other in others.items()
         }
         warnings += problem.warnings
         if not optimizer.halted:

@@ -180,7 +180,8 @@ class Transient(Metric):
             if (converged and r.seam < 2e-3) or points >= most:
                 break
             points *= 4
-        return Reading(max(0.0, value + correction) if r.settled and r.seam < 0.05 else np.nan)
+        known = r.settled and r.seam < 0.02 and (converged or correction <= 0.01 * self._size(value))
+        return Reading(max(0.0, value + correction) if known else np.nan)
 
     def _size(self, value: float) -> float:
         """What an error is compared with. For a percentage, it is a fair share of the step."""
@@ -202,7 +203,7 @@ class Transient(Metric):
             return max(change, change / 3), True
         if abs(change) <= 1e-2 * size:
             ratio = (wider - self._value(response(loop, self.signal, r.grid, widen=4))) / change
-            if 1.7 < ratio < 4.5:
+            if 1.8 < ratio < 2.15 or 3.7 < ratio < 4.3 or (abs(change) <= 1.5e-3 * size and ratio > 1.8):
                 return change / (min(ratio, 4) - 1) + 0.05 * abs(change), True
         return max(change, 0), False
 
