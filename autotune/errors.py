@@ -21,7 +21,12 @@ def located(where: str) -> Iterator[None]:
 def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one."""
     names = {candidate.lower(): candidate for candidate in known}
-    swapped = [other for other in names if sorted(other) == sorted(name.lower())]
+    initials = "".join(word[:1] for word in name.lower().replace(" ", "_").split("_"))
+    swapped = [
+        other
+        for other in names
+        if sorted(other) == sorted(name.lower()) or (other == initials and initials[1:])
+    ]
     near = swapped or get_close_matches(name.lower(), names, n=1, cutoff=0.5)
     hint = f"did you mean {names[near[0]]!r}?" if near else f"known: {', '.join(names.values()) or 'none'}"
     return InputError(f"unknown {what} {name[:60]!r}; {hint}")

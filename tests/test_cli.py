@@ -117,6 +117,17 @@ def test_retune_shows_before_and_after():
     assert "before" in done.stdout and "after" in done.stdout
 
 
+def test_a_wrong_sign_is_pointed_out():
+    assert "sign" in run("check", "loop.toml", "--set", "controller.Ki=-0.05").stderr
+
+
+def test_fit_does_not_replace_a_file_that_holds_a_goal(scratch):
+    record = str(shipped.folder("problems") / "simulated_step_test.csv")
+    assert run("fit", record, "--out", "loop.toml", log=True).exit_code == 2
+    assert (scratch / "loop.toml").read_text(encoding="utf-8") == LOOP
+    assert [run("fit", record, "--out", "new.toml", log=True).exit_code for _ in range(2)] == [0, 0]
+
+
 def test_users_text_stays_text():
     done = run(
         "check",
@@ -145,6 +156,7 @@ def test_users_text_stays_text():
         ("plant.sample_time=-1", ["plant.sample_time"]),
         ("plant.measurement_filter=2/(s+1)", ["measurement_filter", "gain of 1"]),
         ("plant.parameters.k={nominal=5, min=1, max=2}", ["parameters.k", "min <= nominal"]),
+        ("goal.subject_to=phase_margin > 60", ["goal", "'PM'"]),
         ("goal.minimize=iea", ["goal", "'iae'"]),
         ("goal.subject_to=mu_rp < 1", ["mu_rp", "[weights]"]),
         ("goal.subject_to=iae_dist < 1", ["iae_dist", "Gd"]),

@@ -46,9 +46,17 @@ def test_runs_of_letters_are_products_of_parameters():
 
 
 @pytest.mark.parametrize(
-    ("text", "warns"), [("2e-3s/(5s+1)", True), ("1/(2e-3s+1)", False), ("exp(-2e-3s)", False)]
+    ("text", "warns"),
+    [
+        ("2e-3s/(5s+1)", True),
+        ("1/(2e-3s+1)", False),
+        ("exp(-2e-3s)", False),
+        ("2exp(-3)/(10s+1)", True),
+        ("2exp(-3s)/10s+1", True),
+        ("(s/2+1)/s", False),
+    ],
 )
-def test_warns_where_a_number_may_mean_a_dead_time(text, warns):
+def test_warns_of_likely_slips(text, warns):
     assert bool(Expression(text).warnings) == warns
 
 

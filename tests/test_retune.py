@@ -68,6 +68,16 @@ def test_rounded_settings_are_what_is_verified(option, text):
     assert autotune.check(data | {"controller": data["controller"] | typed}).metrics == approx(result.metrics)
 
 
+def test_gains_in_percent_of_span_are_rounded_as_such():
+    data = in_service("Ms <= 1.5", Kc=2.25, Ti=8, units="percent")
+    data["plant"] |= {"input_span": 100, "output_span": 150}
+    result = confirmed(autotune.retune(data, digits=2, freeze=["Ti"]))
+    Kc = result.variables["Kc"]
+    assert result.seed.controller.Kp.item() == approx(1.5)
+    assert (Kc, result.variables["Ti"]) == (round(Kc, 2), 8)
+    assert result.controller.Kp.item() == approx(Kc / 1.5)
+
+
 def test_rounding_that_cannot_meet_the_goal_says_so():
     result = autotune.retune(in_service("Ms <= 1.3", "iae <= 12", Kp=2, Ki=1), decimals=0)
     assert not result.feasible

@@ -32,7 +32,8 @@ def _show_section(section: summary.Section) -> None:
 def show(result: Result) -> None:
     """The result for a person. The settings and the verdict come last, where the eye rests."""
     case = result.case
-    terminal.say(case.title or case.origin or "autotune", "bold")
+    if case.title or case.origin:
+        terminal.say(case.title or case.origin, "bold")
     sections = [
         summary.plant_section(case),
         summary.metrics_section(result),

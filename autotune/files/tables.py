@@ -61,6 +61,8 @@ def read_table(path: Path) -> tuple[dict[str, Any], list[str]]:
                 raise InputError(f"not valid JSON: {error}") from None
             if not isinstance(data, dict):
                 raise InputError("expected a JSON object")
+        elif path.suffix.lower() in (".csv", ".tsv"):
+            raise InputError("this looks like a test record; `autotune fit` turns it into a problem file")
         elif len(text) > MAX_TOML:
             raise InputError("the file is larger than the limit of 1 MiB")
         else:

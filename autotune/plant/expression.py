@@ -211,6 +211,19 @@ class _Parser:
         return lambda _: number
 
 
+def _likely_slips(tokens: list[str]) -> list[str]:
+    """Warnings for what is valid, but is more often a slip of the hand."""
+    shape, found = (
+        "".join("N" if _is_number(t) else t if t in (*RESERVED, *"()+-*/^") else "P" for t in tokens),
+        [],
+    )
+    if re.search(r"(exp|e\^)\(-[NP]\)", shape):
+        found.append("an exponential without s is read as a plain number; a dead time is written exp(-L s)")
+    if re.search(r"/[NP]\*?s\+N$", shape):
+        found.append("the last number is added to the whole fraction; a lag is written 1/(T s + 1)")
+    return found
+
+
 class Expression:
     """A transfer function whose text may use the parameter `names`."""
 
@@ -229,6 +242,7 @@ class Expression:
             + "{} exp({}s)".format(*token.lower().split("e"))
             for token in parser.doubtful
         ]
+        self.warnings += _likely_slips(parser.tokens)
         self._known: dict[tuple[float, ...], Transfer] = {}
 
     def at(self, values: Mapping[str, float]) -> Transfer:

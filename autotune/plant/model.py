@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from autotune.arrays import Array
-from autotune.errors import located
+from autotune.errors import InputError, located
 from autotune.plant.expression import ExpressionMatrix
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.transfer import Term, Transfer, factors_of
@@ -37,6 +37,15 @@ class Plant:
         """The spans of the outputs and of the inputs; 1 where none is given."""
         outputs, inputs = self.shape
         return np.array(self.output_span or [1.0] * outputs), np.array(self.input_span or [1.0] * inputs)
+
+    def gain_unit(self, units: str) -> Array:
+        """The controller gains, in engineering units, that equal 1 in `units`: "percent" of span or not."""
+        if units != "percent":
+            return np.ones(self.shape[::-1])
+        if not (self.input_span and self.output_span):
+            raise InputError('gains in "percent" need input_span and output_span in [plant]')
+        outputs, inputs = self.spans
+        return np.asarray(inputs[:, None] / outputs)
 
     @cached_property
     def held(self) -> TransferMatrix:

@@ -57,9 +57,7 @@ class Case:
                     signed = (goal.minimize or {}) | {k: -w for k, w in (goal.maximize or {}).items()}
                     self.goal = Goal.of(signed, goal.subject_to)
             with located("controller"):
-                self.controller = (
-                    _controller(table.controller, (inputs, outputs)) if table.controller else None
-                )
+                self.controller = _controller(table.controller, self.plant) if table.controller else None
 
     def changed(self, changes: Mapping[str, Any]) -> Case:
         """The case with dotted keys set, such as {"method.form": "PID"}. None removes a key."""
@@ -183,8 +181,8 @@ def _gains(table: ControllerTable, key: str, shape: tuple[int, int], absent: flo
         return np.array(rows)
 
 
-def _controller(table: ControllerTable, shape: tuple[int, int]) -> Controller:
-    given = table.model_fields_set
+def _controller(table: ControllerTable, plant: Plant) -> Controller:
+    given, unit, shape = table.model_fields_set, plant.gain_unit(table.units), plant.shape[::-1]
     if table.K:
         with located("K"):
             K = parse_matrix(table.K)
@@ -194,7 +192,7 @@ def _controller(table: ControllerTable, shape: tuple[int, int]) -> Controller:
     if given & set(TERMS):
         if given & set(Settings._fields) or table.form in ("standard", "series"):
             raise InputError('give either Kp, Ki and Kd, or Kc, Ti and Td with form = "standard" or "series"')
-        Kp, Ki, Kd = (_gains(table, key, shape) for key in TERMS)
+        Kp, Ki, Kd = (unit * _gains(table, key, shape) for key in TERMS)
         return PID(Kp, Ki, Kd, table.Tf, table.b, table.c)
     if "Kc" not in given or table.form == "parallel":
         raise InputError("give Kp, Ki and Kd; or Kc, Ti and Td with their form; or a transfer function K")
@@ -205,5 +203,5 @@ def _controller(table: ControllerTable, shape: tuple[int, int]) -> Controller:
         to_parallel(table.form or "standard", Settings(*element), table.Tf)
         for element in zip(Kc.flat, Ti.flat, Td.flat, strict=True)
     ]
-    Kp, Ki, Kd = np.array(gains).T.reshape(3, *shape)
+    Kp, Ki, Kd = unit * np.array(gains).T.reshape(3, *shape)
     return PID(Kp, Ki, Kd, table.Tf, table.b, table.c)

@@ -123,6 +123,7 @@ class ControllerTable(Table):
     Tf: NonNegative = 0.0
     b: Number = 1.0
     c: Number = 1.0
+    units: Literal["engineering", "percent"] = "engineering"
     K: TextMatrix | None = None
     kind: Literal["pid"] = "pid"
 
@@ -144,6 +145,7 @@ class RetuneTable(Table):
     digits: Annotated[int, Field(ge=1, le=15)] | None = None
     decimals: Annotated[int, Field(ge=0, le=15)] | None = None
     form: Literal["parallel", "standard", "series"] | None = None
+    units: Literal["engineering", "percent"] | None = None
 
 
 class ProblemTable(Table):

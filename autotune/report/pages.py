@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import tomli_w
 
 from autotune.problem.case import Case
-from autotune.problem.goal import Quantity
 from autotune.report import canvas, designs, fits, peaks, studies, summary
 from autotune.report.document import Block, Document, Listing, Part, fragment, page
 from autotune.report.glossary import MEANINGS
@@ -65,8 +64,8 @@ def _settings_part(result: Result) -> Part:
 def _metrics(result: Result) -> Section:
     """The table of metrics, with the meaning of each."""
     section = summary.metrics_section(result)
-    names = (row[0].partition(" ")[0] for row in section.rows[1:])
-    meanings = ["", *(MEANINGS.get(Quantity.parse(name).name, "") for name in names)]
+    names = (row[0].partition(" ")[0].rstrip(")").rpartition("(")[2] for row in section.rows)
+    meanings = [MEANINGS.get(name, "") for name in names]
     rows = [[name, meaning, *values] for (name, *values), meaning in zip(section.rows, meanings, strict=True)]
     return Section("", ["", "", *section.header[1:]], rows, 2)
 

@@ -15,7 +15,7 @@ from autotune.controllers.pid import PID, TERMS
 from autotune.errors import InputError
 from autotune.plant.matrix import TransferMatrix
 from autotune.problem.case import Case
-from autotune.problem.goal import Goal, Quantity
+from autotune.problem.goal import Constraint, Goal, Quantity
 from autotune.result import Design, Result
 
 
@@ -94,6 +94,19 @@ def metrics_section(result: Result) -> Section:
     """Every metric, with the seed and any baselines beside the result."""
     designs = _compared(result)
     rows = [["stable", *("yes" if design.stable else "NO" for design in designs.values())]]
+    if rules := [Constraint.parse(check.rule) for check in result.constraints]:
+        figures = [
+            [design.metrics.get(str(rule.quantity), math.nan) for rule in rules]
+            for design in designs.values()
+        ]
+        known = [
+            not (design.stable and np.isnan(row).any())
+            for design, row in zip(designs.values(), figures, strict=True)
+        ]
+        met = ["yes" if all(map(Constraint.holds, rules, row)) else "NO" for row in figures]
+        rows.append(
+            ["meets the rules", *(word if sure else "-" for word, sure in zip(met, known, strict=True))]
+        )
     for name in dict.fromkeys(name for design in (result, *designs.values()) for name in design.metrics):
         unit = Quantity.parse(name).metric.unit.replace("time", time_unit(result.case))
         rows.append(
@@ -122,10 +135,14 @@ def _pid_sections(pid: PID, case: Case, whole: bool) -> list[Section]:
     inputs = case.inputs if whole else [f"loop {k + 1}" for k in range(pid.shape[0])]
     used = [(i, j) for i, j in np.ndindex(pid.shape) if any(getattr(pid, term)[i, j] for term in TERMS)]
     paths = [f"{case.outputs[j]} -> {inputs[i]}" for i, j in used]
-    shared = [f"Tf = {figure(pid.Tf)} {unit}"] * (len(terms) == 3)
+    shared = [f"Tf = {figure(pid.Tf)} {case.time_unit}".strip()] * (len(terms) == 3)
     if (pid.b, pid.c) != (1, 1):
         shared.append(
             f"set-point weights b = {figure(pid.b)} on P" + f", c = {figure(pid.c)} on D" * (len(terms) == 3)
+        )
+    if case.plant.input_span or case.plant.output_span:
+        shared.append(
+            "Gains are in engineering units. `autotune export` gives them in percent of span, as a DCS has them."
         )
     formulas = FORMULAS if len(terms) == 3 else {"parallel": "Kp + Ki/s", "standard": "Kc (1 + 1/(Ti s))"}
     header = ["", "Kp", f"Ki (1/{unit})", f"Kd ({unit})"][: 1 + len(terms)]

@@ -11,7 +11,8 @@ import numpy as np
 from autotune.analysis.loop import Sample
 from autotune.arrays import Array, norm
 from autotune.controllers.base import Controller
-from autotune.errors import located
+from autotune.controllers.pid import PID
+from autotune.errors import InputError, located
 from autotune.plant.interaction import time_scale
 from autotune.problem.case import Case
 from autotune.problem.goal import Constraint, Goal
@@ -88,9 +89,12 @@ def retune(
         controller, goal = require_fit(case, controller), _goal(case)
         require_controllable(case)
         require_applicable(case, goal, controller)
-        with located("retune.form"):
+        with located("retune"):
             form = options.form or table.get("form", "standard" if "Kc" in table else "parallel")
-            dials = dials_of(controller, form, variables or {})
+            units = options.units or table.get("units", "engineering")
+            if units == "percent" and not isinstance(controller, PID):
+                raise InputError('only a plain PID has gains in "percent"')
+            dials = dials_of(controller, form, case.plant.gain_unit(units), variables or {})
         space, old = space_of(dials, case), np.array(list(dials.values.values()))
 
         def distance(x: Array) -> tuple[float, Array]:
@@ -119,6 +123,11 @@ def retune(
                 if exact and not optimizer.best.verdict.feasible:
                     warnings.append("the goal can be met, but not after rounding; allow more digits")
         result = conclude(optimizer, "retune", before.complete().design(dials.values), warnings, _REMEDY)
+    notes = ["The settings under Changes are in percent of span."] * (units == "percent")
+    notes += ["No rules were given, so these are the default ones."] * any(
+        rule.default for rule in goal.constraints
+    )
+    result = replace(result, notes=[*notes, *result.notes])
     return _annotated(result, np.array(list(result.variables.values())) / old - 1, guarded=bool(guard))
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from autotune.arrays import Array
 from autotune.controllers.base import Controller
 from autotune.controllers.forms import Settings, from_parallel, to_parallel
 from autotune.controllers.network import Link, Network, pid_of, with_pid
@@ -28,16 +29,17 @@ class Dials:
     coupled: bool = False  # whether an output drives several inputs
 
 
-def _pid_dials(controller: Controller, pid: PID, form: str) -> Dials:
+def _pid_dials(controller: Controller, pid: PID, form: str, unit: Array) -> Dials:
     names = TERMS if form == "parallel" else Settings._fields
 
-    def table(of: PID) -> np.ndarray:
-        gains = np.stack([of.Kp, of.Ki, of.Kd], axis=-1)
+    def table(of: PID) -> Array:
+        gains = np.stack([of.Kp, of.Ki, of.Kd], axis=-1) / unit[:, :, None]
         if form == "parallel":
             return gains
         return np.array([[from_parallel(form, P, I, D, pid.Tf) for P, I, D in row] for row in gains])
 
-    old = table(pid)
+    # Converting between forms and units leaves round-off, which must not show in a frozen setting.
+    old = np.char.mod("%.14g", table(pid)).astype(float)
     places = {
         gain_name(names[t], (i, j), pid.shape): (i, j, t)
         for i, j, t in np.ndindex(old.shape)
@@ -58,11 +60,14 @@ def _pid_dials(controller: Controller, pid: PID, form: str) -> Dials:
             new = np.array(
                 [[to_parallel(form, Settings(*element), pid.Tf) for element in row] for row in new]
             )
-        return with_pid(controller, pid.replace(**dict(zip(TERMS, np.moveaxis(new, -1, 0), strict=True))))
+        return with_pid(
+            controller, pid.replace(**dict(zip(TERMS, unit * np.moveaxis(new, -1, 0), strict=True)))
+        )
 
     coupled = bool((((pid.Kp != 0) | (pid.Ki != 0)).sum(axis=0) > 1).any())
     times = {name for name in places if name.startswith("T")}
-    return Dials(read(pid), build, {name: place[1] for name, place in places.items()}, times, read, coupled)
+    values = {name: float(old[place]) for name, place in places.items()}
+    return Dials(values, build, {name: place[1] for name, place in places.items()}, times, read, coupled)
 
 
 def _time_constants(link: Link) -> list[float]:
@@ -102,9 +107,9 @@ def _network_dials(network: Network, variables: Mapping[str, float]) -> Dials:
     return Dials(values, build, {}, set(names.values()))
 
 
-def dials_of(controller: Controller, form: str, variables: Mapping[str, float]) -> Dials:
+def dials_of(controller: Controller, form: str, unit: Array, variables: Mapping[str, float]) -> Dials:
     """The settings of the controller's PID in `form`; or else its filter times, named as in `variables`."""
     if pid := pid_of(controller):
-        return _pid_dials(controller, pid, form)
+        return _pid_dials(controller, pid, form, unit)
     assert isinstance(controller, Network)
     return _network_dials(controller, variables)

@@ -9,6 +9,7 @@ import numpy as np
 from autotune.analysis.grids import band
 from autotune.analysis.loop import Loop
 from autotune.controllers.pid import PID, TERMS
+from autotune.plant.interaction import steady_gain
 from autotune.problem.goal import Quantity
 from autotune.tuning.optimizer import Optimizer
 from autotune.tuning.verdict import Verdict
@@ -18,12 +19,20 @@ def _plant_text(plant: dict[str, float | str]) -> str:
     return ", ".join(f"{k} = {v}" if isinstance(v, str) else f"{k} = {v:.6g}" for k, v in plant.items())
 
 
+def _sign_hint(verdict: Verdict) -> str:
+    G, pid = verdict.case.plant.G, verdict.controller
+    if not (isinstance(pid, PID) and G.shape == (1, 1)) or G.unstable_poles.any():
+        return ""
+    wrong = steady_gain(G).item() * (pid.Ki.item() or pid.Kp.item()) < 0
+    return "; the controller's gain must have the sign of the plant's" * wrong
+
+
 def on_verdict(verdict: Verdict) -> list[str]:
     """Each way in which the controller fails."""
     family = verdict.case.family
     if verdict.unstable_at is not None:
         where = f" for the plant with {_plant_text(family.describe(verdict.unstable_at))}" * family.uncertain
-        return [f"the closed loop is unstable{where}"]
+        return [f"the closed loop is unstable{where}{_sign_hint(verdict)}"]
     found = []
     for rule in verdict.broken:
         value = verdict.value(rule.quantity)
@@ -53,7 +62,9 @@ def on_design(verdict: Verdict) -> list[str]:
     if not (verdict.stable and isinstance(pid, PID)):
         return found
     if pid.shape == (1, 1) and pid.b == 1 and verdict.value(Quantity("overshoot")) > 20:
-        found.append('A set-point weight, b = "tune" in [method], would cut the overshoot.')
+        found.append(
+            'A set-point weight b below 1 would cut the overshoot; `tune` finds one with method.b = "tune".'
+        )
     for k, name in enumerate(case.inputs) if min(pid.shape) > 1 and case.plant.G.stable else ():
         working = (np.arange(pid.shape[0]) != k)[:, None]
         if not Loop(case.plant, pid.replace(**{term: getattr(pid, term) * working for term in TERMS})).stable:
@@ -79,7 +90,7 @@ def on_search(optimizer: Optimizer, remedy: str) -> list[str]:
     if list(stopped) == ["Tf"]:
         found.append(
             f"the derivative filter rests on its bound, Tf = {best.values['Tf']:.4g}; "
-            "fix Tf, or limit noise_gain more tightly"
+            "fix Tf, or let a limit on noise_gain choose it"
         )
     elif stopped:
         names = ", ".join(f"{name} = {stopped[name]:.4g}" for name in list(stopped)[:4]) + ", ..." * (

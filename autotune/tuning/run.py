@@ -138,6 +138,8 @@ def tune(
             seed.verdict.complete()
         result = conclude(optimizer, problem.name, seed.verdict.design(seed.values), warnings, _REMEDY)
     notes = ["No goal was given, so this is the method's default."] * (case.goal is None)
+    if case.goal and not case.goal.objective:
+        notes.append("The objective is the default one. Your rules replace the default rules.")
     return replace(result, baselines=baselines, notes=[*problem.notes, *notes, *result.notes])
 
 

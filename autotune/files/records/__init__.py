@@ -14,6 +14,7 @@ import pandas as pd
 import tomli_w
 
 from autotune.errors import InputError, located, unknown
+from autotune.files import tables
 from autotune.files.records.columns import Key
 from autotune.files.records.reading import Request, to_record
 from autotune.files.records.table import frame_table, read_table
@@ -22,6 +23,7 @@ from autotune.files.text import write_whole
 from autotune.plant.fitting import Fit, Record, fit_records
 
 __all__ = ["Fit", "fit", "write_problem"]
+_FITTED_KEYS = {"title", "time_unit", "plant", "G", "inputs", "outputs", "parameters"}
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
@@ -100,8 +102,25 @@ def fit(
     return fit_records(_in_one_unit(found, time_unit), model, start, end)
 
 
+def require_only_a_model(path: str | Path) -> None:
+    """Raise if `path` holds more than an earlier fit wrote there, since that would be lost."""
+    if not Path(path).is_file():
+        return
+    try:
+        data = tables.read_table(Path(path))[0]
+    except InputError:
+        return
+    plant = data.get("plant")
+    extra = {*data, *(plant if isinstance(plant, dict) else ())} - _FITTED_KEYS
+    if extra:
+        raise InputError(
+            f"{path}: it also holds {', '.join(sorted(extra))}, which would be lost; choose another name"
+        )
+
+
 def write_problem(result: Fit, path: str | Path, inputs: Iterable[str | Path] = ()) -> None:
     """Write the plant as a problem file, never over one of `inputs`. Warnings go with it as comments."""
+    require_only_a_model(path)
     comments = "".join(
         "# warning: " + "".join(c if c.isprintable() else " " for c in warning) + "\n"
         for warning in result.warnings
