@@ -10,6 +10,7 @@ from slycot import ab13md
 import autotune
 from autotune import PID, InputError
 from autotune.analysis.loop import Loop, Sample
+from autotune.analysis.metrics import METRICS
 from autotune.analysis.mu import mu_bound
 from autotune.analysis.responses import whole_response
 from autotune.controllers.forms import Settings, from_parallel, to_parallel
@@ -158,9 +159,22 @@ def test_integrals_of_a_long_ringing(z):
     assert (metrics["iae"], metrics["itae"]) == approx(np.trapezoid([error, t * error], t), rel=1e-3)
 
 
+def test_the_delay_margin_comes_from_the_last_of_many_crossings():
+    # A weak, late echo makes the gain cross 1 many times, far above the first swings of the ripple.
+    G, w = "1/(s+0.1) + 0.02exp(-30s)/(s+0.1)", np.linspace(45, 55, 2_000_000)
+    L = 50 * (1 + 0.02 * np.exp(-30j * w)) / (1j * w + 0.1)
+    at = np.flatnonzero(np.diff(np.abs(L) > 1))
+    metrics = checked(G, 50).metrics
+    assert metrics["delay_margin"] == approx((np.angle(-L[at]) / w[at]).min(), rel=1e-4)
+    assert metrics["PM"] == approx(np.degrees(np.angle(-L[at])).min(), rel=1e-4)
+
+
 def test_skogestad_distillation():
     metrics = autotune.check("skogestad_distillation").metrics
     assert (metrics["mu_rp"], metrics["mu_rs"]) == approx((5.782, 0.526), rel=5e-4)
+    case = autotune.load("skogestad_distillation")
+    loop, books_grid = Loop(case.plant, case.controller, case.weights), 1j * np.logspace(-3, 3, 61)
+    assert METRICS["mu_rp"].curve(loop, books_grid).max() == approx(5.7726, abs=2e-4)
 
 
 WIDE = [["exp(-s)/(3*s+1)", "0", "0.5/(s+1)"], ["0.3*exp(-2*s)/(4*s+1)", "2*exp(-0.5*s)/(6*s+1)", "0"]]

@@ -129,6 +129,11 @@ def test_every_gain_free(name, solver, most):
     assert result.metrics["iae"] <= most
 
 
+@pytest.mark.slow
+def test_hvac_at_the_papers_own_mu():
+    assert confirmed(autotune.tune("hvac", {"goal.subject_to": "mu_rp <= 1.243"})).objective <= 1.005 * 182.6
+
+
 def test_each_level_is_no_worse_than_the_last():
     costs = [
         autotune.tune("wood_berry", {"method.freedom": f}).objective for f in ("terms", "columns", "gains")

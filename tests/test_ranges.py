@@ -62,6 +62,12 @@ def test_a_mean_objective_differs_from_the_worst():
     assert worst["iae"] < mean["iae"] and mean["mean(iae)"] < worst["mean(iae)"]
 
 
+def test_a_run_cut_short_still_verifies_its_rules_over_the_box():
+    data = problem("k*exp(-s)/(3*s+1)", "Ms <= 4", minimize="iae", plant=box(k=(0.8, 1.2)))
+    result = confirmed(autotune.tune(data, {"solver.time_limit": 1e-6}))
+    assert set(result.metrics) == {"iae", "Ms"}
+
+
 def test_operating_points():
     plant = {
         "alternatives": [{"name": "low flow", "G": "3*exp(-2*s)/(4*s+1)"}, {"G": "0.5*exp(-0.5*s)/(2*s+1)"}]

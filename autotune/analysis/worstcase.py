@@ -193,7 +193,8 @@ class Assessment:
             points = list(weights)
         elif self.family.uncertain and scope == "worst":
             points = self._suspects(metric)
-        readings = {point: metric.read(self.loop(point)) for point in points}
+        read = metric.confirm if metric.name in self._ruled else metric.read
+        readings = {point: read(self.loop(point)) for point in points}
         points.sort(key=lambda point: -_badness(metric, readings[point].value))
         value = (
             sum(w * readings[point].value for point, w in weights.items())

@@ -141,9 +141,7 @@ def _pid_sections(pid: PID, case: Case, whole: bool) -> list[Section]:
             f"set-point weights b = {figure(pid.b)} on P" + f", c = {figure(pid.c)} on D" * (len(terms) == 3)
         )
     if case.plant.input_span or case.plant.output_span:
-        shared.append(
-            "Gains are in engineering units. `autotune export` gives them in percent of span, as a DCS has them."
-        )
+        shared.append("Gains are in engineering units. `autotune export` gives them in percent of span.")
     formulas = FORMULAS if len(terms) == 3 else {"parallel": "Kp + Ki/s", "standard": "Kc (1 + 1/(Ti s))"}
     header = ["", "Kp", f"Ki (1/{unit})", f"Kd ({unit})"][: 1 + len(terms)]
     rows = [

@@ -35,7 +35,7 @@ def _pid_dials(controller: Controller, pid: PID, form: str, unit: Array) -> Dial
     def table(of: PID) -> Array:
         gains = np.stack([of.Kp, of.Ki, of.Kd], axis=-1) / unit[:, :, None]
         if form == "parallel":
-            return gains
+            return np.asarray(gains)
         return np.array([[from_parallel(form, P, I, D, pid.Tf) for P, I, D in row] for row in gains])
 
     # Converting between forms and units leaves round-off, which must not show in a frozen setting.

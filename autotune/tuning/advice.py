@@ -10,7 +10,6 @@ from autotune.analysis.grids import band
 from autotune.analysis.loop import Loop
 from autotune.controllers.pid import PID, TERMS
 from autotune.plant.interaction import steady_gain
-from autotune.problem.goal import Quantity
 from autotune.tuning.optimizer import Optimizer
 from autotune.tuning.verdict import Verdict
 
@@ -23,7 +22,7 @@ def _sign_hint(verdict: Verdict) -> str:
     G, pid = verdict.case.plant.G, verdict.controller
     if not (isinstance(pid, PID) and G.shape == (1, 1)) or G.unstable_poles.any():
         return ""
-    wrong = steady_gain(G).item() * (pid.Ki.item() or pid.Kp.item()) < 0
+    wrong = bool(steady_gain(G).item() * (pid.Ki.item() or pid.Kp.item()) < 0)
     return "; the controller's gain must have the sign of the plant's" * wrong
 
 
@@ -61,7 +60,7 @@ def on_design(verdict: Verdict) -> list[str]:
         )
     if not (verdict.stable and isinstance(pid, PID)):
         return found
-    if pid.shape == (1, 1) and pid.b == 1 and verdict.value(Quantity("overshoot")) > 20:
+    if pid.shape == (1, 1) and pid.b == 1 and verdict.design({}).metrics.get("overshoot", 0) > 20:
         found.append(
             'A set-point weight b below 1 would cut the overshoot; `tune` finds one with method.b = "tune".'
         )

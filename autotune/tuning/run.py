@@ -82,14 +82,19 @@ def conclude(optimizer: Optimizer, method: str, seed: Design, warnings: Sequence
     """The result for the best design of an optimization. `remedy` is what to try if it is infeasible."""
     # The report's metrics visit more plants than the goal's did, and any of them may prove unstable.
     best = None
+    hurried = optimizer.halted and optimizer.task.case.family.uncertain
     while best is not optimizer.best:
         best = optimizer.best
-        best.verdict.complete()
+        if not hurried:  # searching the ranges for every other metric could take longer than the search had
+            best.verdict.complete()
     watch = optimizer.task.watch
     solver = SolverReport(
         optimizer.solver_name, watch.reason or optimizer.stop, watch.evaluations, watch.seconds
     )
     searched = advice.on_search(optimizer, remedy) if optimizer.solver_name != "none" else []
+    searched += [
+        "only the goal's metrics were searched over the ranges; `autotune check` gives them all"
+    ] * hurried
     result = result_of(best.verdict, method, best.values, solver, [*warnings, *searched])
     return replace(result, seed=seed, history=watch.history)
 

@@ -66,6 +66,10 @@ class Metric(ABC):
     def read(self, loop: Loop) -> Reading:
         """The value for a stable loop. What error remains is added on the unfavourable side."""
 
+    def confirm(self, loop: Loop) -> Reading:
+        """A still more careful reading, for a metric on which a rule depends."""
+        return self.read(loop)
+
     def estimate(self, loop: Loop) -> float:
         """A quicker value, good enough to rank plants."""
         return self.read(loop).value

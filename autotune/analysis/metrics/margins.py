@@ -34,12 +34,11 @@ def _crossings(function: _Function, s: Array, turn: complex, level: float) -> Cr
     values = function(s)
     above = (turn * values).real > level
     k, loop = np.nonzero(above[1:] != above[:-1])
-    if (
-        len(k) > 24 * values.shape[1]
-    ):  # of the endless crossings of a dead time, the small late ones decide nothing
-        keep = np.argsort(-np.maximum(np.abs(values[k, loop]), np.abs(values[k + 1, loop])))[
-            : 24 * values.shape[1]
-        ]
+    most = 24 * values.shape[1]
+    if len(k) > most:
+        # Of the endless crossings of a dead time, only large ones decide; for a delay margin, late ones too.
+        size = np.maximum(np.abs(values[k, loop]), np.abs(values[k + 1, loop]))
+        keep = np.union1d(np.argsort(-size)[:most], np.argsort(-size * s.imag[k])[: most * bool(level)])
         k, loop = k[keep], loop[keep]
     low, high, f_low, f_high = s.imag[k], s.imag[k + 1], values[k, loop], values[k + 1, loop]
     each = np.arange(len(k))
@@ -123,9 +122,12 @@ class Margin(Metric):
 
     def _thorough(self, loop: Loop, s: Array) -> Array:
         """The grid, and more of the ripple wherever a late crossing could be the deciding one."""
-        if self.at_unit_gain:
-            return s
-        extra, _ = further(loop, s.imag, -self._function(loop)(s).real.min(axis=1, initial=0))
+        real = self._function(loop)(s).real
+        distance = np.abs(real - 0.5).min(axis=1)
+        near_unit_gain = (distance < 0.2) * (1 - distance / 100)
+        extra, _ = further(
+            loop, s.imag, near_unit_gain if self.at_unit_gain else -real.min(axis=1, initial=0)
+        )
         return 1j * np.unique(np.append(s.imag, extra)) if len(extra) else s
 
     def _lost(self, loop: Loop, s: Array) -> bool:

@@ -13,6 +13,7 @@ from autotune.analysis.loop import Loop, Sample
 from autotune.analysis.metrics.base import Mesh, Metric, Reading
 from autotune.analysis.responses import (
     COARSE,
+    FINE,
     Response,
     Signal,
     most_points,
@@ -163,10 +164,17 @@ class Transient(Metric):
         near, far = (np.abs(self.signal(loop.at(poles + d * np.abs(poles))).value) for d in (1e-6, 1e-4))
         return bool((near > 10 * far + 1e-300).any())
 
-    def read(self, loop: Loop) -> Reading:
+    def confirm(self, loop: Loop) -> Reading:
+        # A spike much narrower than the smoothing does not show in how the smoothing changes the value.
+        return self.read(loop, 4 * FINE)
+
+    def read(self, loop: Loop, least_points: int = FINE) -> Reading:
         if self._diverges(loop):
             return Reading(np.inf)
-        most, points = most_points(loop, whole_response(loop, self.signal).grid), ringing_points(loop)
+        most, points = (
+            most_points(loop, whole_response(loop, self.signal).grid),
+            max(least_points, ringing_points(loop)),
+        )
         while True:
             r = whole_response(loop, self.signal, min(points, most))
             value = self._value(r)
