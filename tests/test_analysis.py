@@ -169,6 +169,15 @@ def test_the_delay_margin_comes_from_the_last_of_many_crossings():
     assert metrics["PM"] == approx(np.degrees(np.angle(-L[at])).min(), rel=1e-4)
 
 
+@pytest.mark.parametrize("delay", np.linspace(1, 1.2, 9))
+def test_a_sharp_crest_between_samples_is_not_passed_over(delay):
+    # The loop gain is near 0.78 over a few periods, where each crest of S is narrower than the grid's step.
+    G, w = f"0.78*exp(-{delay}*s)*(20*s)/(s**2+20*s+900)", np.linspace(1, 100, 1_000_000)
+    true = np.abs(1 / (1 + autotune.parse(G)(1j * w))).max()
+    loop = Loop(autotune.load(problem(G)).plant, PID(1))
+    assert METRICS["Ms"].read(loop).value == approx(true, rel=1e-4)
+
+
 def test_skogestad_distillation():
     metrics = autotune.check("skogestad_distillation").metrics
     assert (metrics["mu_rp"], metrics["mu_rs"]) == approx((5.782, 0.526), rel=5e-4)

@@ -147,8 +147,7 @@ class Assessment:
 
     def _estimate(self, metric: Metric, point: Point) -> float:
         if (metric.name, point) not in self._badness:
-            loop = self.loop(point)
-            value = metric.read(loop).value if metric.name in self._ruled else metric.estimate(loop)
+            value = metric.estimate(self.loop(point), careful=metric.name in self._ruled)
             self._badness[metric.name, point] = _badness(metric, value)
         return self._badness[metric.name, point]
 

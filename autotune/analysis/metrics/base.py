@@ -70,8 +70,8 @@ class Metric(ABC):
         """A still more careful reading, for a metric on which a rule depends."""
         return self.read(loop)
 
-    def estimate(self, loop: Loop) -> float:
-        """A quicker value, good enough to rank plants."""
+    def estimate(self, loop: Loop, careful: bool) -> float:
+        """A quicker value, good enough to rank plants; `careful` tells close ones apart."""
         return self.read(loop).value
 
     @abstractmethod

@@ -11,7 +11,7 @@ from autotune.analysis.loop import Loop
 from autotune.analysis.metrics.base import Reading
 from autotune.arrays import Array
 
-_CRESTS = 24
+_CRESTS = 24  # that are reported
 _SCAN = 40_000  # points, for up to four loops
 _NO_RIPPLE = 2e-4
 
@@ -22,6 +22,10 @@ Curve = Callable[[Array, float], Array]
 def _several_dead_times(loop: Loop) -> bool:
     blocks = [loop.plant.seen, *(edge.block for edge in loop.controller.edges())]
     return len({delay for block in blocks for delay in getattr(block, "delays", ()) if delay}) > 1
+
+
+def _budget(loop: Loop) -> int:
+    return _SCAN * 16 // max(16, max(loop.plant.shape) ** 2)
 
 
 def further(loop: Loop, omega: Array, values: Array) -> tuple[Array, bool]:
@@ -44,7 +48,7 @@ def further(loop: Loop, omega: Array, values: Array) -> tuple[Array, bool]:
     near = near[np.abs(near / top - 1) < 0.3]
     if not _several_dead_times(loop):
         return near, True
-    start, count = max(dense_end(loop), high[0] / 1.6), _SCAN * 16 // max(16, max(loop.plant.shape) ** 2)
+    start, count = max(dense_end(loop), high[0] / 1.6), _budget(loop)
     if (1.6 * high[-1] - start) / step <= count:
         return np.arange(start, 1.6 * high[-1], step), True
     end = min(1.6 * high[-1], 1e7 * step)
@@ -53,14 +57,26 @@ def further(loop: Loop, omega: Array, values: Array) -> tuple[Array, bool]:
     return np.concatenate([near, start + step * np.arange(count // 2), bursts.ravel()]), False
 
 
+def _promise(values: Array) -> Array:
+    """How high each crest may be, from a row of three samples around it.
+
+    A sharp resonance can stand far above its samples. It then shows in how steeply they fall away.
+    """
+    drop = values[:, 1] / np.maximum(values.min(axis=1), 1e-300)
+    return np.asarray(values[:, 1] * np.minimum(drop, 4) ** 3)
+
+
 def _narrow(curve: Curve, low: Array, high: Array, best: float) -> tuple[Array, Array]:
     """The frequency and a ceiling for the crest in each bracket that can rival the best value."""
     for zoom in range(10):
         points = low[:, None] * (high / low)[:, None] ** np.linspace(0, 1, 9)
         values = curve(1j * points.ravel(), 0.95 * best).reshape(points.shape)
         best = max(best, float(values.max()))
-        rivals = np.flatnonzero(values.max(axis=1) >= min(0.97 * best, values.max()))
-        k = np.clip(values[rivals].argmax(axis=1), 1, 7)
+        tops = np.clip(values.argmax(axis=1), 1, 7)
+        around = np.arange(len(tops))[:, None], tops[:, None] + [-1, 0, 1]
+        promise = np.maximum(_promise(values[around]), values.max(axis=1))
+        rivals = np.flatnonzero(promise >= min(0.97 * best, values.max()))
+        k = tops[rivals]
         low, high = points[rivals, k - 1], points[rivals, k + 1]
         # A parabola rises above its best sample by at most 1/8 of its second difference.
         before, at, after = (values[rivals, k + shift] for shift in (-1, 0, 1))
@@ -86,10 +102,14 @@ def highest(loop: Loop, curve: Curve) -> Reading:
         omega, places = np.unique(np.append(omega, extra), return_index=True)
         values, top = values[places], int(np.argmax(values[places]))
     best, middle = float(values[top]), values[1:-1]
-    crest = (middle >= values[:-2]) & (middle > values[2:]) & (middle > 0.85 * best)
+    crest = (middle >= values[:-2]) & (middle > values[2:])
     crest &= middle > (1 + 1e-9) * np.minimum(values[:-2], values[2:])  # not rounding on a flat stretch
     found = 1 + np.flatnonzero(crest)
-    found = found[np.argsort(-values[found])[: _CRESTS * (1 + 3 * (len(extra) > 601))]]
+    # Between the bursts of the grid a promise means nothing, and must not crowd out those that do.
+    resolved = omega[found + 1] - omega[found - 1] < period(loop) / 4
+    promise = np.where(resolved, _promise(values[found[:, None] + [-1, 0, 1]]), values[found])
+    ranked = np.argsort(-promise)[: _budget(loop) // 14]
+    found = found[np.union1d(ranked[promise[ranked] > 0.85 * best], np.flatnonzero(found == top))]
     peaks = omega[[top]] if top not in found else omega[:0]
     if len(found):
         crests, heights = _narrow(curve, omega[found - 1], omega[found + 1], best)

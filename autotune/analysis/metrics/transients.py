@@ -152,8 +152,13 @@ class Transient(Metric):
         value = float(self._pieces(r).max())
         return 0.0 if self.unit == "%" and value < _RESOLUTION else value
 
-    def estimate(self, loop: Loop) -> float:
-        return np.inf if self._diverges(loop) else self._value(whole_response(loop, self.signal, COARSE))
+    def estimate(self, loop: Loop, careful: bool) -> float:
+        if self._diverges(loop):
+            return np.inf
+        points = ringing_points(loop)
+        if careful:
+            return self._refined(loop, points, 4 * points)[0]
+        return self._value(whole_response(loop, self.signal, min(points, 16 * FINE) * COARSE // FINE))
 
     def _diverges(self, loop: Loop) -> bool:
         """Whether Gd has an unstable pole that the loop does not share, and so cannot hold."""
@@ -171,25 +176,26 @@ class Transient(Metric):
     def read(self, loop: Loop, least_points: int = FINE) -> Reading:
         if self._diverges(loop):
             return Reading(np.inf)
-        most, points = (
-            most_points(loop, whole_response(loop, self.signal).grid),
-            max(least_points, ringing_points(loop)),
-        )
+        value, known = self._refined(loop, max(least_points, ringing_points(loop)), 2**30)
+        return Reading(value if known else np.nan)
+
+    def _refined(self, loop: Loop, points: int, most: int) -> tuple[float, bool]:
+        """The value once more points no longer change it, and whether it is then known within 1 %."""
+        most = min(most, most_points(loop, whole_response(loop, self.signal).grid))
         while True:
             r = whole_response(loop, self.signal, min(points, most))
             value = self._value(r)
             if not np.isfinite(value):
-                return Reading(value)
+                return value, True
             correction, converged = self._smoothing_error(loop, r, value)
             hidden = self._hidden(r, response(loop, self.signal, r.grid, widen=2)) - value
             if hidden > correction:
                 converged &= hidden - correction <= 4e-4 * self._size(value)
                 correction = hidden
             if (converged and r.seam < 2e-3) or points >= most:
-                break
+                close = converged or correction <= 0.01 * self._size(value)
+                return max(0.0, value + correction), r.settled and r.seam < 0.02 and close
             points *= 4
-        known = r.settled and r.seam < 0.02 and (converged or correction <= 0.01 * self._size(value))
-        return Reading(max(0.0, value + correction) if known else np.nan)
 
     def _size(self, value: float) -> float:
         """What an error is compared with. For a percentage, it is a fair share of the step."""
