@@ -107,14 +107,16 @@ def highest(loop: Loop, curve: Curve) -> Reading:
     found = 1 + np.flatnonzero(crest)
     # Between the bursts of the grid a promise means nothing, and must not crowd out those that do.
     resolved = omega[found + 1] - omega[found - 1] < period(loop) / 4
-    promise = np.where(resolved, _promise(values[found[:, None] + [-1, 0, 1]]), values[found])
+    promise = np.where(
+        resolved, _promise(np.column_stack([values[found + shift] for shift in (-1, 0, 1)])), values[found]
+    )
     ranked = np.argsort(-promise)[: _budget(loop) // 14]
-    found = found[np.union1d(ranked[promise[ranked] > 0.85 * best], np.flatnonzero(found == top))]
+    found = np.union1d(found[ranked[promise[ranked] > 0.85 * best]], found[found == top])
     peaks = omega[[top]] if top not in found else omega[:0]
     if len(found):
         crests, heights = _narrow(curve, omega[found - 1], omega[found + 1], best)
         best, peaks = max(best, float(heights[0])), np.append(peaks, crests[:_CRESTS])
-        late = heights[crests > dense_end(loop)][:_CRESTS]
+        late = heights[(crests > dense_end(loop)) & (heights > 0.97 * best)][:_CRESTS]
         if not complete and len(late):
             # The beats go on for ever. Those not seen may be as much higher as those seen differ.
             best = max(best, float(2 * late[0] - late[-1]))
