@@ -68,7 +68,7 @@ def _promise(values: Array) -> Array:
 
 def _narrow(curve: Curve, low: Array, high: Array, best: float) -> tuple[Array, Array]:
     """The frequency and a ceiling for the crest in each bracket that can rival the best value."""
-    for zoom in range(10):
+    for zoom in range(24):  # a bracket between two bursts can span a great many periods
         points = low[:, None] * (high / low)[:, None] ** np.linspace(0, 1, 9)
         values = curve(1j * points.ravel(), 0.95 * best).reshape(points.shape)
         best = max(best, float(values.max()))
@@ -83,6 +83,8 @@ def _narrow(curve: Curve, low: Array, high: Array, best: float) -> tuple[Array, 
         ceilings = np.maximum(at + np.abs(2 * at - before - after) / 8, values[rivals].max(axis=1))
         if zoom and ceilings.max() < (1 + 2e-5) * best:
             break
+    else:
+        ceilings = values[rivals].max(axis=1)  # so far out, the phase of a dead time is round-off
     order = np.argsort(-ceilings)
     return points[rivals, k][order], ceilings[order]
 
