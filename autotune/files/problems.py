@@ -28,12 +28,6 @@ def read_case(source: str | Path, changes: Mapping[str, Any] | None = None) -> C
     return Case(data, str(source), warnings)
 
 
-def read_result(path: str | Path) -> Result:
-    data, _ = read_table(Path(path))
-    with located(str(path)):
-        return Result.from_dict(data)
-
-
 def read_controller(path: str | Path) -> Controller | Result:
     """A result file whole; or the controller in a JSON file that holds less, or in a problem file."""
     data, _ = read_table(Path(path))
