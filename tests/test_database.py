@@ -9,12 +9,13 @@ import pytest
 import sqlalchemy
 
 from autotune import InputError, tune
-from autotune.api.studies import list_studies, load_study, load_trial, rerun_trial, run_study
+from autotune.api.studies import list_studies, load_study, run_study
 from autotune.study import address
 from autotune.study.runs import find_run, log_run
+from tests.released.surface import RELEASE
 from tests.study_support import IMC, invoke, rows, saved, sweep
 
-FORMAT_1 = Path(__file__).parent / "fixtures" / "format_1.db"
+FORMAT_1 = RELEASE / "studies.db"
 
 
 @pytest.fixture(scope="module")
@@ -43,23 +44,6 @@ def test_looking_creates_nothing(tmp_path):
     with pytest.raises(InputError, match="does not exist"):
         load_study("s", db)
     assert not list(tmp_path.iterdir())
-
-
-def test_format_1_still_reads_and_resumes(db):
-    """The fixture is never rebuilt. It holds a run, a half-done sweep, a search and a front."""
-    assert list(list_studies(db)["kind"]) == ["run", "sweep", "search", "front"]
-    assert load_trial("run-1", db).metrics["iae"] == pytest.approx(3, rel=2e-3)
-    old = load_study("sweep", db)
-    assert list(old.trials["status"]) == ["failed", "feasible"] and not old.finished
-    assert rerun_trial("front:1", db).metrics["iae"] == pytest.approx(
-        load_trial("front:1", db).metrics["iae"], 1e-2
-    )
-    assert db.read_bytes() == FORMAT_1.read_bytes()
-    assert list(run_study(old.definition, db=db, name="sweep").trials["iae"][1:]) == pytest.approx(
-        [3, 4], 2e-3
-    )
-    for name in ("search", "front"):
-        assert run_study(load_study(name, db).definition, db=db, name=name).finished
 
 
 def test_a_changed_study_is_refused_but_its_tables_may_change(tmp_path):
