@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from autotune.controllers.network import Link, Network
     from autotune.controllers.pid import PID
     from autotune.errors import InputError
-    from autotune.files.records import fit
     from autotune.plant.expression import parse
     from autotune.plant.matrix import TransferMatrix
     from autotune.plant.nonlinear import NonlinearPlant
@@ -26,6 +25,7 @@ if TYPE_CHECKING:
     from autotune.problem.method import Problem
     from autotune.problem.schema import Table
     from autotune.problem.space import Variable
+    from autotune.records import fit
     from autotune.result import Result
 
 __all__ = [
@@ -73,7 +73,7 @@ _HOMES = {
     "controllers.network": ("Link", "Network"),
     "controllers.pid": ("PID",),
     "errors": ("InputError",),
-    "files.records": ("fit",),
+    "records": ("fit",),
     "plant.expression": ("parse",),
     "plant.matrix": ("TransferMatrix",),
     "plant.nonlinear": ("NonlinearPlant",),

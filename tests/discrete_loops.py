@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from autotune.analysis.simulation.scenario import Event, Scenario
 from autotune.controllers.discrete.limits import Limits
 from autotune.controllers.network import Link, Network
 from autotune.controllers.pid import PID
@@ -10,6 +9,7 @@ from autotune.plant.expression import parse_matrix
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.model import Plant
 from autotune.plant.transfer import ZERO
+from autotune.simulation.scenario import Event, Scenario
 
 
 def block(*rows):

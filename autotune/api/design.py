@@ -43,7 +43,7 @@ def problem_object(problem: Source | Problem[Any], changes: Mapping[str, Any] | 
 
 def _logged(result: Result, db: str | Path | None) -> Result:
     if db is not None:
-        from autotune.study.runs import log_run
+        from autotune.study.store.runs import log_run
 
         try:
             log_run(result, str(db))

@@ -9,25 +9,25 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from autotune.analysis.feedforward import MAX_RATIO, Feedforward, design
 from autotune.analysis.loop import Loop
-from autotune.analysis.simulation.run import run
-from autotune.analysis.simulation.sampled import is_stable, windup_model
-from autotune.analysis.simulation.trace import Trace
+from autotune.analysis.sampled import is_stable, windup_model
 from autotune.api.design import Source, given_controller, load
 from autotune.controllers.base import Controller
 from autotune.controllers.discrete.realize import discretize
 from autotune.controllers.interop import controller_system
 from autotune.errors import InputError, located
-from autotune.files.export.checks import instability, integrity_warnings, limit_warnings, sampling_warnings
-from autotune.files.export.code import LANGUAGES, Code, source
-from autotune.files.export.settings import Labels, Sheet, sheet
-from autotune.files.export.units import time_factor
+from autotune.exporting.checks import instability, integrity_warnings, limit_warnings, sampling_warnings
+from autotune.exporting.code import LANGUAGES, Code, source
+from autotune.exporting.settings import Labels, Sheet, sheet
+from autotune.exporting.units import time_factor
+from autotune.methods.feedforward import MAX_RATIO, Feedforward, design
 from autotune.plant.interop import from_system, to_system
 from autotune.problem.case import Case
 from autotune.problem.scenario import ScenarioTable, Signals
 from autotune.problem.schema import plain_data, spelled
 from autotune.result import Result
+from autotune.simulation.run import run
+from autotune.simulation.trace import Trace
 from autotune.tuning.run import require_fit
 
 if TYPE_CHECKING:

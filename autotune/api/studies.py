@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from autotune.result import Result
 from autotune.study import loading
 from autotune.study.outcome import Study
-from autotune.study.runs import stored_result
+from autotune.study.store.runs import stored_result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,7 +44,7 @@ def run_study(
     `changes` sets dotted keys of every trial's problem. Without a database no file is left behind.
     """
     from autotune.files.studies import read_study
-    from autotune.study import running
+    from autotune.study.run import running
 
     file = read_study(study, changes, seed=seed)
     name = file.name if name is None else name

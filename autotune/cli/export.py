@@ -14,7 +14,7 @@ from autotune.cli.terminal import paragraph, print_json, say, table, warn
 from autotune.errors import InputError
 
 if TYPE_CHECKING:
-    from autotune.files.export.settings import Sheet
+    from autotune.exporting.settings import Sheet
 
 _SUFFIXES = {".c": "c", ".h": "c", ".py": "python", ".csv": "settings"}
 
@@ -54,7 +54,7 @@ def command(source: str, to: str | None, out: str | None, as_json: bool, **flags
     """
     from autotune.api.plantfloor import export
     from autotune.cli.sources import controller_and_case, input_files
-    from autotune.files.export.code import Code
+    from autotune.exporting.code import Code
     from autotune.files.text import write_whole
 
     given, db = flags.pop("controller"), flags.pop("db")
@@ -82,7 +82,7 @@ def command(source: str, to: str | None, out: str | None, as_json: bool, **flags
 
 def _show(sheet: Sheet) -> None:
     from autotune.controllers.forms import FORMULAS
-    from autotune.files.export.settings import GAINS
+    from autotune.exporting.settings import GAINS
 
     if sheet.title:
         say(sheet.title, "bold")

@@ -10,7 +10,7 @@ from autotune.cli import options
 from autotune.cli.terminal import paragraph, print_json, say, table, warn
 
 if TYPE_CHECKING:
-    from autotune.analysis.feedforward import Feedforward
+    from autotune.methods.feedforward import Feedforward
     from autotune.problem.case import Case
 
 

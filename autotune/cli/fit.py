@@ -12,7 +12,7 @@ from autotune.cli.terminal import print_json, say, table, warn
 from autotune.errors import InputError
 
 if TYPE_CHECKING:
-    from autotune.plant.fitting import Element, Fit
+    from autotune.fitting import Element, Fit
 
 _WORDS = {
     "K": "gain",
@@ -78,8 +78,8 @@ def command(
     """
     from pathlib import Path
 
-    from autotune.files.records import fit, write_problem
     from autotune.files.text import require_writable, write_whole
+    from autotune.records import fit, write_problem
 
     for path in filter(None, (out, report)):
         require_writable(path, records)

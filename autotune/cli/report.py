@@ -78,9 +78,9 @@ def _read(path: str) -> Result:
 
 def _stored(source: str | None, db: str) -> tuple[str, Result | Study]:
     from autotune.files import shipped
-    from autotune.study.database import Database
     from autotune.study.loading import load_study, load_trial
-    from autotune.study.runs import stored_result, trial_name
+    from autotune.study.store.database import Database
+    from autotune.study.store.runs import stored_result, trial_name
 
     with Database(db) as database:
         headers, where = database.headers(), database.address.shown

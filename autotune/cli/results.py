@@ -79,7 +79,7 @@ def _watched() -> Iterator[Watch]:
 
 
 def _record(result: Result, db: str) -> None:
-    from autotune.study.runs import log_run
+    from autotune.study.store.runs import log_run
 
     try:
         click.echo(f"Recorded as {log_run(result, db)}.", err=True)

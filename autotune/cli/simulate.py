@@ -35,7 +35,7 @@ def command(source: str, out: str | None, as_json: bool, **flags: Any) -> None:
 
     from autotune.api.plantfloor import simulate
     from autotune.cli.sources import controller_and_case, input_files
-    from autotune.files.export.table import csv_text
+    from autotune.files.spreadsheets import csv_text
     from autotune.files.text import require_writable, write_whole
 
     controller, case, _ = controller_and_case(source, flags["controller"], flags["db"], flags["overrides"])

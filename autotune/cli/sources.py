@@ -22,7 +22,7 @@ def _stored(source: str, db: str | None) -> Result | None:
     """The stored run that `source` names, unless it is a file or an example."""
     if db is None or os.path.isfile(source) or source.lower() in shipped.names("problems"):
         return None
-    from autotune.study.runs import find_run
+    from autotune.study.store.runs import find_run
 
     return find_run(source, db)
 

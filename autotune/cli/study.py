@@ -32,7 +32,7 @@ def command() -> None:
 
 def _database_file(db: str) -> list[Path]:
     """The database as an input, which no output may replace."""
-    from autotune.study.address import Address
+    from autotune.study.store.address import Address
 
     path = Address.parse(db).path
     return [path] if path else []
@@ -110,7 +110,7 @@ def run(file: str, **flags: Any) -> None:
     from autotune.files.studies import read_study
     from autotune.files.tables import parse_setting
     from autotune.study.loading import load_study
-    from autotune.study.running import run_study
+    from autotune.study.run.running import run_study
 
     changes = dict(map(parse_setting, flags["overrides"]))
     changes |= {"solver.name": flags["solver"]} if flags["solver"] else {}
@@ -147,9 +147,9 @@ def list_(as_json: bool, db: str) -> None:
     Example:
       autotune study list --db plant.db
     """
-    from autotune.study.address import Address
     from autotune.study.loading import listing
-    from autotune.study.records import FORMAT
+    from autotune.study.store.address import Address
+    from autotune.study.store.records import FORMAT
 
     rows = listing(db)
     if as_json:
@@ -177,7 +177,7 @@ def show(name: str, **flags: Any) -> None:
       autotune study show wood_berry_front:3 --json > result.json
     """
     from autotune.study.loading import load_study, load_trial
-    from autotune.study.runs import stored_result, trial_name
+    from autotune.study.store.runs import stored_result, trial_name
 
     inputs = _database_file(flags["db"])
     _require_writable(flags["report"], inputs)

@@ -15,10 +15,10 @@ from autotune.cli import terminal
 from autotune.report.summary import figure
 from autotune.result import Result
 from autotune.study.outcome import Study, Summary
-from autotune.study.records import Trial, versions
+from autotune.study.store.records import Trial, versions
 
 if TYPE_CHECKING:
-    from autotune.study.running import Progress
+    from autotune.study.run.running import Progress
 
 _ROWS = 60  # a longer table is cut to its ends
 _ENDS = 5
@@ -37,7 +37,7 @@ def progress_bar() -> Iterator[Progress]:
     """A bar on standard error; where that is no terminal, a line now and then."""
     from rich import progress as rich
 
-    from autotune.study.running import Progress
+    from autotune.study.run.running import Progress
 
     console, live, due = terminal.console(stderr=True), sys.stderr.isatty(), time.monotonic() + _EVERY
     columns = (

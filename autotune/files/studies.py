@@ -14,10 +14,10 @@ from autotune.files import shipped
 from autotune.files.problems import is_result
 from autotune.files.tables import read_table
 from autotune.problem.schema import overridden, plain_data, to_list
-from autotune.study.definition import Definition
-from autotune.study.plans import Plan, resolved
-from autotune.study.searches import plan_for
-from autotune.study.settings import flattened
+from autotune.study.plan.definition import Definition
+from autotune.study.plan.plans import Plan, resolved
+from autotune.study.plan.searches import plan_for
+from autotune.study.plan.settings import flattened
 
 
 @dataclass(frozen=True)

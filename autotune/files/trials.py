@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from autotune.errors import InputError
-from autotune.files.export.table import csv_text
+from autotune.files.spreadsheets import csv_text
 from autotune.study.outcome import Study
-from autotune.study.records import FORMAT, strict
+from autotune.study.store.records import FORMAT, strict
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from autotune.analysis.ranges.worstcase import corners
 from autotune.analysis.stability import around
-from autotune.analysis.worstcase import corners
 from autotune.arrays import Array, frozen, log_grid
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.model import Family, Plant

@@ -9,12 +9,12 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from autotune.analysis.loop import Loop
-from autotune.analysis.simulation.scenario import KINDS, Event, Scenario
-from autotune.analysis.simulation.standard import settling_time, standard_events
 from autotune.arrays import Array
 from autotune.controllers.discrete.limits import Limits
 from autotune.errors import InputError, located
 from autotune.problem.schema import NonNegative, Number, Positive, Table, Text, spelled, to_list, to_number
+from autotune.simulation.scenario import KINDS, Event, Scenario
+from autotune.simulation.standard import settling_time, standard_events
 
 MAX_EVENTS = 1000
 _LARGEST = 1e30

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from autotune.analysis.loop import Loop
-from autotune.analysis.worstcase import screen
+from autotune.analysis.ranges.worstcase import screen
 from autotune.arrays import Array
 from autotune.errors import InputError
 from autotune.plant.model import Family, Point

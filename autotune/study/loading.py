@@ -7,11 +7,11 @@ from typing import Any
 
 from autotune.errors import InputError, located
 from autotune.result import Result
-from autotune.study.database import Database
-from autotune.study.definition import Definition
 from autotune.study.outcome import Study, Summary
-from autotune.study.records import Trial
-from autotune.study.runs import stored_result, trial_name
+from autotune.study.plan.definition import Definition
+from autotune.study.store.database import Database
+from autotune.study.store.records import Trial
+from autotune.study.store.runs import stored_result, trial_name
 
 LISTED = ("name", "kind", "title", "created", "planned", "trials", "feasible", "infeasible", "failed")
 
@@ -29,8 +29,8 @@ def listing(db: str) -> list[dict[str, Any]]:
 
 
 def load_study(name: str, db: str) -> Study:
-    from autotune.study.findings import Findings, findings
-    from autotune.study.frames import tabulate
+    from autotune.study.findings.frames import tabulate
+    from autotune.study.findings.tables import Findings, findings
 
     with Database(db) as database:
         header = database.header(name)
@@ -70,9 +70,9 @@ def load_trial(name: str, db: str) -> tuple[Trial, dict[str, Any]]:
 def rerun(name: str, db: str) -> Result:
     """Do a trial again as its study did it, warm start included. A failed one raises its error afresh."""
     from autotune.problem.method import problem_for
-    from autotune.study.plans import warmed
-    from autotune.study.running import Shelf
-    from autotune.study.searches import plan_for
+    from autotune.study.plan.plans import warmed
+    from autotune.study.plan.searches import plan_for
+    from autotune.study.run.running import Shelf
     from autotune.tuning import run
 
     study, number = _named(name)

@@ -13,9 +13,9 @@ from autotune.analysis.grids import band, distinct, period, working_grid
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics.base import Mesh, relative_excess
 from autotune.analysis.metrics.transients import Transient
+from autotune.analysis.ranges.worstcase import quadrature
 from autotune.analysis.responses import COARSE, FINE, working_times
 from autotune.analysis.tangent import Rows
-from autotune.analysis.worstcase import quadrature
 from autotune.arrays import Array, frozen
 from autotune.controllers.base import Controller
 from autotune.plant.model import Plant, Point

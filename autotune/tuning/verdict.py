@@ -8,7 +8,7 @@ from functools import cached_property
 
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics import METRICS
-from autotune.analysis.worstcase import Assessment, Finding, Unstable
+from autotune.analysis.ranges.worstcase import Assessment, Finding, Unstable
 from autotune.controllers.base import Controller
 from autotune.errors import InputError
 from autotune.plant.model import Point

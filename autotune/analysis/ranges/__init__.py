@@ -1,0 +1,1 @@
+"""One controller against a family of plants."""

@@ -1,0 +1,150 @@
+"""From records to a plant: fit each, judge what it pins down, and give them all one structure."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from autotune.errors import InputError, located, unknown
+from autotune.fitting.element import Element
+from autotune.fitting.identifiability import require_excitation, require_outside_moves, require_response
+from autotune.fitting.output import OutputFit
+from autotune.fitting.record import Record, held, in_order, windowed
+from autotune.fitting.response import FIRST, NONE, Form
+from autotune.fitting.result import Fit, RecordFit
+from autotune.fitting.search import Choices
+from autotune.fitting.uncertainty import elements
+
+_SECOND = (Form(2), Form(2, zero=True))
+_INTEGRATING = (Form(0, True), Form(1, True), Form(1, True, True))
+MODELS = {
+    "auto": (FIRST, *_SECOND, *_INTEGRATING),
+    "fopdt": (FIRST,),
+    "sopdt": _SECOND,
+    "integrating": _INTEGRATING,
+}
+
+
+def _doubts(path: str, element: Element, loose: Sequence[str], chosen: bool) -> Iterator[str]:
+    if not element.gain:
+        yield f"{path} is not pinned down by this record: it shows no clear response, and was set to 0"
+    if loose:
+        yield (
+            f"{path} is not pinned down by this record: {'; '.join(loose)}. "
+            "Step this input alone, further, and wait until the output settles"
+        )
+    if element.integrating and chosen:
+        yield (
+            f"{path} shows no sign of settling and was fitted as an integrator; "
+            "if the plant does settle, its gain is not pinned down, and a longer test will show it"
+        )
+
+
+def _fit_record(
+    record: Record, choices: Sequence[Choices], start: float | None, end: float | None
+) -> RecordFit:
+    record, before = windowed(in_order(record), start, end)
+    inputs = np.column_stack([held(values) for values in record.inputs.T])
+    require_excitation(record, inputs, before)
+    notes, warnings = list(record.notes), list(record.warnings)
+    rows, fits, fitted, used, resting = [], [], [], [], []
+    for i, name in enumerate(record.output_names):
+        work = OutputFit(record, inputs - before, i, choices[i])
+        trial = work.run()
+        warnings += work.warnings + require_outside_moves(record, trial, name)
+        found = elements(trial)
+        warnings += require_response(record, trial, name, [element for element, _ in found])
+        for source, forms, (element, loose) in zip(record.input_names, choices[i], found, strict=True):
+            warnings += _doubts(f"{source} -> {name}", element, loose, FIRST in forms)
+        if not trial.at_rest:
+            warnings.append(f"{name} is not at rest at the start; its initial state was fitted too")
+        resting.append(trial.at_rest)
+        rows.append([element for element, _ in found])
+        fits.append(trial.fit_percent)
+        fitted.append(work.level + trial.predict(work.t))
+        used.append(work.used)
+    if any(resting):
+        values = ", ".join(f"{name} = {v:g}" for name, v in zip(record.input_names, before, strict=True))
+        how = "assumed" if record.before is None else "given"
+        notes.append(f"{how}: the plant was at rest before the record, with {values}")
+    return RecordFit(
+        name=record.name,
+        time_name=record.time_name,
+        input_names=record.input_names,
+        output_names=record.output_names,
+        time=record.time,
+        inputs=inputs,
+        measured=record.outputs,
+        fitted=np.column_stack(fitted),
+        used=np.column_stack(used),
+        elements=rows,
+        fit_percent=fits,
+        notes=notes,
+        warnings=warnings,
+    )
+
+
+def _form(element: Element) -> Form:
+    return Form(len(element.lags), element.integrating, "lead" in element.values)
+
+
+def _common_form(versions: Sequence[Element]) -> Form:
+    """The richest form that more than half of the responding records need."""
+    forms = [form for form in map(_form, versions) if form != NONE] or [NONE]
+    integrating = sum(form.integrating for form in forms) > len(forms) / 2
+    forms = sorted(form for form in forms if form.integrating == integrating)
+    return forms[(len(forms) - 1) // 2]
+
+
+def _disagreements(fits: Sequence[RecordFit]) -> Iterator[str]:
+    first = fits[0]
+    for other in fits[1:]:
+        names, expected = ([*fit.input_names, *fit.output_names] for fit in (other, first))
+        if [name.casefold() for name in names] != [name.casefold() for name in expected]:
+            yield (
+                f"{other.name} has the columns {', '.join(names)}, and {first.name} has "
+                f"{', '.join(expected)}; they were taken as the same signals in the same units"
+            )
+    for i, output in enumerate(first.output_names):
+        for j, source in enumerate(first.input_names):
+            gains = [fit.elements[i][j].gain for fit in fits]
+            if min(gains) < 0 < max(gains):
+                low, high = fits[int(np.argmin(gains))].name, fits[int(np.argmax(gains))].name
+                clash = f"the gain of {source} -> {output} is negative in {low} but positive in {high}"
+                if len(first.input_names) == 1:
+                    raise InputError(f"{clash}; no one controller serves both signs, so fit them separately")
+                yield clash
+
+
+def fit_records(
+    records: Sequence[Record], model: str = "auto", start: float | None = None, end: float | None = None
+) -> Fit:
+    """Fit `model`, a key of `MODELS`, to the times from `start` to `end` of each record.
+
+    The sum of squares of (measured - simulated output) is minimized, with a free output offset and
+    the inputs held between samples. Raises `InputError` if a record cannot identify the plant.
+    """
+    if model not in MODELS:
+        raise unknown("model", model, MODELS)
+    sizes = {(len(record.output_names), len(record.input_names)) for record in records}
+    if len(sizes) != 1:
+        raise InputError("give at least one record, and the same number of inputs and outputs in each")
+    outputs, inputs = sizes.pop()
+
+    def fit(record: Record, choices: Sequence[Choices]) -> RecordFit:
+        with located(record.name):
+            return _fit_record(record, choices, start, end)
+
+    free = [[MODELS[model] + (NONE,) * (inputs > 1)] * inputs] * outputs
+    fits = [fit(record, free) for record in records]
+    common = [[_common_form([f.elements[i][j] for f in fits]) for j in range(inputs)] for i in range(outputs)]
+    for k, record in enumerate(records):
+        # A response that a record does not show stays absent: its lag and dead time would be noise.
+        own = [[(_form(e),) for e in row] for row in fits[k].elements]
+        forms = [
+            [(common[i][j] if own[i][j] != (NONE,) else NONE,) for j in range(inputs)] for i in range(outputs)
+        ]
+        if forms != own:
+            fits[k] = fit(record, forms)
+    return Fit(fits, records[0].time_unit, list(_disagreements(fits)))

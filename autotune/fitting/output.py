@@ -1,0 +1,175 @@
+"""Fit one output of one record, leaving out the samples that would mislead."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from autotune.arrays import Array
+from autotune.errors import InputError
+from autotune.fitting.faults import blind_spells, spikes, within, without_glitches
+from autotune.fitting.identifiability import STEP_TEST, reacts
+from autotune.fitting.record import MIN_SAMPLES, Record, require_samples
+from autotune.fitting.regression import Data, Trial, refine
+from autotune.fitting.response import Held
+from autotune.fitting.search import SEARCH_POINTS, Choices, drifts_before_move, earns, polish, search
+
+
+@dataclass(eq=False)
+class OutputFit:
+    """The work on output `i`. `inputs` has no missing values, and is a deviation from before the record."""
+
+    record: Record
+    inputs: Array
+    i: int
+    choices: Choices
+    warnings: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.name = self.record.output_names[self.i]
+        self.t = self.record.time - self.record.time[0]
+        self.y = self.record.outputs[:, self.i]
+        self.drifting = False
+        self.trusted = np.isfinite(self.y)
+        require_samples(self.t[self.trusted], f"the output {self.name}")
+        self.spiky = np.zeros(len(self.t), dtype=bool)
+        self.spiky[self.trusted] = spikes(self.y[self.trusted])
+        if not np.ptp(self.y[self.used]):
+            raise InputError(f"the output {self.name} never moves; check the column, or {STEP_TEST}")
+        self.level = float(np.mean(self.y[self.used]))
+
+    @property
+    def used(self) -> Array:
+        return np.asarray(self.trusted & ~self.spiky)
+
+    def _data(self, inputs: Sequence[Held]) -> Data:
+        return Data(self.t[self.used], self.y[self.used] - self.level, inputs, self.drifting)
+
+    def _search(self, inputs: Sequence[Held]) -> Trial:
+        data = self._data(inputs)
+        trial = search(data, self.choices, self.record.before is not None)
+        if trial.at_rest or len(inputs) > 1 or not reacts(data, 0):
+            return trial
+        # A free initial state can hide an early set-point step, and what is left describes the controller.
+        resting = search(data, self.choices, True)
+        agree = 0.5 < trial.coefficients[0] / (resting.coefficients[0] or 1.0) < 2
+        return trial if agree or resting.fit_percent < 80 else resting
+
+    def _with_drift(self, trial: Trial) -> Trial:
+        """Let the offset drift, if that explains much and the record can tell it from a slow lag."""
+        data = replace(trial.data, drifting=True)
+        choices = [[form for form in forms if not form.integrating] for forms in self.choices]
+        visible = all(len(u.moves) > 1 for u in data.inputs) or drifts_before_move(data)
+        exact = trial.at_rest and trial.independent > len(data.t) / 3
+        if exact or not visible or not all(choices) or any(reacts(data, j) for j in range(len(choices))):
+            return trial
+        integrates = any(shape.form.integrating for shape in trial.shapes)
+        if len(choices) > 1 or len(data.t) > SEARCH_POINTS:  # a search is costly, so look first
+            glance = refine(data, trial.shapes, trial.at_rest, 1 if len(data.t) > SEARCH_POINTS else 20)
+            if integrates or not earns(trial, glance, 0.3, 1.0):
+                return trial
+        found = search(data, choices, self.record.before is not None)
+        # Several elements can trade their gains against a drift, so there it must leave only noise.
+        if len(choices) > 1 and found.independent < len(data.t) / 10:
+            return trial
+        if any(shape.lag > data.span / 4 for shape in found.shapes) or not earns(trial, found, 0.4, 1.0):
+            return trial
+        self.drifting = True
+        self.warnings.append(
+            f"{self.name} drifts by {found.coefficients[-2] * data.span:.3g} over the record, whatever the "
+            "input does; a steady drift was fitted beside the model"
+        )
+        return found
+
+    def _can_spare(self, rows: Array) -> bool:
+        left = self.used & ~rows
+        return len(np.unique(self.t[left])) >= 2 * MIN_SAMPLES and bool(np.ptp(self.y[left]))
+
+    def run(self) -> Trial:
+        trial = self._with_true_inputs()
+        for doubtful in (self._settling, self._in_dead_time, self._after_gaps):
+            if (rows := doubtful(trial)) is not None:
+                self.trusted &= ~rows
+                trial = self._search(trial.data.inputs)
+        return self._with_true_spikes(self._with_drift(trial))
+
+    def _with_true_inputs(self) -> Trial:
+        """An input's spike is a real pulse if the output answers it, and a bad reading if not."""
+        clean = np.column_stack([without_glitches(u) for u in self.inputs.T])
+        trial = self._search([Held.of(self.t, u) for u in clean.T])
+        glitches = (clean != self.inputs).any(axis=1)
+        if not glitches.any():
+            return trial
+        raw = [Held.of(self.t, u) for u in self.inputs.T]
+        if polish(self._data(raw), trial.shapes, trial.at_rest).error <= 1.02 * trial.error:
+            return self._search(raw)
+        self.warnings.append(f"{self._count(glitches)} in the input left no trace in {self.name}: ignored")
+        return trial
+
+    def _settling(self, trial: Trial) -> Array | None:
+        """The first half of a long lead-in, if it shows the tail of a move that was not recorded."""
+        data = trial.data
+        middle = (data.t[0] + data.first_move) / 2
+        slow = any(s.form.integrating or 4 * s.memory > middle - data.t[0] for s in trial.shapes)
+        rows = self.t < middle
+        if trial.at_rest or slow or not drifts_before_move(data) or not self._can_spare(rows):
+            return None
+        self.warnings.append(
+            f"{self.name} is not at rest at the start, but still settling from an earlier move; "
+            f"it was fitted from {self.record.moment(self.record.time[0] + middle)} on"
+        )
+        return np.asarray(rows)
+
+    def _in_dead_time(self, trial: Trial) -> Array | None:
+        """The first samples, if they answer moves from before the record that no initial state explains."""
+        data = trial.data
+        until = data.t[0] + min(1.2 * max(shape.scale for shape in trial.shapes), data.span / 8)
+        early, rows = data.t < until, self.t < until
+        if trial.at_rest or early.sum() < 5 or not self._can_spare(rows):
+            return None
+        if np.mean(trial.residual[early] ** 2) < 3 * np.mean(trial.residual[~early] ** 2):
+            return None
+        self.warnings.append(
+            f"{self.name} is not at rest at the start, but answers moves from before the record; "
+            f"it was fitted from {self.record.moment(self.record.time[0] + until)} on"
+        )
+        return np.asarray(rows)
+
+    def _after_gaps(self, trial: Trial) -> Array | None:
+        """The samples that depend on what an input did while it was not recorded."""
+        spells = np.vstack([blind_spells(self.t, u) for u in self.record.inputs.T])
+        if not len(spells):
+            return None
+        start, length = spells[0, 0] + self.record.time[0], np.max(spells[:, 1] - spells[:, 0])
+        gap = f"the input is unknown in a gap after {self.record.moment(start)}"
+        gap += f" and in {len(spells) - 1} more" if len(spells) > 1 else ""
+        spells[:, 1] += 4 * max(shape.memory for shape in trial.shapes)
+        rows = within(self.t, spells)
+        spared = all(np.sum(~within(u.moves, spells)) >= len(u.moves) / 3 for u in trial.data.inputs)
+        if spared and self._can_spare(rows) and not any(s.form.integrating for s in trial.shapes):
+            self.warnings.append(f"{gap}; {self.name} was left out until that had died away")
+            return rows
+        self.warnings.append(
+            f"{gap}; it was taken to hold its last value, so the dead time of {self.name} "
+            f"may be wrong by up to {length:.3g} {self.record.time_unit}".strip()
+        )
+        return None
+
+    def _with_true_spikes(self, trial: Trial) -> Trial:
+        """Take back the suspected spikes that the model explains, such as the peak after a pulse."""
+        suspects = self.spiky & self.trusted
+        if not suspects.any():
+            return trial
+        misses = np.abs(self.y - self.level - trial.predict(self.t))
+        self.spiky = suspects & (misses > max(4 * np.std(trial.residual), 0.03 * np.ptp(trial.data.y)))
+        if self.spiky.any():
+            self.warnings.append(f"{self._count(self.spiky)} in {self.name}: left out of the fit")
+        if (self.spiky == suspects).all():
+            return trial
+        return polish(self._data(trial.data.inputs), trial.shapes, trial.at_rest)
+
+    def _count(self, rows: Array) -> str:
+        first = self.record.moment(self.record.time[np.argmax(rows)])
+        return f"a spike at {first}" if rows.sum() == 1 else f"{rows.sum()} spikes from {first} on"

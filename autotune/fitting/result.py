@@ -1,0 +1,171 @@
+"""What a fit gives back: a model per record, and the box of parameters that holds them all."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from autotune.arrays import Array
+from autotune.fitting.element import Element, rounded
+from autotune.plant.model import Range
+
+Elements = Sequence[Sequence[Element]]  # rows are outputs
+
+
+@dataclass(frozen=True, eq=False)
+class RecordFit:
+    """The model of one record. Arrays have a row per time and a column per signal.
+
+    `measured` is NaN where a value is missing, and `used` is False where a sample did not count.
+    """
+
+    name: str
+    time_name: str
+    input_names: Sequence[str]
+    output_names: Sequence[str]
+    time: Array
+    inputs: Array
+    measured: Array
+    fitted: Array
+    used: Array
+    elements: Elements
+    fit_percent: Sequence[float]
+    notes: Sequence[str]
+    warnings: Sequence[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "columns": {
+                "time": self.time_name or None,
+                "inputs": list(self.input_names),
+                "outputs": list(self.output_names),
+            },
+            "rows": len(self.time),
+            "rows_used": self.used.sum(axis=0).tolist(),
+            **_model(self.elements, self.fit_percent),
+        }
+
+
+def _model(elements: Elements, fit_percent: Sequence[float]) -> dict[str, Any]:
+    return {
+        "G": [[element.expression() for element in row] for row in elements],
+        "fit_percent": [round(fit, 2) for fit in fit_percent],
+        "elements": [[element.to_dict() for element in row] for row in elements],
+    }
+
+
+def _box(versions: Sequence[Element]) -> tuple[Element, dict[str, Range]]:
+    """The element in the middle of these versions, and the range of each value that differs among them."""
+    if len(versions) == 1:
+        return versions[0], {}
+    if any("zeta" in element.values for element in versions):
+        versions = [element.oscillatory() for element in versions]
+    ranges = {}
+    fullest = max(versions, key=lambda element: len(element.values))
+    for key in fullest.values:
+        values = [rounded(element.values[key]) for element in versions if key in element.values]
+        ranges[key] = Range(rounded((min(values) + max(values)) / 2), min(values), max(values))
+    middle = Element({key: r.nominal for key, r in ranges.items()}, fullest.integrating)
+    return middle, {key: r for key, r in ranges.items() if r.min < r.max}
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A plant fitted to one or more records. With several, `elements` is the middle of their ranges."""
+
+    records: Sequence[RecordFit]
+    time_unit: str = ""
+    doubts: Sequence[str] = ()  # warnings about the records taken together
+
+    @property
+    def input_names(self) -> Sequence[str]:
+        return self.records[0].input_names
+
+    @property
+    def output_names(self) -> Sequence[str]:
+        return self.records[0].output_names
+
+    @cached_property
+    def _boxes(self) -> list[list[tuple[Element, dict[str, Range]]]]:
+        return [
+            [_box([record.elements[i][j] for record in self.records]) for j in range(len(self.input_names))]
+            for i in range(len(self.output_names))
+        ]
+
+    def _name(self, key: str, i: int, j: int) -> str:
+        return key if len(self.input_names) == len(self.output_names) == 1 else f"{key}_{i + 1}_{j + 1}"
+
+    @property
+    def elements(self) -> Elements:
+        return [[element for element, _ in row] for row in self._boxes]
+
+    @property
+    def G(self) -> list[list[str]]:
+        """The nominal plant as expressions."""
+        return [[element.expression() for element in row] for row in self.elements]
+
+    @property
+    def parameters(self) -> dict[str, Range]:
+        """The range of every value that differs between the records."""
+        return {
+            self._name(key, i, j): r
+            for i, row in enumerate(self._boxes)
+            for j, (_, ranges) in enumerate(row)
+            for key, r in ranges.items()
+        }
+
+    @property
+    def fit_percent(self) -> list[float]:
+        """100 (1 - |y - fit| / |y - mean y|) for each output; of several records, the lowest."""
+        return list(np.min([record.fit_percent for record in self.records], axis=0).tolist())
+
+    def _labelled(self, record: RecordFit, messages: Sequence[str]) -> list[str]:
+        return [f"{record.name}: {text}" if self.records[1:] else text for text in messages]
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed."""
+        return [text for record in self.records for text in self._labelled(record, record.notes)]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*(text for r in self.records for text in self._labelled(r, r.warnings)), *self.doubts]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as strict JSON data."""
+        return {
+            "format": 1,
+            **_model(self.elements, self.fit_percent),
+            "inputs": list(self.input_names),
+            "outputs": list(self.output_names),
+            "time_unit": self.time_unit or None,
+            "parameters": {name: r._asdict() for name, r in self.parameters.items()},
+            "records": [record.to_dict() for record in self.records],
+            "notes": self.notes,
+            "warnings": self.warnings,
+        }
+
+    def problem(self) -> dict[str, Any]:
+        """The content of a problem file for this plant."""
+        G = [
+            [
+                e.expression({key: self._name(key, i, j) for key in ranges})
+                for j, (e, ranges) in enumerate(row)
+            ]
+            for i, row in enumerate(self._boxes)
+        ]
+        plant: dict[str, Any] = {
+            "G": G[0][0] if len(G) == len(G[0]) == 1 else G,
+            "inputs": list(self.input_names),
+            "outputs": list(self.output_names),
+        }
+        if self.parameters:
+            plant["parameters"] = {name: r._asdict() for name, r in self.parameters.items()}
+        source = self.records[0].name if len(self.records) == 1 else f"{len(self.records)} records"
+        unit = {"time_unit": self.time_unit} if self.time_unit else {}
+        return {"title": f"Fitted to {source}", **unit, "plant": plant}

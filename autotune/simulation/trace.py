@@ -1,0 +1,107 @@
+"""The record of one simulation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from autotune.arrays import Array
+from autotune.simulation.scenario import Scenario
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trace:
+    """Signals in engineering units, with a row for each time in `t` and a column for each channel.
+
+    `y` is the true output and `measured` what the controller read. `u` is the controller's output after its
+    limits, without the `load`. `limited` says where a limit on range or rate acted.
+    """
+
+    t: Array
+    r: Array
+    y: Array
+    measured: Array
+    u: Array
+    load: Array
+    d: Array
+    limited: Array
+    step: float
+    scenario: Scenario
+    complete: bool = True  # false if the run ended early
+    stable: bool = True  # of the linear loop, without limits
+    inputs: Sequence[str] = ()
+    outputs: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+    @property
+    def iae(self) -> Array:
+        """The integral of |r - y| for each output."""
+        return np.asarray(np.abs(self.r - self.y).sum(axis=0) * self.step)
+
+    @property
+    def travel(self) -> Array:
+        """The total movement of each input."""
+        return np.asarray(np.abs(np.diff(self.u, axis=0, prepend=[self.scenario.input_start])).sum(axis=0))
+
+    def columns(self) -> dict[str, Array]:
+        """Every signal under a heading. Loads and disturbances appear only if they move."""
+        pairs = [("time", self.t)]
+        for k, name in enumerate(self.outputs):
+            pairs += [
+                (name, self.y[:, k]),
+                (f"{name} set point", self.r[:, k]),
+                (f"{name} measured", self.measured[:, k]),
+            ]
+        pairs += zip(self.inputs, self.u.T, strict=True)
+        pairs += [(f"{name} load", v) for name, v in zip(self.inputs, self.load.T, strict=True) if v.any()]
+        pairs += [(f"disturbance {k}", v) for k, v in enumerate(self.d.T, 1) if v.any()]
+        columns: dict[str, Array] = {}
+        for name, values in pairs:
+            while name in columns:
+                name += "'"
+            columns[name] = values
+        return columns
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures of each signal, and the signals thinned to at most 2000 times, as JSON data."""
+        every = -(-len(self.t) // 2000)
+        error = self.r - self.y
+        outputs = {"iae": self.iae, "peak_error": abs(error).max(axis=0), "final_error": error[-1]}
+        inputs = {
+            "min": self.u.min(axis=0),
+            "max": self.u.max(axis=0),
+            "travel": self.travel,
+            "limited_percent": 100 * self.limited.mean(axis=0),
+        }
+
+        def rows(names: Sequence[str], figures: dict[str, Array]) -> list[dict[str, Any]]:
+            return [
+                {"name": n, **{key: float(v[k]) for key, v in figures.items()}} for k, n in enumerate(names)
+            ]
+
+        names: dict[str, Sequence[object]] = {
+            "setpoint": self.outputs,
+            "load": self.inputs,
+            "disturbance": range(1, self.d.shape[1] + 1),
+        }
+        events = [
+            {"kind": kind, "signal": str(names[kind][channel]), "time": time, "size": size, "ramp": ramp}
+            for time, kind, channel, size, ramp in self.scenario.events
+        ]
+        return {
+            "stable": self.stable,
+            "complete": self.complete,
+            "duration": len(self.t) * self.step,
+            "step": self.step,
+            "events": events,
+            "outputs": rows(self.outputs, outputs),
+            "inputs": rows(self.inputs, inputs),
+            "signals": {name: values[::every].tolist() for name, values in self.columns().items()},
+            "warnings": list(self.warnings),
+        }
+
+    def __repr__(self) -> str:
+        return f"Trace({len(self.t)} steps of {self.step:.4g}, iae={self.iae.round(6).tolist()})"

@@ -1,0 +1,1 @@
+"""Tables and plots, worked out from the stored trials."""

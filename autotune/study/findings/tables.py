@@ -1,0 +1,148 @@
+"""What a study found: its tables and plots, worked out afresh from the stored trials."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from autotune.arrays import Array
+from autotune.errors import InputError
+from autotune.study.findings import comparison
+from autotune.study.findings.frames import Trials
+from autotune.study.outcome import Plot, Summary
+from autotune.study.plan.definition import Definition, Part
+
+_FEW = 4  # variables that are shown without being asked for
+_LEADERS = 10
+
+
+@dataclass
+class Findings:
+    tables: list[Summary] = field(default_factory=list)
+    plots: list[Plot] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    best: int | None = None
+
+
+def on_front(costs: Array) -> Array:
+    """Which rows no other row beats. Of equal rows, the first counts."""
+    kept: list[int] = []
+    for k in np.lexsort(costs.T[::-1]):
+        if not (costs[kept] <= costs[k]).all(axis=1).any():
+            kept.append(k)
+    return np.isin(np.arange(len(costs)), kept)
+
+
+def _figures(study: Definition, part: Part, trials: Trials, found: Findings) -> list[str]:
+    """The columns to show: those asked for, or else what the goals name and a few variables."""
+    figures = []
+    for name in part.show:
+        try:
+            figures.append(trials.required(name))
+        except InputError as error:
+            found.warnings.append(f"show: {error}")
+    if not figures:
+        fixed = {key.rpartition(".")[2] for key in trials.keys}
+        variables = [name for name in trials.variables if name not in fixed]
+        figures = [*(trials.named[""] or ["iae", "Ms"]), *study.measure, *part.measure]
+        figures += variables * (len(variables) <= _FEW and not part.design_names)
+    leading = study.objectives if study.search or study.front else ()
+    return [name for name in dict.fromkeys([*leading, *figures]) if name in trials.frame]
+
+
+def _sweep(title: str, part: Part, trials: Trials, figures: list[str], found: Findings) -> None:
+    frame = trials.frame
+    labels = [name for name in ("case", "design") if name in frame]
+    printed = any(case.printed for case in part.case)
+    compared = "design" in frame and frame["design"].is_unique and len(part.cases) == 1 and not trials.keys
+    if compared and not printed:
+        found.tables.append(comparison.ranked(title or "Designs", part, trials, figures))
+    elif "design" in frame or printed:
+        found.tables.append(comparison.side_by_side(title or "Designs", part, trials, figures))
+    else:
+        columns = list(dict.fromkeys(["number", *labels, *trials.keys, "status", *figures]))
+        found.tables.append(Summary(title or "Trials", frame[columns], list(part.notes)))
+    numeric = [name for name in figures if pd.api.types.is_numeric_dtype(frame[name])]
+    if part.baseline and numeric:
+        found.tables.append(comparison.gains(part, trials, numeric[0]))
+    # A case with a sweep of its own has its own axis.
+    apart = any(case.sweep for case in part.case)
+    for name, case in part.cases.items() if apart else [next(iter(part.cases.items()))]:
+        grid = part.sweep | case.sweep
+        ranges = [key for key in grid if key in frame and pd.api.types.is_numeric_dtype(frame[key])]
+        rows = frame[frame["case"] == name] if apart else frame
+        if ranges and len(rows):
+            x = max(ranges, key=lambda key: len(grid[key].grid))
+            others = [key for key in (*labels, *grid) if key != x and key in rows and rows[key].nunique() > 1]
+            wide = 0 < 100 * rows[x].min() <= rows[x].max()
+            heading = ": ".join(filter(None, (title, name * apart)))
+            for y in [figure for figure in numeric if figure != x][: 1 if apart else 2]:
+                found.plots.append(
+                    Plot("sweep", heading or y, rows, x, y, groups=tuple(others), log_x=grid[x].log or wide)
+                )
+
+
+def _search(study: Definition, trials: Trials, figures: list[str], found: Findings) -> None:
+    ((metric, up),) = study.objectives.items()
+    frame = trials.frame if metric in trials.frame else trials.frame.assign(**{metric: np.nan})
+    order = frame.assign(behind=frame["status"] != "feasible")
+    order = order.sort_values(["behind", metric, "number"], ascending=[True, not up, True])
+    leaders = order.drop_duplicates(trials.keys or None).head(_LEADERS)
+    notes = list(study.notes)
+    if study.search and study.search.start and len(first := order[order["number"] == 0]):
+        leaders = pd.concat([leaders, first]).drop_duplicates("number")
+        notes += ["Trial 0 is the start."] * all(
+            key in first and first[key].iloc[0] == value for key, value in study.search.start.items()
+        )
+    columns = list(dict.fromkeys(["number", *trials.keys, "status", *figures]))
+    found.tables.append(Summary(f"Best trials, by {metric}", leaders[columns], notes))
+    found.plots.append(Plot("history", f"{metric} by trial", frame, "number", metric, maximize=up))
+    if order["status"].iloc[0] == "feasible":
+        found.best = int(order["number"].iloc[0])
+
+
+def _front(study: Definition, trials: Trials, figures: list[str], found: Findings) -> None:
+    metrics = list(study.objectives)
+    frame = trials.frame.assign(**{name: np.nan for name in metrics if name not in trials.frame})
+    rivals = frame[frame["status"] == "feasible"].dropna(subset=metrics)
+    signs = [-1.0 if up else 1.0 for up in study.objectives.values()]
+    front = rivals[on_front(rivals[metrics].to_numpy(float) * signs)].sort_values(metrics[1:])
+    columns = list(dict.fromkeys(["number", *trials.keys, *figures]))
+    note = f"{len(front)} of the {len(rivals)} feasible trials are beaten by no other."
+    found.tables.append(Summary("Trade-off front", front[columns], [*study.notes, note]))
+    marked = frame.assign(on_front=frame["number"].isin(front["number"]))
+    y, x, z = (*metrics, None)[:3]
+    assert x and y
+    found.plots.append(Plot("front", f"{y} against {x}", marked, x, y, z, maximize=study.objectives[y]))
+
+
+def _failures(frame: pd.DataFrame) -> Summary:
+    groups = frame.groupby("reason", sort=False)["number"]
+    table = pd.DataFrame({"first": groups.min(), "trials": groups.size()}).reset_index()
+    return Summary("Failed trials", table)
+
+
+def findings(study: Definition, everything: Trials) -> Findings:
+    found = Findings()
+    for title, part in study.parts.items():
+        trials = everything.of_part(title)
+        if trials.frame.empty:
+            continue
+        figures = _figures(study, part, trials, found)
+        if study.search or study.front:
+            (_search if study.search else _front)(study, trials, figures, found)
+        else:
+            _sweep(title, part, trials, figures, found)
+        for table in part.fit:
+            from autotune.study.findings.rulefit import fitted_rule
+
+            try:
+                rule = fitted_rule(table, trials)
+                found.tables.append(replace(rule, title=f"{title}. {rule.title}") if title else rule)
+            except InputError as error:
+                found.warnings.append(f"{table.formula!r} was not fitted: {error}")
+    if len(failed := everything.frame[everything.frame["status"] == "failed"]):
+        found.tables.append(_failures(failed))
+    return found

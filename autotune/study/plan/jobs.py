@@ -1,0 +1,116 @@
+"""One trial, as any worker runs it: plain data in, plain data out, and no database."""
+
+from __future__ import annotations
+
+import re
+import time
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from autotune.errors import InputError, located
+from autotune.problem.case import Case
+from autotune.problem.goal import Constraint, Goal, Quantity
+from autotune.problem.method import problem_for
+from autotune.problem.schema import spelled
+from autotune.result import Result
+from autotune.study.plan.settings import Settings, applied
+from autotune.study.store.records import Trial, versions
+from autotune.tuning import run
+from autotune.tuning.verdict import Verdict, require_applicable
+
+
+class Done(NamedTuple):
+    trial: Trial
+    detail: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Job:
+    """`layers` of settings turn `base` into this trial's problem; `settings` are those that vary.
+
+    `rules` join the problem's goal. `judged_by` are rules that only the study applies, afterwards.
+    """
+
+    number: int
+    base: dict[str, Any]
+    layers: list[Settings]
+    labels: dict[str, str] = field(default_factory=dict)
+    settings: Settings = field(default_factory=dict)
+    rules: list[str] = field(default_factory=list)
+    judged_by: list[str] = field(default_factory=list)
+    measure: list[str] = field(default_factory=list)
+    after: int | None = None
+    start: dict[str, Any] | None = None
+
+    def case(self) -> Case:
+        return Case(applied(self.base, self.layers, self.rules))
+
+    @property
+    def checks(self) -> bool:
+        """Whether the problem's own controller is judged, and nothing is tuned."""
+        actions = [layer["action"] for layer in self.layers if "action" in layer]
+        return spelled("action", actions[-1] if actions else "tune", ("tune", "check")) == "check"
+
+    def rehearse(self) -> None:
+        """Raise what a mistake in the study file would raise, without tuning anything."""
+        case = self.case()
+        varied = [key.split(".")[2] for key in self.settings if key.lower().startswith("plant.parameters.")]
+        for name in varied:
+            unused = f"plant.parameters: no expression uses {name}"
+            if unused in case.warnings and not re.search(
+                rf"(?<![A-Za-z]){name}\b", str(case.method.get("model"))
+            ):
+                raise InputError(unused)
+        with run.working_on(case):
+            if self.checks:
+                controller, goal = run.require_fit(case, None), case.goal or Goal({})
+            else:
+                problem = problem_for(case)
+                controller, goal = problem.first_level.build(problem.first_level.seed), run.goal_of(problem)
+            require_applicable(case, goal, controller)
+            with located("measuring"):
+                require_applicable(case, self._extra, controller)
+
+    @property
+    def _extra(self) -> Goal:
+        return Goal(
+            dict.fromkeys(map(Quantity.parse, self.measure), 1.0), Goal.of({}, self.judged_by).constraints
+        )
+
+    def result(self) -> Result:
+        case = self.case()
+        if self.checks:
+            result = run.check(case)
+        else:
+            start = Result.from_dict(self.start) if self.start else None
+            result = run.tune(problem_for(case), start=start, compare=False)
+        missing = [quantity for quantity in self._extra.quantities if str(quantity) not in result.metrics]
+        if not missing or not result.stable:
+            return result
+        with run.working_on(case):
+            goal = Goal(dict.fromkeys(missing, 1.0))
+            require_applicable(case, goal, result.controller)
+            more = Verdict(case, goal, result.controller).design({})
+        if not more.stable:
+            raise InputError(f"measuring {missing[0]} found a plant within the ranges that is unstable")
+        return replace(result, metrics=result.metrics | more.metrics)
+
+    def failed(self, reason: str, seconds: float = 0.0) -> Done:
+        trial = Trial(self.number, "failed", self.labels, self.settings, reason=reason, seconds=seconds)
+        return Done(replace(trial, after=self.after), {"versions": versions()})
+
+
+def run_job(job: Job) -> Done:
+    """Never raises: a failure is a trial too, and the study goes on."""
+    started = time.perf_counter()
+    try:
+        result = job.result()
+        trial = Trial.of(result, job.number, [Constraint.parse(rule) for rule in job.judged_by])
+        detail = {"result": result.to_dict(), "versions": versions()}
+    except Exception as error:
+        reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        return job.failed(reason[:500], time.perf_counter() - started)
+    seconds = time.perf_counter() - started
+    return Done(
+        replace(trial, labels=job.labels, settings=job.settings, seconds=seconds, after=job.after), detail
+    )

@@ -1,0 +1,1 @@
+"""The workers that compute a study's trials."""

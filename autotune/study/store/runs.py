@@ -1,0 +1,53 @@
+"""Record single runs, and find them and the trials of studies again by name."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from autotune.errors import InputError, located
+from autotune.result import Result
+from autotune.study.store.records import RUN_NAME, STUDY_NAME, Header, Trial, versions
+
+_TITLE = 80
+
+
+def log_run(result: Result, db: str) -> str:
+    """Store a result as a study of one trial, and return its name."""
+    from autotune.study.store.writer import Writer
+
+    case = result.case
+    title = case.title or case.origin or "; ".join(", ".join(row) for row in case.data["plant"]["G"])
+    with Writer(db) as writer:
+        name, study = writer.new_run()
+        detail = {"result": result.to_dict(), "versions": versions()}
+        writer.add(study, Trial.of(result), detail, {"objective": False}, {})
+        # The header comes last: a run is listed only once it is whole.
+        writer.describe(study, Header("run", f"{result.method}: {title}"[:_TITLE]))
+    return name
+
+
+def trial_name(name: str) -> tuple[str, int] | None:
+    """The study and the number in `STUDY:NUMBER`, or in a run's name."""
+    if RUN_NAME.fullmatch(name):
+        return name, 0
+    match = re.fullmatch(f"({STUDY_NAME.pattern}):([0-9]{{1,9}})", name)
+    return (match[1], int(match[2])) if match else None
+
+
+def stored_result(name: str, trial: Trial, detail: Mapping[str, Any]) -> Result:
+    if "result" not in detail:
+        raise InputError(f"{name} failed, so it has no result: {trial.reason}")
+    with located(name):
+        return Result.from_dict(detail["result"])
+
+
+def find_run(name: str, db: str) -> Result | None:
+    """A stored run or trial. None if there is no such database or study; no file is created."""
+    if not (found := trial_name(name)):
+        return None
+    from autotune.study.store.database import Database
+
+    with Database(db) as database:
+        return stored_result(name, *database.trial(*found)) if database.headers(found[0]) else None

@@ -1,0 +1,69 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from autotune.controllers.pid import PID
+from autotune.errors import InputError
+from autotune.methods.feedforward import design
+from autotune.plant.model import Plant
+from autotune.simulation.run import run
+from tests.discrete_loops import LOOPS, block, scenario
+
+G = block("2 exp(-s)/(5s+1)")
+PI = PID(1, 0.2)
+
+
+def test_a_disturbance_that_can_be_cancelled_is():
+    found = design(Plant(G, block("3 exp(-2.5s)/(8s+1)")), PI)
+    assert found.elements[0][0] == pytest.approx((-1.5, 5, 8, 1.5), rel=1e-3)
+    assert found.before == pytest.approx(1.5 / 0.2, rel=1e-3)  # Gd(0) / (G(0) Ki), as it never changes sign
+    assert found.after < 1e-3 * found.before
+
+
+def test_spans_and_the_unit_of_time_do_not_change_the_design():
+    plant = Plant(block("2 exp(-60s)/(300s+1)"), block("3 exp(-150s)/(480s+1)"), [100], [7])
+    assert design(plant, PID(1, 0.2 / 60)).elements[0][0] == pytest.approx((-1.5, 300, 480, 90), rel=1e-3)
+
+
+def test_an_integrating_level_takes_the_flow_out_again():
+    found = design(Plant(block("0.5 exp(-s)/s"), block("-0.2 exp(-3s)/s")), PID(0.8, 0.08))
+    assert found.elements[0][0].gain == pytest.approx(0.4)
+    assert found.after < 1e-3 * found.before
+
+
+def test_a_disturbance_that_is_faster_than_the_input_gets_a_limited_lead():
+    found = design(Plant(G, block("1/(s+1)")), PI, max_ratio=3)
+    element = found.elements[0][0]
+    assert element.delay == 0
+    assert element.lead / element.lag == pytest.approx(3)
+    # Nothing can act during the plant's dead time, over which the error integrates to 1/e.
+    assert np.exp(-1) < found.after < min(found.before, found.static)
+
+
+def test_the_column_figures_agree_with_a_simulation():
+    plant, controller, _ = LOOPS["full_pi"]
+    plant = replace(plant, Gd=block("3.8 exp(-8.1s)/(14.9s+1)", "4.9 exp(-3.4s)/(13.2s+1)"))
+    found = design(plant, controller)
+    assert np.ravel(found.F.series(1)) == pytest.approx(
+        -np.linalg.solve([[12.8, -18.9], [6.6, -19.4]], [3.8, 4.9])
+    )
+    both = replace(
+        plant, Gd=block(*(a + b for a, b in zip(plant.Gd.text(), (plant.G @ found.F).text(), strict=True)))
+    )
+    trace = run(both, controller, scenario(plant, 300, (0, "disturbance", 0, 1), (0, "disturbance", 1, 1)))
+    assert trace.iae.sum() == pytest.approx(found.after, rel=0.01)
+    assert found.after < 0.6 * found.static < 0.15 * found.before
+
+
+@pytest.mark.parametrize(
+    ("plant", "controller", "cause"),
+    [
+        (Plant(G), PI, "add Gd"),
+        (Plant(G, block("1/(s+1)")), PID(50), "unstable"),
+        (Plant(G, block("1/s")), PI, "grows without end"),
+    ],
+)
+def test_what_feedforward_cannot_do_is_named(plant, controller, cause):
+    with pytest.raises(InputError, match=cause):
+        design(plant, controller)

@@ -1,0 +1,176 @@
+"""The oracle against closed forms and published figures. Nothing here runs autotune."""
+
+import math
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.special import lambertw
+
+from tests.oracle import Loop, Undecided, judge, responses
+
+RESONANT = "400*exp(-{L}*s)/((2*s+1)*(s**2+{damping}*s+400))"
+
+
+def plant(G, **more):
+    return {"plant": {"G": G, **more}}
+
+
+def example(name):
+    return tomllib.loads((Path(__file__).parents[2] / "problems" / f"{name}.toml").read_text())
+
+
+def network(*links):
+    return {"blocks": [{"from": source, "to": target, "G": G} for source, target, G in links]}
+
+
+def imc(Q, model):
+    wires = [("r", "e", "1"), ("mismatch", "e", "-1"), ("y", "mismatch", "1")]
+    return network(*wires, ("e", "u", Q), ("u", "mismatch", f"-({model})"))
+
+
+@pytest.mark.parametrize(
+    ("G", "controller", "stable"),
+    [
+        ("20*exp(-0.5*s)/(5*s**3+10*s**2+6*s+1)", {"Kp": 2}, False),
+        (RESONANT.format(L=1, damping=0.04), {"Kp": 0.5, "Ki": 0.3}, False),
+        (RESONANT.format(L=1.1, damping=0.04), {"Kp": 0.5, "Ki": 0.3}, True),
+        ("exp(-0.2*s)/(s-1)", {"Kp": 2.5, "Ki": 0.5}, True),
+        ("exp(-0.2*s)/(s-1)", {"Kp": 0.99}, False),
+        ("exp(-s)/s", {"Kp": math.pi / 2 * 0.9999}, True),
+        ("exp(-s)/s", {"Kp": math.pi / 2 * 1.0001}, False),
+        ("exp(-s)", {"Kp": 0.99}, True),
+        ("exp(-s)", {"Kp": 1.01}, False),
+        ("exp(-s)*(2*s+1)/(s+1)", {"Kp": 0.51}, False),
+        ("s/(s+1)", {"Kp": 1, "Ki": 1}, False),
+        ("1/(s-1)", network(("r", "e", "1"), ("y", "e", "-1"), ("e", "u", "(s-1)/(s+1)")), False),
+        ("1/(s-1)", imc("(s-1)/(s+1)", "1/(s-1)"), False),
+        ([["1/s", "exp(-s)/s"], ["-exp(-0.5*s)/s", "2/s"]], {"Kp": [[0.1, 0], [0, 0.1]]}, True),
+        (
+            [["1/(s-1)", "0"], ["0.1/(s-1)", "1/(s+1)"]],
+            {"Kp": [[3, 0], [0, 1]], "Ki": [[1, 0], [0, 0]]},
+            True,
+        ),
+    ],
+)
+def test_stability(G, controller, stable):
+    assert Loop(plant(G), controller).stable is stable
+
+
+def test_a_block_without_a_minimal_realization_is_left_undecided():
+    with pytest.raises(Undecided):
+        judge(plant([["1/s", "1/s"], ["1/s", "1/s"]]), {"Kp": [[1, 0], [0, 1]]})
+
+
+def test_poles_lost_in_rounding_are_left_undecided():
+    with pytest.raises(Undecided):
+        judge(plant("1/(1000*s-1)"), {"Kp": 7, "Ki": 0.007, "Kd": 1e-12, "Tf": 1e-13})
+
+
+def test_the_rightmost_pole_is_lamberts():
+    poles = Loop(plant("exp(-s)/s"), {"Kp": 1}).poles
+    assert poles[np.argmax(poles.real + 1e-6 * poles.imag)] == approx(lambertw(-1), abs=1e-7)
+
+
+def test_a_delayed_loop_follows_the_method_of_steps():
+    edges, y, _ = responses(Loop(plant("exp(-s)/s"), {"Kp": 0.7}))
+    t = (edges[1:] + edges[:-1])[edges[1:] < 12] / 2
+    exact = -sum((-0.7 * np.maximum(t - k, 0)) ** k / math.factorial(k) for k in range(1, 13))
+    assert y[: len(t), 0, 0] == approx(exact, abs=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1, 1e4])
+def test_matched_imc_has_its_closed_forms_in_any_time_unit(unit):
+    G, lag = f"2*exp(-{3 * unit}*s)/({5 * unit}*s+1)", 2 * unit
+    found = judge(plant(G, Gd=f"1/({5 * unit}*s+1)"), imc(f"({5 * unit}*s+1)/(2*({lag}*s+1))", G)).metrics
+    exact = {
+        "iae": 5 * unit,
+        "ise": 4 * unit,
+        "itae": (4.5 + 6 + 4) * unit**2,
+        "iae_load": 10 * unit,
+        "iae_dist": 5 * unit,
+        "tv": 1.25 + 0.75,
+        "rise_time": lag * math.log(9),
+        "settling_time": 3 * unit + lag * math.log(50),
+        "Mt": 1,
+        "low_frequency_error": 5 * unit,
+        "GM_mismatch": math.inf,
+    }
+    assert {name: found[name] for name in exact} == approx(exact, rel=2e-4)
+
+
+def test_rounding_in_a_stiff_loop_is_not_taken_for_an_offset():
+    controller = imc("(s+1)/(5e-5*s+1)", "1/(s+1)")
+    assert judge(plant("1/(s+1)"), controller, ["iae"]).metrics["iae"] == approx(5e-5, rel=5e-4)
+    assert judge(plant("1/(s+1)"), imc("1.00001", "1/(s+1)"), ["iae"]).metrics["iae"] == math.inf
+
+
+def test_a_slow_tail_behind_an_unstable_plant():
+    # The load response keeps its sign, so its area is 1/Ki.
+    found = judge(plant("exp(-0.2*s)/(s-1)"), {"Kp": 2, "Ki": 1e-5}, ["iae_load"]).metrics
+    assert found["iae_load"] == approx(1e5, rel=1e-4)
+
+
+def test_jumps_that_circle_the_loop_keep_their_size():
+    found = judge(plant("exp(-s)"), {"Kp": 0.5}, ["tv", "overshoot", "iae", "Ms", "GM"]).metrics
+    assert found == approx({"tv": 1, "overshoot": 50, "iae": math.inf, "Ms": 2, "GM": 2}, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("G", "controller", "figures"),
+    [
+        (RESONANT.format(L=1, damping=0.4), {"Kp": 0.5, "Ki": 0.3}, {"Ms": 1.814}),
+        ("(s**2+0.5*s+0.05)/s**3", {"Kp": 1}, {"GM": math.inf, "GM_lower": 0.1, "PM": 63.84}),
+        (
+            "exp(-s)/(s+1)",
+            {"Kp": 0.5, "Ki": 0.5},
+            {"GM": math.pi, "PM": 61.35, "delay_margin": math.pi - 1, "Ms": 1.5905, "iae": 2.169},
+        ),
+        ("(1-s)/(s*(s+2))", {"Kp": 1}, {"undershoot": 28.02, "overshoot": 20.87, "settling_time": 8.99}),
+        ("1/(10.67*s)", {"Kp": 1.067e5, "Ki": 5.791e4}, {"rise_time": 2.197e-4, "settling_time": 3.91e-4}),
+        ("2*s/(s*(3*s+1))", {"Kp": 1, "Ki": 0.8}, {"overshoot": 10.78}),
+        (
+            "1/s",
+            {"Kp": 3},
+            {"disk_margin": 2, "noise_gain": 3, "gamma": 1, "mu_gain": math.hypot(0.2, 1 / 3)},
+        ),
+        ("1/(s-1)", {"Kp": 4}, {"GM_lower": 0.25, "Mt": 4 / 3}),
+        ("1/(s+1)", {"Kp": 1, "Ki": 1, "b": 0}, {"iae": 2, "ise": 1.25, "tv": 1, "Mp": 1}),
+    ],
+)
+def test_known_figures(G, controller, figures):
+    assert judge(plant(G), controller, list(figures)).metrics == approx(figures, rel=5e-4)
+
+
+def test_skogestads_distillation_column():
+    inverse = 0.7 * np.linalg.inv([[87.8, -86.4], [108.2, -109.6]])
+    problem = plant([["87.8/(75s+1)", "-86.4/(75s+1)"], ["108.2/(75s+1)", "-109.6/(75s+1)"]])
+    problem["weights"] = {"wu": "(s+0.2)/(0.5s+1)", "wp": "(s/2+0.05)/s"}
+    found = judge(problem, {"Kp": 75 * inverse, "Ki": inverse}, ["mu_rp", "mu_rs", "iae"]).metrics
+    assert found == approx({"mu_rp": 5.782, "mu_rs": 0.526, "iae": 2 / 0.7}, rel=5e-4)
+
+
+def test_the_published_wood_berry_controller():
+    a1, a0 = (
+        np.array([[1.7011, -0.6479], [0.5520, -1.0913]]),
+        np.array([[0.1570, -0.1529], [0.0534, -0.1036]]),
+    )
+    found = judge(example("wood_berry"), {"Kp": a1 / 7, "Ki": a0 / 3}, ["ise", "iae", "mu_rp"]).metrics
+    assert found == approx({"ise": 9.528, "iae": 21.73, "mu_rp": 1.382}, rel=1e-3)
+
+
+def test_ranges_give_the_worst_corner():
+    problem = plant("k*exp(-L*s)/s", parameters={"k": {"min": 1, "max": 2}, "L": {"min": 0.5, "max": 1}})
+    verdict = judge(problem, {"Kp": 0.5}, ["GM"])
+    assert verdict.metrics["GM"] == approx(math.pi / 2)
+    assert verdict.where["GM"] == {"k": 2, "L": 1}
+    assert not judge(problem, {"Kp": 0.8}, []).stable
+    assert judge(problem, {"Kp": 0.8}, [], nominal_only=True).stable
+
+
+def test_the_model_error_loop_has_its_gain_margin():
+    # Q (G - Gm) = 0.25 exp(-s)/(s + 1), whose phase is -180 degrees where tan w = -w.
+    found = judge(plant("1.25*exp(-s)/(s+1)"), imc("1", "exp(-s)/(s+1)"), ["GM_mismatch"]).metrics
+    assert found["GM_mismatch"] == approx(4 * math.hypot(1, 2.028757838))

@@ -1,0 +1,172 @@
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import optuna
+import pytest
+import sqlalchemy
+
+from autotune import InputError, tune
+from autotune.api.studies import list_studies, load_study, run_study
+from autotune.study.store import address
+from autotune.study.store.runs import find_run, log_run
+from tests.released.surface import RELEASE
+from tests.study.support import IMC, invoke, rows, saved, sweep
+
+FORMAT_1 = RELEASE / "studies.db"
+
+
+@pytest.fixture(scope="module")
+def result():
+    return tune(IMC, {"solver.name": "scipy", "goal.subject_to": ["Ms <= 1.4"]})
+
+
+@pytest.fixture
+def db(tmp_path):
+    return Path(shutil.copy(FORMAT_1, tmp_path / "old.db"))
+
+
+def test_a_run_is_stored_whole(result, tmp_path):
+    db = str(tmp_path / "a b?%#é.db")
+    assert [log_run(result, db) for _ in range(2)] == ["run-1", "run-2"]
+    assert result.history and find_run("run-2", db).to_dict() == result.to_dict()
+    assert "casadi" in load_study("run-1", db).versions
+    assert find_run("run-3", db) is None
+    assert [str(path) for path in tmp_path.iterdir()] == [db]
+
+
+def test_looking_creates_nothing(tmp_path):
+    db = tmp_path / "none.db"
+    assert [find_run(name, str(db)) for name in ("run-1", "s:1", "loop.toml")] == [None] * 3
+    assert list_studies(db).empty
+    with pytest.raises(InputError, match="does not exist"):
+        load_study("s", db)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_changed_study_is_refused_but_its_tables_may_change(tmp_path):
+    db, problem = tmp_path / "a.db", tmp_path / "loop.toml"
+    study = sweep([2, 3], problem=saved(problem, IMC))
+    first = run_study(study, db=db)
+    before = db.read_bytes()
+    with pytest.raises(InputError, match=r"changed: sweep.*--name"):
+        run_study(study | {"sweep": {"method.lambda": [2, 4]}}, db=db)
+    saved(problem, IMC | {"goal": {"minimize": "ise"}})
+    with pytest.raises(InputError, match="changed: problems"):
+        run_study(study, db=db)
+    assert db.read_bytes() == before
+    saved(problem, IMC)
+    again = run_study(study | {"title": "New", "show": "Ms"}, db=db)
+    assert again.trials.equals(first.trials) and again.title == "New" and "Ms" in again.tables[0].frame
+
+
+def test_optuna_reads_the_trials_and_their_feasibility(tmp_path):
+    url = f"sqlite:///{tmp_path / 'a.db'}"
+    run_study(sweep([-1, 1, 2, 3], subject_to="noise_gain < 3"), db=url)
+    study = optuna.load_study(study_name="study", storage=url)
+    assert [trial.state.name for trial in study.trials] == ["FAIL"] + ["COMPLETE"] * 3
+    assert study.best_params == {"method.lambda": 2}
+    assert study.trials[1].constraints["rules"] == pytest.approx(2 / 3, rel=1e-2)
+
+
+def test_the_dashboard_opens_it(db):
+    dashboard = pytest.importorskip("optuna_dashboard")
+    from wsgiref.util import setup_testing_defaults
+
+    app = dashboard.wsgi(f"sqlite:///{db}")
+
+    def get(path):
+        environ = {"PATH_INFO": path}
+        setup_testing_defaults(environ)
+        return json.loads(b"".join(app(environ, lambda *_: None)))
+
+    studies = get("/api/studies")["study_summaries"]
+    assert [len(get(f"/api/studies/{study['study_id']}")["trials"]) for study in studies] == [1, 2, 2, 2]
+
+
+def test_another_programs_optuna_study_is_left_alone(tmp_path):
+    db = tmp_path / "a.db"
+    optuna.create_study(study_name="theirs", storage=f"sqlite:///{db}").optimize(lambda _: 1, n_trials=1)
+    with pytest.raises(InputError, match="another program's study"):
+        run_study(sweep([2]), db=db, name="theirs")
+    run_study(sweep([2]), db=db, name="ours")
+    assert list(list_studies(db)["name"]) == ["ours"]
+
+
+@pytest.fixture
+def pragma():
+    """Run a statement on every new connection. Permissions would not hold back a test run as root."""
+    statements = []
+
+    def apply(connection, _):
+        for statement in statements:
+            connection.execute(statement)
+
+    sqlalchemy.event.listen(sqlalchemy.Engine, "connect", apply)
+    yield statements.append
+    sqlalchemy.event.remove(sqlalchemy.Engine, "connect", apply)
+
+
+@pytest.mark.parametrize(
+    "cause", ["locked", "read-only", "is corrupt or", "is corrupt;", "newer", "another program"]
+)
+def test_trouble_is_named_and_the_controller_still_printed(db, tmp_path, monkeypatch, pragma, cause):
+    monkeypatch.setattr(address, "PATIENCE", 0.05)
+    if cause == "read-only":
+        pragma("PRAGMA query_only = ON")
+    elif cause == "is corrupt or":
+        db.write_text("time,level\n" * 100)
+    elif cause == "is corrupt;":
+        db.write_bytes(db.read_bytes()[:9000])
+    elif cause == "newer":
+        rows(db, "UPDATE autotune_format SET format = 2")
+    elif cause == "another program":
+        db.unlink()
+        rows(db, "CREATE TABLE invoices (total)")
+    before = db.read_bytes()
+    with closing(sqlite3.connect(db)) as other:
+        if cause == "locked":
+            other.execute("BEGIN IMMEDIATE")
+        tuned = invoke("tune", saved(tmp_path / "loop.toml", IMC), "--db", db, "--json")
+        studied = invoke("study", "run", saved(tmp_path / "s.toml", sweep([2])), "--db", db)
+    assert tuned.exit_code == 0 and json.loads(tuned.stdout)["controller"] and cause in tuned.stderr
+    assert studied.exit_code == 2 and cause in studied.stderr and studied.stderr.count("\n") == 1
+    assert db.read_bytes() == before
+
+
+def test_a_full_disk_loses_no_stored_trial(db, result, pragma):
+    [(pages,)] = rows(db, "PRAGMA page_count")
+    [(size,)] = rows(db, "PRAGMA page_size")
+    pragma(f"PRAGMA max_page_count = {pages + 16_000 // size}")
+    study = sweep(list(range(1, 13)))
+    with pytest.raises(InputError, match="disk is full"):
+        run_study(study, db=db)
+    assert 0 < len(load_study("study", db).trials) < 12
+    with pytest.raises(InputError, match="disk is full"):
+        for _ in range(5):
+            log_run(result, str(db))
+    pragma("PRAGMA max_page_count = 100000")
+    assert list(run_study(study, db=db).trials["lambda"]) == list(range(1, 13))
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "postgresql://me:s3cret@/plant?host={folder}",
+        "postgres://me@/plant?host={folder}&password=s3cret",
+        "postgresql://me:x@s3cret@/plant?host={folder}",
+        "postgresql:/me:s3cret@{folder}",
+        "postgresql://me:s3cret/plant?host={folder}",
+        "postgresql+nodriver://me:s3cret@/plant?host={folder}",
+        "me:s3cret@{folder}",
+        "host={folder} password=s3cret",
+        "mysql://me:s3cret@/plant",
+    ],
+)
+def test_no_message_shows_a_password(url, tmp_path, monkeypatch):
+    """The host is an empty folder, in which the driver looks for a socket."""
+    monkeypatch.chdir(tmp_path)
+    done = invoke("study", "list", "--db", url.format(folder=tmp_path))
+    assert done.exit_code == 2 and "database" in done.stderr and "s3cret" not in done.output
