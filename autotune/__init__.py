@@ -9,8 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from autotune.api.design import check, load, retune, tune
+    from autotune.api.exporting import export
+    from autotune.api.feedforward import feedforward
     from autotune.api.figures import figure, figures, write_report
-    from autotune.api.plantfloor import export, feedforward, from_control, simulate, to_control
+    from autotune.api.fitting import fit
+    from autotune.api.interop import from_control, to_control
+    from autotune.api.simulation import simulate
     from autotune.api.studies import list_studies, load_study, load_trial, rerun_trial, run_study
     from autotune.controllers.base import Controller
     from autotune.controllers.network import Link, Network
@@ -25,7 +29,6 @@ if TYPE_CHECKING:
     from autotune.problem.method import Problem
     from autotune.problem.schema import Table
     from autotune.problem.space import Variable
-    from autotune.records import fit
     from autotune.result import Result
 
 __all__ = [
@@ -66,14 +69,17 @@ __all__ = [
 ]
 _HOMES = {
     "api.design": ("check", "load", "retune", "tune"),
+    "api.exporting": ("export",),
+    "api.feedforward": ("feedforward",),
     "api.figures": ("figure", "figures", "write_report"),
-    "api.plantfloor": ("export", "feedforward", "from_control", "simulate", "to_control"),
+    "api.fitting": ("fit",),
+    "api.interop": ("from_control", "to_control"),
+    "api.simulation": ("simulate",),
     "api.studies": ("list_studies", "load_study", "load_trial", "rerun_trial", "run_study"),
     "controllers.base": ("Controller",),
     "controllers.network": ("Link", "Network"),
     "controllers.pid": ("PID",),
     "errors": ("InputError",),
-    "records": ("fit",),
     "plant.expression": ("parse",),
     "plant.matrix": ("TransferMatrix",),
     "plant.nonlinear": ("NonlinearPlant",),

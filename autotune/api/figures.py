@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from autotune.errors import InputError, unknown
 from autotune.files.text import require_writable, write_whole
-from autotune.fitting import Fit
+from autotune.fitting.result import Fit
 from autotune.report import designs, fits, pages, trials
 from autotune.report.canvas import Chart
 from autotune.result import Result

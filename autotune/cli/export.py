@@ -52,7 +52,7 @@ def command(source: str, to: str | None, out: str | None, as_json: bool, **flags
       autotune export result.json --form series --gain band --time-unit s
       autotune export result.json --sample-time 0.1 --out controller.c
     """
-    from autotune.api.plantfloor import export
+    from autotune.api.exporting import export
     from autotune.cli.sources import controller_and_case, input_files
     from autotune.exporting.code import Code
     from autotune.files.text import write_whole

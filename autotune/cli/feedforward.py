@@ -34,7 +34,7 @@ def command(source: str, max_ratio: float, out: str | None, as_json: bool, **fla
     """
     import json
 
-    from autotune.api.plantfloor import feedforward
+    from autotune.api.feedforward import feedforward
     from autotune.cli.sources import controller_and_case, input_files
     from autotune.files.text import require_writable, write_whole
 

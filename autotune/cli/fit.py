@@ -12,7 +12,8 @@ from autotune.cli.terminal import print_json, say, table, warn
 from autotune.errors import InputError
 
 if TYPE_CHECKING:
-    from autotune.fitting import Element, Fit
+    from autotune.fitting.element import Element
+    from autotune.fitting.result import Fit
 
 _WORDS = {
     "K": "gain",
@@ -78,8 +79,9 @@ def command(
     """
     from pathlib import Path
 
+    from autotune.api.fitting import fit
     from autotune.files.text import require_writable, write_whole
-    from autotune.records import fit, write_problem
+    from autotune.records.problem_file import write_problem
 
     for path in filter(None, (out, report)):
         require_writable(path, records)

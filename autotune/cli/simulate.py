@@ -33,7 +33,7 @@ def command(source: str, out: str | None, as_json: bool, **flags: Any) -> None:
     """
     import numpy as np
 
-    from autotune.api.plantfloor import simulate
+    from autotune.api.simulation import simulate
     from autotune.cli.sources import controller_and_case, input_files
     from autotune.files.spreadsheets import csv_text
     from autotune.files.text import require_writable, write_whole

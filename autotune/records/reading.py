@@ -10,7 +10,7 @@ import numpy as np
 
 from autotune.arrays import Array
 from autotune.errors import InputError, located
-from autotune.fitting import Record
+from autotune.fitting.record import Record
 from autotune.records import columns
 from autotune.records.cells import placeholders
 from autotune.records.columns import Key

@@ -18,7 +18,7 @@ from autotune.report.scene import time_label
 from autotune.report.summary import Section, figure
 
 if TYPE_CHECKING:
-    from autotune.fitting import Fit, RecordFit
+    from autotune.fitting.result import Fit, RecordFit
 
 _BUCKETS = 700  # about one for each dot across the page
 _WORDS = {"K": "gain", "T": "lag", "T1": "lag 1", "T2": "lag 2", "zeta": "damping", "L": "dead time"}

@@ -16,7 +16,7 @@ from autotune.report.summary import Section
 from autotune.result import Result
 
 if TYPE_CHECKING:
-    from autotune.fitting import Fit
+    from autotune.fitting.result import Fit
     from autotune.study.outcome import Study
 
 _UNSTABLE = "The closed loop is unstable, so it has no responses, margins or metrics to show."

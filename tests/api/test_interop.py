@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from autotune import PID, InputError, load
-from autotune.api.plantfloor import from_control, to_control
+from autotune.api.interop import from_control, to_control
 from tests.discrete_loops import LOOPS
 
 S = np.array([0.003j, 0.05j, 0.4j])

@@ -6,7 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from autotune import PID, InputError, check
-from autotune.api.plantfloor import simulate
+from autotune.api.simulation import simulate
 from autotune.cli import cli
 
 PROBLEM = """

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from autotune import InputError, load
-from autotune.api.plantfloor import export, simulate
+from autotune.api.exporting import export
+from autotune.api.simulation import simulate
 from autotune.controllers.network import Link, Network
 from autotune.controllers.pid import PID
 from tests.discrete_loops import LOOPS, block, wire

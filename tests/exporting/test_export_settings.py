@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from autotune import InputError, check, parse
-from autotune.api.plantfloor import export
+from autotune.api.exporting import export
 from autotune.cli import cli
 from autotune.controllers.pid import PID
 from tests.discrete_loops import LOOPS, WOOD_BERRY

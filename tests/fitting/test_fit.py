@@ -7,7 +7,8 @@ import pytest
 from scipy import signal
 
 from autotune.errors import InputError
-from autotune.fitting import Record, fit_records
+from autotune.fitting.estimate import fit_records
+from autotune.fitting.record import Record
 from autotune.fitting.response import Form, Held, Shape, responses
 from autotune.plant.expression import ExpressionMatrix, parse
 

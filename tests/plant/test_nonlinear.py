@@ -4,7 +4,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from autotune import PID, InputError, load, tune
-from autotune.api.plantfloor import simulate
+from autotune.api.simulation import simulate
 from autotune.plant.column import column
 from autotune.plant.nonlinear import NonlinearPlant
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from autotune.api.fitting import fit
 from autotune.errors import InputError
-from autotune.records import fit
 from autotune.records.reading import Request, to_record
 from autotune.records.table import read_table
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from autotune.api.fitting import fit
 from autotune.errors import InputError
-from autotune.records import fit
 
 FOLDER = Path(os.environ.get("AUTOTUNE_RECORDS", ""))
 pytestmark = pytest.mark.skipif(not os.environ.get("AUTOTUNE_RECORDS"), reason="AUTOTUNE_RECORDS is not set")

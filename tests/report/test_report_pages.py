@@ -17,9 +17,9 @@ from click.testing import CliRunner
 
 import autotune
 from autotune.api.figures import figure, figures
+from autotune.api.fitting import fit
 from autotune.api.studies import run_study
 from autotune.cli import cli
-from autotune.records import fit
 from autotune.report.pages import fit_page, notebook_view, result_page, study_page
 from autotune.study.outcome import Plot, Study, Summary
 

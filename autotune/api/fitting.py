@@ -1,0 +1,98 @@
+"""Fit a plant to test records as people save them."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from autotune.errors import InputError, located, unknown
+from autotune.fitting.estimate import fit_records
+from autotune.fitting.record import Record
+from autotune.fitting.result import Fit
+from autotune.records.columns import Key
+from autotune.records.reading import Request, to_record
+from autotune.records.table import frame_table, read_table
+from autotune.records.times import SECONDS, unit_in
+
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
+
+def _keys(keys: Key | Sequence[Key] | None) -> list[Key]:
+    return [] if keys is None else [keys] if isinstance(keys, str | int) else list(keys)
+
+
+def _in_one_unit(records: Sequence[Record], asked: str | None) -> list[Record]:
+    """The records in the unit asked for, or else in the first that any of them states."""
+    if asked and not unit_in(asked):
+        raise unknown("time unit", asked, SECONDS)
+    unit = unit_in(asked or "") or next((record.time_unit for record in records if record.time_unit), "")
+    converted = []
+    for record in records:
+        if unit and not record.time_unit and not asked:
+            record = record.warned(f"its time has no unit, and was taken to be in {unit} like the others")
+        elif not unit:
+            record = replace(
+                record, notes=[*record.notes, "the time has no stated unit; --time-unit gives it one"]
+            )
+        if record.time_unit not in ("", unit):
+            time = record.time * (SECONDS[record.time_unit] / SECONDS[unit])
+            record = replace(record, time=time, notes=[*record.notes, f"time was converted to {unit}"])
+        converted.append(replace(record, time_unit=unit))
+    return converted
+
+
+def fit(
+    records: Source | Iterable[Source],
+    *,
+    time: Key | None = None,
+    inputs: Key | Sequence[Key] | None = None,
+    outputs: Key | Sequence[Key] | None = None,
+    setpoints: Key | Sequence[Key] | None = None,
+    dt: float | None = None,
+    model: str = "auto",
+    start: float | None = None,
+    end: float | None = None,
+    input_before: float | Sequence[float] | None = None,
+    time_unit: str | None = None,
+    time_format: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> Fit:
+    """Fit a model with dead time to one or more records, each a path or a pandas frame.
+
+    A column is a name or a number from 1, and is guessed if left out; `dt` is the sample time of a record
+    without a time column. `model` is "auto", "fopdt", "sopdt" or "integrating". `start` and `end` bound
+    the times that are fitted, in the result's unit. `input_before` gives the inputs at which the plant
+    rested before the first row. `time_unit` labels plain numbers, and converts times that state a unit.
+    Several records give parameter ranges. Raises `InputError` for a record that cannot be read with
+    certainty, or that cannot identify the plant.
+    """
+    before = None if input_before is None else np.ravel(input_before).astype(float).tolist()
+    if dt is not None and not 0 < dt < math.inf:
+        raise InputError(f"the sample time must be a positive number, not {dt:g}")
+    if dt is not None and time is not None:
+        raise InputError("give either a time column or a sample time, not both")
+    if not np.isfinite(before or []).all():
+        raise InputError("the input before the record must be a finite number")
+    if decimal not in (None, ".", ","):
+        raise InputError(f"the decimal mark is . or , and not {decimal!r}")
+    request = Request(time, _keys(inputs), _keys(outputs), _keys(setpoints), dt, time_format, before)
+    sources = [records] if isinstance(records, str | os.PathLike | pd.DataFrame) else list(records)
+    names = [f"frame {k + 1}" if isinstance(s, pd.DataFrame) else os.fspath(s) for k, s in enumerate(sources)]
+    short = [Path(name).name for name in names]
+
+    def read(source: Source, name: str, label: str) -> Record:
+        with located(name):
+            if isinstance(source, pd.DataFrame):
+                return to_record(frame_table(source, decimal), label, request)
+            return to_record(read_table(name, decimal, sheet), label, request)
+
+    found = list(map(read, sources, names, short if len(set(short)) == len(short) else names))
+    return fit_records(_in_one_unit(found, time_unit), model, start, end)

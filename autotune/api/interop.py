@@ -1,0 +1,49 @@
+"""Exchange systems with python-control."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from autotune.api.sources import Design, case_of, loop_of
+from autotune.controllers.base import Controller
+from autotune.controllers.interop import controller_system
+from autotune.errors import InputError, located
+from autotune.plant.interop import from_system, to_system
+from autotune.problem.schema import spelled
+
+if TYPE_CHECKING:
+    pass
+
+
+def from_control(
+    G: Any, delay: ArrayLike = 0.0, *, Gd: Any = None, Gd_delay: ArrayLike = 0.0
+) -> dict[str, Any]:
+    """A problem for `tune` from python-control systems. A delay is one number, one per input, or a matrix."""
+    with located("G"):
+        plant: dict[str, Any] = {"G": from_system(G, delay).text()}
+    if Gd is not None:
+        with located("Gd"):
+            plant["Gd"] = from_system(Gd, Gd_delay).text()
+    for key, labels, unnamed in (("inputs", G.input_labels, "u[0]"), ("outputs", G.output_labels, "y[0]")):
+        if labels[0] != unnamed:
+            plant[key] = list(labels)
+    return {"plant": plant}
+
+
+def to_control(problem: Design | Controller, part: str = "Ky", *, pade: int | None = None) -> Any:
+    """A python-control system: "Ky" or "Kr" of the controller u = Kr r - Ky y, or the plant's "G" or "Gd".
+
+    A dead time is an error unless `pade` gives the order at which to approximate it.
+    """
+    part = spelled("part", part, ("Ky", "Kr", "G", "Gd"))
+    if part in ("Ky", "Kr"):
+        controller = problem if isinstance(problem, Controller) else loop_of(problem, None)[1]
+        return controller_system(controller, part == "Kr", pade)
+    if isinstance(problem, Controller):
+        raise InputError(f"a controller has no {part}; pass the problem or the result")
+    matrix = getattr(case_of(problem).plant, part)
+    if matrix is None:
+        raise InputError("the plant has no Gd")
+    return to_system(matrix, pade)

@@ -1,0 +1,52 @@
+"""Step a loop through time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from autotune.analysis.loop import Loop
+from autotune.analysis.sampled import is_stable
+from autotune.api.sources import Design, Given, loop_of, scenario_of
+from autotune.controllers.discrete.realize import discretize
+from autotune.errors import InputError, located
+from autotune.problem.scenario import Signals
+from autotune.simulation.run import run
+from autotune.simulation.trace import Trace
+
+if TYPE_CHECKING:
+    from autotune.plant.nonlinear import NonlinearPlant
+
+
+def simulate(
+    problem: Design,
+    controller: Given = None,
+    *,
+    scenario: Mapping[str, Any] | None = None,
+    model: NonlinearPlant | None = None,
+) -> Trace:
+    """Step the loop through time, with its limits, noise, sample time and measurement filter.
+
+    `scenario` takes the keys of `[scenario]`, and overrides them. A nonlinear `model` stands in for the
+    problem's plant, and starts from its own operating point.
+    """
+    case, controller, _ = loop_of(problem, controller)
+    plant, loop = case.plant, Loop(case.plant, controller)
+    disturbances = len(model.d) if model else plant.Gd.shape[1] if plant.Gd else 0
+    with located("scenario"):
+        table = scenario_of(case, scenario)
+        if model:
+            if model.shape != plant.shape:
+                raise InputError(
+                    "the nonlinear model does not have the problem's number of inputs and outputs"
+                )
+            if table.events is None:
+                raise InputError("a nonlinear model needs events, since its response depends on their size")
+            table = table.model_copy(update={"input_start": list(model.u), "output_start": list(model.y)})
+        script = table.scenario(loop, Signals(case.inputs, case.outputs, disturbances))
+    trace = run(plant, controller, script, model)
+    stable = is_stable(plant, discretize(controller, plant.sample_time)) if plant.sample_time else loop.stable
+    unstable = [] if stable else [f"the {'linearized ' if model else ''}loop is unstable"]
+    warnings = (*unstable, *trace.warnings)
+    return replace(trace, stable=stable, inputs=case.inputs, outputs=case.outputs, warnings=warnings)

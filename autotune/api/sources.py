@@ -1,0 +1,47 @@
+"""Find the plant and the controller in whatever a caller passes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from autotune.api.design import Source, given_controller, load
+from autotune.controllers.base import Controller
+from autotune.errors import InputError
+from autotune.problem.case import Case
+from autotune.problem.scenario import ScenarioTable
+from autotune.problem.schema import plain_data
+from autotune.result import Result
+from autotune.tuning.run import require_fit
+
+if TYPE_CHECKING:
+    pass
+
+Design = Result | Source
+Given = Controller | Result | str | Path | None
+"""A controller, a result or a result file; by default the one that comes with the problem."""
+
+
+def case_of(problem: Design) -> Case:
+    return problem.case if isinstance(problem, Result) else load(problem)
+
+
+def loop_of(problem: Design, controller: Given) -> tuple[Case, Controller, Result | None]:
+    """The case, the controller for it, and the result that the controller comes from."""
+    case = case_of(problem)
+    if controller is None and isinstance(problem, Result):
+        controller = problem
+    elif controller is None and isinstance(problem, str | Path) and Path(problem).suffix.lower() == ".json":
+        controller = problem  # a result file holds its controller beside its problem
+    given = given_controller(controller)
+    if isinstance(given, Result):
+        return case, require_fit(case, given.controller), given
+    if not isinstance(given, Controller | None):
+        raise InputError(f"expected a controller or a result, not {type(given).__name__}")
+    return case, require_fit(case, given), None
+
+
+def scenario_of(case: Case, changes: Mapping[str, Any] | None = None) -> ScenarioTable:
+    written = ScenarioTable.read(case.data.get("scenario", {})).written()
+    return ScenarioTable.read(written | ScenarioTable.read(plain_data(changes or {})).written())

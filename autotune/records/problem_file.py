@@ -1,0 +1,41 @@
+"""Write a fitted plant as a problem file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import tomli_w
+
+from autotune.errors import InputError
+from autotune.files import tables
+from autotune.files.text import write_whole
+from autotune.fitting.result import Fit
+
+_FITTED_KEYS = {"title", "time_unit", "plant", "G", "inputs", "outputs", "parameters"}
+
+
+def require_only_a_model(path: str | Path) -> None:
+    """Raise if `path` holds more than an earlier fit wrote there, since that would be lost."""
+    if not Path(path).is_file():
+        return
+    try:
+        data = tables.read_table(Path(path))[0]
+    except InputError:
+        return
+    plant = data.get("plant")
+    extra = {*data, *(plant if isinstance(plant, dict) else ())} - _FITTED_KEYS
+    if extra:
+        raise InputError(
+            f"{path}: it also holds {', '.join(sorted(extra))}, which would be lost; choose another name"
+        )
+
+
+def write_problem(result: Fit, path: str | Path, inputs: Iterable[str | Path] = ()) -> None:
+    """Write the plant as a problem file, never over one of `inputs`. Warnings go with it as comments."""
+    require_only_a_model(path)
+    comments = "".join(
+        "# warning: " + "".join(c if c.isprintable() else " " for c in warning) + "\n"
+        for warning in result.warnings
+    )
+    write_whole(path, (comments + tomli_w.dumps(result.problem())).encode(errors="replace"), inputs)
