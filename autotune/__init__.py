@@ -7,6 +7,8 @@ starts fast.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from autotune import notebook
+
 if TYPE_CHECKING:
     from autotune.api.design import check, load, retune, tune
     from autotune.api.exporting import export
@@ -102,3 +104,12 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+def _notebook_page(result: "Result") -> str:
+    from autotune.report.pages import notebook_view
+
+    return notebook_view(result)
+
+
+notebook.page = _notebook_page

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from importlib import import_module
 from typing import Any, ClassVar
 
+from autotune import notebook
 from autotune.controllers.base import Controller
 from autotune.controllers.network import controller_from_dict
 from autotune.errors import InputError
@@ -162,9 +162,8 @@ class Result(Design):
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"not a result written by autotune ({type(error).__name__}: {error})") from None
 
-    def _repr_html_(self) -> str:
-        # A notebook asks the object itself, so this one call goes up the layers, and only when asked.
-        return str(import_module("autotune.report.pages").notebook_view(self))
+    def _repr_html_(self) -> str | None:
+        return notebook.page(self) if notebook.page else None
 
     def __repr__(self) -> str:
         return f"Result({self.status}, {self.method}, objective={self.objective:.5g}, {self.controller!r})"

@@ -5,15 +5,22 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from autotune.arrays import Array
 from autotune.fitting.element import Element, rounded
-from autotune.plant.model import Range
 
 Elements = Sequence[Sequence[Element]]  # rows are outputs
+
+
+class Spread(NamedTuple):
+    """The values that the records give one parameter."""
+
+    nominal: float
+    min: float
+    max: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +66,7 @@ def _model(elements: Elements, fit_percent: Sequence[float]) -> dict[str, Any]:
     }
 
 
-def _box(versions: Sequence[Element]) -> tuple[Element, dict[str, Range]]:
+def _box(versions: Sequence[Element]) -> tuple[Element, dict[str, Spread]]:
     """The element in the middle of these versions, and the range of each value that differs among them."""
     if len(versions) == 1:
         return versions[0], {}
@@ -69,7 +76,7 @@ def _box(versions: Sequence[Element]) -> tuple[Element, dict[str, Range]]:
     fullest = max(versions, key=lambda element: len(element.values))
     for key in fullest.values:
         values = [rounded(element.values[key]) for element in versions if key in element.values]
-        ranges[key] = Range(rounded((min(values) + max(values)) / 2), min(values), max(values))
+        ranges[key] = Spread(rounded((min(values) + max(values)) / 2), min(values), max(values))
     middle = Element({key: r.nominal for key, r in ranges.items()}, fullest.integrating)
     return middle, {key: r for key, r in ranges.items() if r.min < r.max}
 
@@ -91,7 +98,7 @@ class Fit:
         return self.records[0].output_names
 
     @cached_property
-    def _boxes(self) -> list[list[tuple[Element, dict[str, Range]]]]:
+    def _boxes(self) -> list[list[tuple[Element, dict[str, Spread]]]]:
         return [
             [_box([record.elements[i][j] for record in self.records]) for j in range(len(self.input_names))]
             for i in range(len(self.output_names))
@@ -110,7 +117,7 @@ class Fit:
         return [[element.expression() for element in row] for row in self.elements]
 
     @property
-    def parameters(self) -> dict[str, Range]:
+    def parameters(self) -> dict[str, Spread]:
         """The range of every value that differs between the records."""
         return {
             self._name(key, i, j): r
