@@ -18,6 +18,9 @@ from autotune.arrays import Array, frozen
 GROWTH = 4
 _DAMPING = 16.0  # a times the period: aliasing is exp(-16)
 _SMOOTHING = 7.5  # the Gaussian's width times the highest frequency: truncation is exp(-28)
+_SLOW, _FAST = 1e-3, 1e10  # s times the longest and the shortest window, where the two limits are read
+_GROWING = 1.5  # a transform that changes by more as s halves or doubles has no limit there
+_ROUND_OFF = 1e-6  # of the largest entry: one that is smaller may seem to grow
 
 
 @lru_cache(maxsize=8)
@@ -41,16 +44,16 @@ class TimeGrid:
         gaps = np.diff(self.t)
         self.weights = (np.append(gaps, 0) + np.append(0, gaps)) / 2
         # Two real points at each end give the final and the initial value.
-        ends = np.array([1e-3 / max(self.lengths[-1], forever), 1e10 / first])[:, None] * [1, 2]
+        ends = np.array([_SLOW / max(self.lengths[-1], forever), _FAST / first])[:, None] * [1, 2]
         self.s = frozen(np.append(_kernel(points, 1)[0] / self.lengths[:, None], ends))
 
     def limits(self, F: Array) -> tuple[Array, Array]:
         """The initial and the final value of the step response; infinite where the transform grows."""
         slow, slower, faster, fast = F[-3].real, F[-4].real, F[-1].real, F[-2].real
         size = np.abs(F[: -4 : self.points]).max(axis=0)
-        size = size + 1e-6 * size.max()  # an entry that is only round-off may seem to grow
-        initial = np.where(np.abs(faster) > 1.5 * np.abs(fast) + size, np.inf, 2 * faster - fast)
-        final = np.where(np.abs(slower) > 1.5 * np.abs(slow) + size, np.inf, 2 * slower - slow)
+        size = size + _ROUND_OFF * size.max()
+        initial = np.where(np.abs(faster) > _GROWING * np.abs(fast) + size, np.inf, 2 * faster - fast)
+        final = np.where(np.abs(slower) > _GROWING * np.abs(slow) + size, np.inf, 2 * slower - slow)
         return initial, final
 
     def windows(self, F: Array, initial: Array, final: Array, widen: int = 1) -> Array:

@@ -15,8 +15,15 @@ import numpy as np
 
 from autotune.arrays import Array, hermitian
 
-SHARP = 10_000.0
-_MAX_LOG_SCALE = 40.0
+SHARP = 10_000.0  # the last q, at which the soft maximum is within about 1e-4 of the true one
+_COLD, _WARM = 30.0, 2000.0  # the first q without and with scales from a nearby problem
+_SHARPEN, _CLOSE = 8, 1.5  # q rises by this factor once q times the predicted decrease is that small
+_MAX_LOG_SCALE = 40.0  # a triangular matrix has its best scales at infinity
+_LONGEST_STEP = 1.5  # in log scale; Newton's model holds no further
+_BACK_OFF, _RECOVER, _LEAST_STEP = 0.3, 3, 1e-6  # the share of Newton's step that is taken
+_ITERATIONS = 80  # ten are usual, and stopping early is safe
+_WEIGHTLESS = 1e-7  # a singular value with less weight in the soft maximum is left out of the Hessian
+_ALONE = 1e-6  # if the others weigh less than this, a higher q changes nothing
 _CONVERGED = 1e-7  # of the log of the bound
 
 
@@ -98,7 +105,7 @@ def _newton(at: Bound, weights: Array, q: Array, sizes: Sequence[int]) -> tuple[
     tanh(g/2) |a + b|_ij^2. Both factors tend to 1 as sigma_j vanishes, and with factors of 1 the sum has
     a closed form, so the null space is never needed.
     """
-    top = int((weights > 1e-7).any(axis=0).sum())
+    top = int((weights > _WEIGHTLESS).any(axis=0).sum())
     w, free, rows = weights[:, :top], sizes[:-1], sum(sizes[:-1])
     a, b = (_by_block(np.conj(Z[:, :rows, :top, None]) * Z[:, :rows, None], free) for Z in (at.U, at.V))
     own_a, own_b = (np.einsum("fkii,fi->fk", z[..., :top].real, w) for z in (a, b))
@@ -114,6 +121,7 @@ def _newton(at: Bound, weights: Array, q: Array, sizes: Sequence[int]) -> tuple[
         z = z.reshape(*z.shape[:2], -1)
         hessian += ((z * (share * factor - w[:, :, None]).reshape(len(z), 1, -1)) @ hermitian(z)).real
     diagonal = np.arange(len(free))
+    # The last two terms damp the step where f is nearly flat, and vanish with the gradient.
     hessian[:, diagonal, diagonal] += 2 * (own_a + own_b) + 0.2 * np.abs(gradient) + 1e-9
     step = -np.linalg.solve(hessian, gradient[:, :, None])[:, :, 0]
     return step, -(step * gradient).sum(axis=1)
@@ -139,25 +147,27 @@ def mu_bound(
         return _decompose(left, right, x[:, :-1] - x[:, -1:], sizes)
     x = _balance(left if right is None else left @ right, sizes) if start is None else start.copy()
     best = _decompose(left, right, x, sizes)
-    q = np.full(len(x), 30.0 if start is None else min(2000.0, sharpness))
+    q = np.full(len(x), _COLD if start is None else min(_WARM, sharpness))
     damping = np.ones(len(x))
     active = np.flatnonzero(best.value > floor)
-    for _ in range(80):
+    for _ in range(_ITERATIONS):
         if not len(active):
             break
         at = Bound(*(part[active] for part in best))
         f, weights = _soften(at.sigma, q[active])
         step, decrease = _newton(at, weights, q[active], sizes)
-        final = (q[active] >= sharpness) | (weights[:, 0] > 1 - 1e-6)
-        go = ~(final & (decrease < _CONVERGED)) & (at.value > floor) & (damping[active] > 1e-6)
+        final = (q[active] >= sharpness) | (weights[:, 0] > 1 - _ALONE)
+        go = ~(final & (decrease < _CONVERGED)) & (at.value > floor) & (damping[active] > _LEAST_STEP)
         active, f, step, decrease = active[go], f[go], step[go], decrease[go]
-        step *= (damping[active] / np.maximum(1, np.abs(step).max(axis=1) / 1.5))[:, None]
+        step *= (damping[active] / np.maximum(1, np.abs(step).max(axis=1) / _LONGEST_STEP))[:, None]
         x = np.clip(best.x[active] + step, -_MAX_LOG_SCALE, _MAX_LOG_SCALE)
         trial = _decompose(left[active], None if right is None else right[active], x, sizes)
         better = _soften(trial.sigma, q[active])[0] <= f + 1e-14
         for part, new in zip(best, trial, strict=True):
             part[active[better]] = new[better]
-        damping[active] = np.where(better, np.minimum(1, 3 * damping[active]), 0.3 * damping[active])
-        close = active[(decrease * q[active] < 1.5) & (better | (decrease < _CONVERGED))]
-        q[close] = np.minimum(8 * q[close], sharpness)
+        damping[active] = np.where(
+            better, np.minimum(1, _RECOVER * damping[active]), _BACK_OFF * damping[active]
+        )
+        close = active[(decrease * q[active] < _CLOSE) & (better | (decrease < _CONVERGED))]
+        q[close] = np.minimum(_SHARPEN * q[close], sharpness)
     return best

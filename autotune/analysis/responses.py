@@ -16,8 +16,18 @@ from autotune.arrays import Array
 Signal = Callable[[Sample], Map]
 """Which response: `Sample.tracking`, `effort`, `load`, `load_effort` or `disturbance`."""
 
-COARSE, FINE = 256, 1024
-_MAX_WINDOWS = 20
+COARSE, FINE = 256, 1024  # points in a window: enough for an integral, and for the shape of a response
+_MAX_WINDOWS = 20  # twelve decades of time; a stiffer loop is beyond double precision
+_SPARE_WINDOWS = 4  # of those, kept for a tail that is slower than the loop's corners suggest
+_FIRST_WINDOW = 11.3  # times the fastest time; the odd factor keeps joints away from round dead times
+_HORIZON = 12  # times the slowest time, after which a mode has fallen to 1e-5
+_NEGLIGIBLE_TAIL = 1e-3  # the share of the time-weighted error that the last window may hold
+_OFFSET_FLOOR, _OFFSET_DOUBT = 1e-8, 0.01  # of the response, and of the step by which its end is extrapolated
+_ERROR_FLOOR, _TAIL_FLOOR = 1e-10, 1e-7  # of the response: round-off in one sample, and aliasing in the tail
+_POINTS_PER_CYCLE = 60  # for each radian in a resonance's decay time, since it rings for many of those
+_LEAST_DAMPING = 1e-3  # a mode with less is the controller's to damp
+_BULK = np.array([0.5, 0.999])  # the shares of the error between which the optimizer needs windows
+_SLOWER = 8  # how much the optimizer may slow a response down before it leaves the grid
 _MAX_VALUES = 3_000_000  # complex numbers in one sampled matrix
 
 
@@ -33,7 +43,7 @@ class Response:
         self.target = np.eye(len(final)) if signal is Sample.tracking else np.zeros_like(final)
         # Integral action makes the offset exactly zero, which matters when it is integrated for ever.
         size = np.abs(self._map.value[: -4 : grid.points]).max(axis=(0, 1))
-        doubt = 1e-8 * size + 0.01 * np.abs(self._map.value[-3] - self._map.value[-4])
+        doubt = _OFFSET_FLOOR * size + _OFFSET_DOUBT * np.abs(self._map.value[-3] - self._map.value[-4])
         self.final = np.where(np.abs(final - self.target) <= doubt, self.target, final)
         self.bounded = bool(np.isfinite(self.initial).all() and np.isfinite(self.final).all())
 
@@ -50,7 +60,7 @@ class Response:
         """y less its final value, without the round-off that would add up over a long horizon."""
         error = self.y - self.final
         size = np.abs(error)
-        error[size < 1e-10 * size.max()] = 0
+        error[size < _ERROR_FLOOR * size.max()] = 0
         return np.asarray(error)
 
     @cached_property
@@ -63,11 +73,14 @@ class Response:
         """Whether the last window adds nothing, even with time as a weight."""
         weighted = self.grid.weights * self.t * self.transient
         late = self.t >= self.grid.lengths[-1] / GROWTH
-        rounding = 1e-7 * np.abs(self.y).max()
-        return bool(weighted[late].sum() <= 1e-3 * weighted.sum() or self.transient[late].max() <= rounding)
+        rounding = _TAIL_FLOOR * np.abs(self.y).max()
+        return bool(
+            weighted[late].sum() <= _NEGLIGIBLE_TAIL * weighted.sum()
+            or self.transient[late].max() <= rounding
+        )
 
     @cached_property
-    def seam(self) -> float:
+    def disagreement(self) -> float:
         """How far neighbouring windows disagree, beside the whole transient: a fast swing that is lost."""
         n = self.grid.points
         gap = self._windows[:-1, n // 2 :: GROWTH] - self._windows[1:, n // 2 // GROWTH : n // GROWTH]
@@ -96,13 +109,12 @@ def most_points(loop: Loop, grid: TimeGrid) -> int:
 def whole_response(loop: Loop, signal: Signal, points: int = FINE) -> Response:
     """The response of a stable loop, from its fastest corner until it has died out."""
     survey = loop.survey
-    # The odd factor keeps the joints between windows away from round dead times.
-    first, slow = 11.3 / max(survey.fast, band(loop).high), min(survey.slow, band(loop).low)
+    first, slow = _FIRST_WINDOW / max(survey.fast, band(loop).high), min(survey.slow, band(loop).low)
     if signal is Sample.disturbance and loop.plant.Gd:
         Gd = loop.plant.Gd
         slow = np.concatenate([np.abs(Gd.roots), 10 / Gd.delays[Gd.delays > 0], [slow]]).min()
-    horizon = GROWTH * max(12 / slow, 2 * survey.delay)
-    first = max(first, horizon / GROWTH ** (_MAX_WINDOWS - 4))
+    horizon = GROWTH * max(_HORIZON / slow, 2 * survey.delay)
+    first = max(first, horizon / GROWTH ** (_MAX_WINDOWS - _SPARE_WINDOWS))
     while True:
         grid = loop.kept((first, horizon, points), partial(TimeGrid, first, horizon, points))
         found = response(loop, signal, grid)
@@ -114,8 +126,8 @@ def whole_response(loop: Loop, signal: Signal, points: int = FINE) -> Response:
 def ringing_points(loop: Loop) -> int:
     """The resolution that follows the plant's own lightly damped modes until they die out."""
     roots = loop.survey.resonances
-    cycles = np.max(roots.imag / np.maximum(np.abs(roots.real), 1e-3 * roots.imag), initial=1)
-    return int(max(FINE, 2 ** np.ceil(np.log2(60 * cycles))))
+    cycles = np.max(roots.imag / np.maximum(np.abs(roots.real), _LEAST_DAMPING * roots.imag), initial=1)
+    return int(max(FINE, 2 ** np.ceil(np.log2(_POINTS_PER_CYCLE * cycles))))
 
 
 def working_times(loop: Loop, signals: set[Signal], points: int) -> TimeGrid:
@@ -127,9 +139,9 @@ def working_times(loop: Loop, signals: set[Signal], points: int) -> TimeGrid:
             early, late = found.grid.lengths[[0, -1]]
         else:
             area = np.cumsum(found.grid.weights * found.transient)
-            early, late = found.t[np.searchsorted(area, np.array([0.5, 0.999]) * area[-1])]
+            early, late = found.t[np.searchsorted(area, _BULK * area[-1])]
         if signal is Sample.effort:  # a derivative kick is brief, but it is most of the variation
             early = found.grid.lengths[0]
-        first, horizon = min(first, max(early, found.t[1])), max(horizon, 8 * late)
+        first, horizon = min(first, max(early, found.t[1])), max(horizon, _SLOWER * late)
         forever = max(forever, found.grid.lengths[-1])
     return TimeGrid(first, max(first, horizon), points, forever)

@@ -16,8 +16,22 @@ import numpy as np
 from autotune.arrays import Array, determinant, inverse, log_grid, product
 from autotune.controllers.base import Edge
 
-MAX_POINTS = 400_000
+MAX_POINTS = 400_000  # samples for one test, which bounds its memory
+QUICK_POINTS = 20_000  # a trial design that needs more to prove stable is far from any good one
 _STEP = 0.6  # the largest change of log chi that is trusted between two samples
+_DELAY_STEP = 0.7  # radians that the longest dead time may turn between two samples
+_REFINEMENTS = 20  # each quarters a rough interval, which takes any of them down to `_NARROWEST`
+_NARROWEST = 1e-10  # relative; a zero of chi that this does not resolve lies on the axis
+_INSERTED = np.array([0.27, 0.51, 0.76])  # uneven, so that new samples do not fall on round frequencies
+_RESONANT = 0.3  # a root with less damping makes a peak that a logarithmic grid can miss
+_RESONANCE_WIDTH = 0.4  # relative; further out, that grid resolves it
+_BELOW, _ABOVE = 10.3, 30  # how far the dense grid reaches past the corners; odd, to miss round frequencies
+_TAIL_DECADES = (6, 18)  # above that grid. The longer tail is for loops whose gain is huge
+_ASYMPTOTE = 0.01  # how near to a whole slope, or to no change, chi must come at the two ends
+_NO_WINDING = 0.8  # a delayed gain safely below 1, with room for what it does between samples
+_EXTENSIONS = 3  # of three decades each towards zero, in search of the low-frequency asymptote
+_WHOLE = 0.25  # the count of unstable zeros is a whole number, up to the phase beyond the ends
+_ACTING = 0.5  # the change of log chi that marks the lowest frequency at which the loop does anything
 
 
 @dataclass(frozen=True)
@@ -36,7 +50,7 @@ class _Diagram:
     def __init__(self, edges: Sequence[Edge]) -> None:
         self.poles = np.concatenate([edge.block.unstable_poles for edge in edges])
         roots = np.concatenate([edge.block.roots for edge in edges])
-        self.resonances = roots[(roots.imag > 0) & (np.abs(roots.real) < 0.3 * roots.imag)]
+        self.resonances = roots[(roots.imag > 0) & (np.abs(roots.real) < _RESONANT * roots.imag)]
         targets = {edge.target for edge in edges}
         self.edges = [edge for edge in edges if edge.source in targets]
         self.delay = sum(edge.block.total_delay for edge in self.edges)
@@ -81,15 +95,15 @@ def _steps(log: Array) -> Array:
 
 def _trace(log_at: Callable[[Array], Array], omega: Array, log: Array, limit: int) -> tuple[Array, Array]:
     """Add samples wherever the function changes quickly."""
-    for _ in range(20):
-        rough = ~(np.abs(_steps(log)) <= _STEP) & (omega[1:] > (1 + 1e-10) * omega[:-1])
+    for _ in range(_REFINEMENTS):
+        rough = ~(np.abs(_steps(log)) <= _STEP) & (omega[1:] > (1 + _NARROWEST) * omega[:-1])
         if not rough.any() or len(omega) > limit:
             break
         # Two zeros in the middle of one interval turn it a full circle, and show only beside it.
         rough[1:] |= rough[:-1].copy()
         rough[:-1] |= rough[1:].copy()
         low, high = omega[:-1][rough, None], omega[1:][rough, None]
-        new = (low * (high / low) ** np.array([0.27, 0.51, 0.76])).ravel()
+        new = (low * (high / low) ** _INSERTED).ravel()
         omega, log = np.concatenate([omega, new]), np.concatenate([log, log_at(new)])
         order = np.argsort(omega)
         omega, log = omega[order], log[order]
@@ -100,8 +114,8 @@ def around(resonances: Array) -> Array:
     """Frequencies that resolve each lightly damped root."""
     width = np.maximum(np.abs(resonances.real / resonances.imag), 1e-6)[:, None]
     offsets = width * np.concatenate([[0.2, 0.6], 1.8 ** np.arange(27)])
-    centres = np.broadcast_to(resonances.imag[:, None], offsets.shape)[offsets < 0.4]
-    offsets = offsets[offsets < 0.4]
+    centres = np.broadcast_to(resonances.imag[:, None], offsets.shape)[offsets < _RESONANCE_WIDTH]
+    offsets = offsets[offsets < _RESONANCE_WIDTH]
     return np.concatenate([centres * (1 - offsets), centres * (1 + offsets)])
 
 
@@ -112,6 +126,7 @@ def _delayed_gain(F: Array, delayed: Array) -> Array:
         return np.zeros(len(F))
     E = product(np.abs(inverse(F)[:, used]), delayed[:, :, used])
     x = np.ones((*E.shape[:2], 1))
+    # Any positive x gives a bound. A few steps of the shifted power method make it a tight one.
     for _ in range(10 if E.shape[1] > 1 else 0):
         x = E @ x + 0.4 * x
         x /= x.max(axis=1, keepdims=True)
@@ -134,23 +149,23 @@ def _survey(diagram: _Diagram, limit: int) -> Survey | None:
     def log_full(omega: Array) -> Array:
         return diagram.log_chi(omega, diagram.full(omega))
 
-    low, high = diagram.corners[0] / 10.3, diagram.corners[-1] * 30
+    low, high = diagram.corners[0] / _BELOW, diagram.corners[-1] * _ABOVE
     inner = np.concatenate([log_grid(low, high, max(10, diagram.size)), around(diagram.resonances)])
-    for decades in (6, 18):
+    for decades in _TAIL_DECADES:
         base = np.unique(np.concatenate([inner, high * 10 ** (np.arange(1, 4 * decades + 1) / 4)]))
         F, delayed = diagram.split(base)
         outer, outer_log = _trace(log_rational, base, diagram.log_chi(base, F), limit)
         gain = _delayed_gain(*((F, delayed) if len(outer) == len(base) else diagram.split(outer)))
         degree = (outer_log[-1] - outer_log[-2]).real / np.log(outer[-1] / outer[-2])
-        if gain[-1] < 1 and degree > -0.01 and abs(degree - round(degree)) < 0.01:
+        if gain[-1] < 1 and degree > -_ASYMPTOTE and abs(degree - round(degree)) < _ASYMPTOTE:
             break
     else:
         return None  # ill-posed, or with an endless chain of poles in or near the right half-plane
-    winding = np.flatnonzero(~(gain < max(0.8, (1 + gain[-1]) / 2)))
+    winding = np.flatnonzero(~(gain < max(_NO_WINDING, (1 + gain[-1]) / 2)))
     last = winding[-1] + 1 if len(winding) else 0
-    if outer[last] * diagram.delay > 0.7 * limit:
+    if outer[last] * diagram.delay > _DELAY_STEP * limit:
         return None
-    linear = np.arange(3.1, outer[last] * diagram.delay, 0.7) / (diagram.delay or 1)
+    linear = np.arange(3.1, outer[last] * diagram.delay, _DELAY_STEP) / (diagram.delay or 1)
     below = low * 10 ** (np.arange(-12, 0) / 4)
     omega = np.unique(np.concatenate([below, base[base < outer[last]], outer[[last]], linear]))
     F = diagram.full(omega)
@@ -158,19 +173,19 @@ def _survey(diagram: _Diagram, limit: int) -> Survey | None:
     # Above the last sample the delayed part keeps every eigenvalue of this ratio in the right half-plane.
     ratio = np.linalg.solve(diagram.split(omega[-1:])[0][0], F[-1])
     closing = np.angle(np.linalg.eigvals(ratio)).sum()
-    for extensions in range(4):
-        if abs(_steps(log[:2])[0]) < 0.01:
+    for extensions in range(_EXTENSIONS + 1):
+        if abs(_steps(log[:2])[0]) < _ASYMPTOTE:
             break
-        if extensions == 3:
+        if extensions == _EXTENSIONS:
             return None  # chi vanishes at the origin: an integrator that the loop does not hold
         lower = omega[0] * 10 ** (np.arange(-12, 0) / 4)
         omega, log = np.concatenate([lower, omega]), np.concatenate([log_full(lower), log])
     omega, log = _trace(log_full, omega, log, limit)
     steps = np.concatenate([_steps(log), _steps(outer_log[last:])])
     unstable_zeros = round(degree) / 2 - (steps.imag.sum() - closing) / np.pi
-    if not (np.abs(steps).max() <= _STEP and abs(unstable_zeros) < 0.25):
+    if not (np.abs(steps).max() <= _STEP and abs(unstable_zeros) < _WHOLE):
         return None
-    moved = np.flatnonzero(np.abs(np.cumsum(steps[: len(omega) - 1])) > 0.5)
+    moved = np.flatnonzero(np.abs(np.cumsum(steps[: len(omega) - 1])) > _ACTING)
     envelope = np.maximum.accumulate(np.nan_to_num(gain, nan=1.0)[::-1])[::-1]
     return Survey(
         omega=np.concatenate([omega, outer[last + 1 :]]),

@@ -13,7 +13,7 @@ from autotune.problem.case import Case
 from autotune.problem.scenario import ScenarioTable
 from autotune.problem.schema import plain_data
 from autotune.result import Result
-from autotune.tuning.run import require_fit
+from autotune.tuning.context import require_fit
 
 if TYPE_CHECKING:
     pass

@@ -15,7 +15,7 @@ from autotune.files.tables import parse_setting, read_table
 from autotune.problem.case import Case
 from autotune.problem.schema import overridden
 from autotune.result import Result
-from autotune.tuning.run import require_fit
+from autotune.tuning.context import require_fit
 
 
 def _stored(source: str, db: str | None) -> Result | None:

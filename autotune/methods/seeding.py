@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from autotune.analysis.loop import Loop
+from autotune.analysis.stability import QUICK_POINTS
 from autotune.arrays import norm
 from autotune.controllers.base import Controller
 from autotune.plant.model import Plant
@@ -20,7 +21,7 @@ def cautious_factor(plant: Plant, build: Callable[[float], Controller]) -> float
     peaks = {}
     for factor in _FACTORS:
         try:
-            loop = Loop(plant, build(factor), limit=20_000)
+            loop = Loop(plant, build(factor), limit=QUICK_POINTS)
         except Unbuildable:
             continue
         if loop.stable:

@@ -10,6 +10,7 @@ import numpy as np
 from autotune.arrays import Array
 
 TOLERANCE = 1e-4  # a constraint this far above zero counts as met; rules carry a larger safety margin
+PENALTY = 3  # a merit function charges this much relative objective for each unit of violation
 
 
 class Evaluation(NamedTuple):
@@ -27,9 +28,13 @@ class Evaluation(NamedTuple):
         return float(self.constraints.max(initial=-np.inf))
 
     @property
+    def feasible(self) -> bool:
+        return self.violation <= TOLERANCE
+
+    @property
     def rank(self) -> tuple[float, float]:
         """Smaller is better: feasible points by their objective, then the others by their violation."""
-        return (self.violation if self.violation > TOLERANCE else 0.0, self.objective)
+        return (0.0 if self.feasible else self.violation, self.objective)
 
 
 class Program(Protocol):

@@ -16,7 +16,7 @@ from autotune.plant.model import Family, Point
 from autotune.problem.goal import Quantity
 from autotune.report import canvas, summary
 from autotune.result import Design, Result, RuleCheck
-from autotune.tuning.run import require_fit
+from autotune.tuning.context import require_fit
 
 _MOST_PLANTS = 40
 

@@ -9,7 +9,8 @@ from itertools import islice, product
 
 from autotune.problem.space import Space, Values, Variable
 from autotune.problem.tables import RetuneTable
-from autotune.tuning.optimizer import Candidate, Optimizer
+from autotune.tuning.best import Candidate, Designs
+from autotune.tuning.optimizer import optimize
 
 _MARGINS = (0.003, 0.01, 0.03, 0.1)
 _TRIES = 16  # roundings of one solution
@@ -39,21 +40,23 @@ def _roundings(space: Space, values: Values, options: RetuneTable) -> Iterator[V
         yield dict(zip(space.names, numbers, strict=True))
 
 
-def rounded(optimizer: Optimizer, space: Space, options: RetuneTable) -> list[Candidate]:
+def rounded(designs: Designs, space: Space, options: RetuneTable) -> list[Candidate]:
     """Verified roundings of the optimum. If none is feasible, solve again further inside the rules."""
     found: list[Candidate] = []
     for margin in (*_MARGINS, None):
-        exact = optimizer.best
-        found += [optimizer.judge(space, values) for values in _roundings(space, exact.values, options)]
+        exact = designs.best
+        found += [
+            Candidate.of(designs.task, space, values) for values in _roundings(space, exact.values, options)
+        ]
         if (
             margin is None
-            or optimizer.halted
+            or designs.task.watch.halted
             or not exact.verdict.feasible
             or any(c.verdict.feasible for c in found)
         ):
             break
-        optimizer.task.known.margins.update(dict.fromkeys(optimizer.task.goal.constraints, margin))
-        optimizer.candidates = []
-        optimizer.run(exact.space, exact.values)
-        optimizer.candidates = optimizer.candidates or [exact]
+        designs.task.known.margins.update(dict.fromkeys(designs.task.goal.constraints, margin))
+        designs.verified = []
+        optimize(designs, exact.space, exact.values)
+        designs.verified = designs.verified or [exact]
     return found

@@ -22,10 +22,13 @@ from autotune.result import Result
 from autotune.retuning.freedom import on_one_side, space_of, starts
 from autotune.retuning.rounding import rounded
 from autotune.retuning.settings import dials_of
-from autotune.tuning.optimizer import Optimizer
+from autotune.tuning.best import Designs
+from autotune.tuning.context import require_fit, working_on
+from autotune.tuning.optimizer import optimize
 from autotune.tuning.relaxing import relaxed
-from autotune.tuning.run import conclude, require_fit, working_on
-from autotune.tuning.search import Search, Task
+from autotune.tuning.results import conclude
+from autotune.tuning.search import Search
+from autotune.tuning.task import Task
 from autotune.tuning.verdict import Verdict, require_applicable
 from autotune.tuning.watch import Halt, Watch
 
@@ -57,22 +60,22 @@ def _keep_integral_action(case: Case, controller: Controller) -> tuple[Constrain
     return (Constraint.parse(f"low_frequency_error <= {10 * max(near, time):.3g}", default=True),)
 
 
-def _search(optimizer: Optimizer, space: Space, origins: Iterator[Values], coupled: bool) -> None:
+def _search(designs: Designs, space: Space, origins: Iterator[Values], coupled: bool) -> None:
     inside = (
         {v.name: float(np.clip(start[v.name], v.lower, v.upper)) for v in space.variables}
         for start in origins
     )
-    usable = (start for start in inside if Search.at(optimizer.task, space, start))
+    usable = (start for start in inside if Search.at(designs.task, space, start))
     tried = False
     try:
         # The nearest feasible design from one side need not be the nearest of all.
         for start in islice(usable, 2 if len(space.free) <= 12 else 1):
-            optimizer.run(space if coupled else on_one_side(space, start), start)
+            optimize(designs, space if coupled else on_one_side(space, start), start)
             tried = True
-    except Halt as halt:
-        optimizer.stop = str(halt)
+    except Halt:
+        pass
     if not tried:
-        optimizer.run(space, space.seed)
+        optimize(designs, space, space.seed)
 
 
 def retune(
@@ -103,26 +106,24 @@ def retune(
 
         guard = _keep_integral_action(case, controller)
         guarded = Goal(goal.objective, goal.constraints + guard)
-        optimizer = Optimizer(Task(case, guarded, watch, None if goal.objective else distance))
-        first = optimizer.verify(space, space.seed)
+        designs = Designs(Task(case, guarded, watch, None if goal.objective else distance))
+        first = designs.verify(space, space.seed)
         before = first.verdict if space.seed == dials.values else Verdict(case, guarded, controller)
         warnings: list[str] = []
         if before is first.verdict and before.complete().feasible and not goal.objective:
-            optimizer.stop = "nothing to change"
+            watch.stop = "nothing to change"
         elif case.solver.name == "none":
-            optimizer.stop = "not started"
+            watch.stop = "not started"
         else:
-            _search(optimizer, space, starts(dials, case, controller), dials.coupled)
-            if optimizer.needs_relaxing:
-                optimizer, warnings = relaxed(optimizer)
+            _search(designs, space, starts(dials, case, controller), dials.coupled)
+            if designs.needs_relaxing:
+                designs, warnings = relaxed(designs)
             if options.digits is not None or options.decimals is not None:
-                exact = optimizer.best.verdict.feasible
-                optimizer.candidates = rounded(optimizer, space, options) + [first] * (
-                    before is first.verdict
-                )
-                if exact and not optimizer.best.verdict.feasible:
+                exact = designs.best.verdict.feasible
+                designs.verified = rounded(designs, space, options) + [first] * (before is first.verdict)
+                if exact and not designs.best.verdict.feasible:
                     warnings.append("the goal can be met, but not after rounding; allow more digits")
-        result = conclude(optimizer, "retune", before.complete().design(dials.values), warnings, _REMEDY)
+        result = conclude(designs, "retune", before.complete().design(dials.values), warnings, _REMEDY)
     notes = ["The settings under Changes are in percent of span."] * (units == "percent")
     notes += ["No rules were given, so these are the default ones."] * any(
         rule.default for rule in goal.constraints

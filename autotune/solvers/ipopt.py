@@ -20,16 +20,20 @@ _STOPS = {
 _OPTIONS = {
     "print_level": 0,
     "sb": "yes",
+    # There are no second derivatives, and a long history is cheap beside one evaluation.
     "hessian_approximation": "limited-memory",
     "limited_memory_max_history": 50,
+    # The program is already scaled, and cannot be evaluated outside its bounds.
     "bound_relax_factor": 0.0,
     "nlp_scaling_method": "none",
+    # The start is a good design, from which a large barrier would only push away.
     "mu_strategy": "monotone",
     "mu_init": 1e-4,
     "bound_push": 1e-3,
     "bound_frac": 1e-3,
     "slack_bound_push": 1e-3,
     "bound_mult_init_method": "mu-based",
+    # The grids are good to about 1e-4, so a closer solution would be no truer.
     "tol": 1e-5,
     "acceptable_tol": 1e-3,
     "acceptable_iter": 8,

@@ -8,7 +8,26 @@ from functools import partial
 import numpy as np
 
 from autotune.arrays import Array
-from autotune.problem.program import TOLERANCE, Evaluation, Outcome, Program
+from autotune.problem.program import PENALTY, TOLERANCE, Evaluation, Outcome, Program
+
+_PRECISION = 2e-6  # of f at full effort. A flat valley needs this for the objective to come within 0.1 %
+_KNEE, _CEILING_KNEE = 1e-3, 0.5  # f turns linear below this share of the starting objective
+_PAST_TARGET, _PAST_ZERO = 1.5, 2e-3  # restoring feasibility aims only this far, which keeps the step short
+_LEAST_GAIN = 3e-5  # in the merit of each iterate; slower progress is not worth its time
+_SETTLED = 2e-3  # iterates whose merits differ by less have converged; others are still being thrown about
+_STALL = 3  # times the patience without a new best
+_INFEASIBLE = 0.03  # a start that breaks a rule by more is first brought inside, whatever the objective
+_ALMOST, _TOUCH_UP = 0.01, 0.4  # a start near the optimum and this close to the rules needs little effort
+
+
+def _patience(size: int, effort: float) -> int:
+    """The iterates to wait for progress. A quasi-Newton method needs more to learn more variables."""
+    return max(4, round((10 + min(size, 60) / 3) * effort))
+
+
+def _iterations(size: int, effort: float) -> int:
+    """A cap that only a run which crawls will meet."""
+    return round(min(150 + 12 * size, 600) * effort)
 
 
 class Enough(Exception):
@@ -24,8 +43,8 @@ class Smooth:
 
     def __init__(self, program: Program, start: Array, effort: float, target: float | None = None) -> None:
         self._program, self._target = program, target
-        self._patience = max(4, round((10 + min(len(start), 60) / 3) * effort))
-        self.tolerance = 2e-6 / effort**3  # on f
+        self._patience = _patience(len(start), effort)
+        self.tolerance = _PRECISION / effort**3
         at = program.evaluate(start)
         assert at is not None
         self.best, self._best_rank, self.last = start, self._rank(at), start
@@ -40,8 +59,8 @@ class Smooth:
             np.append(bound, [sign * np.inf] * len(ceilings))
             for bound, sign in zip(program.bounds, (-1, 1), strict=True)
         )
-        if target is not None and ceilings:  # aiming just past the target keeps the step short
-            self.lower[-1] = min(1.5 * target - 2e-3, ceilings[0] * self._unit) / self._unit
+        if target is not None and ceilings:
+            self.lower[-1] = min(_PAST_TARGET * target - _PAST_ZERO, ceilings[0] * self._unit) / self._unit
         self.count = sum(len(term) for term in terms if len(term) > 1) + len(self._split(at)[1])
 
     def _split(self, at: Evaluation) -> tuple[list[Array], Array]:
@@ -54,7 +73,7 @@ class Smooth:
         """f and its slope. A ceiling may dip below zero on the way, so the logarithm must give way."""
         if self._target is not None:
             return total, 1.0
-        knee = 0.5 if any(self._lifted) else 1e-3
+        knee = _CEILING_KNEE if any(self._lifted) else _KNEE
         return float(np.arcsinh(total / knee)), float(1 / np.hypot(total, knee))
 
     def _total(self, terms: list[Array], v: Array) -> float:
@@ -101,14 +120,13 @@ class Smooth:
     def _watch(self, terms: list[Array], at: Evaluation) -> None:
         """End a run whose iterates no longer improve: at a kink, no gradient test is ever met."""
         merit = self._shape(sum(term.max() for term in terms) / self._unit)[0]
-        self._merits.append(merit + (3 * max(at.violation, 0) if self._target is None else 0))
+        self._merits.append(merit + (PENALTY * max(at.violation, 0) if self._target is None else 0))
         recent, earlier = self._merits[-self._patience :], self._merits[1 : -self._patience]
-        if earlier and min(recent) > min(earlier) - 3e-5 * self._patience:
-            if max(recent) < min(earlier) + 2e-3:
+        if earlier and min(recent) > min(earlier) - _LEAST_GAIN * self._patience:
+            if max(recent) < min(earlier) + _SETTLED:
                 raise Enough("converged")
-            if min(self._merits[-3 * self._patience :]) > min(
-                self._merits[1 : -3 * self._patience], default=np.inf
-            ):
+            long = _STALL * self._patience
+            if min(self._merits[-long:]) > min(self._merits[1:-long], default=np.inf):
                 raise Enough("stalled")
 
 
@@ -127,7 +145,7 @@ class GradientSolver(ABC):
         """One run: on the objective, or with a `target` on the largest constraint."""
         smooth = Smooth(program, z, effort, target)
         try:
-            return smooth, self.run(smooth, round(min(150 + 12 * len(z), 600) * effort))
+            return smooth, self.run(smooth, _iterations(len(z), effort))
         except Enough as reason:
             return smooth, str(reason)
 
@@ -138,14 +156,13 @@ class GradientSolver(ABC):
             assert evaluation is not None
             return evaluation
 
-        # A start next to the optimum only needs to be put right, not proved again.
         attempt = partial(
-            self.attempt, program, effort=0.4 if near and at(start).violation < 0.01 else effort
+            self.attempt, program, effort=_TOUCH_UP if near and at(start).violation < _ALMOST else effort
         )
-        if at(start).violation > 0.03:
+        if at(start).violation > _INFEASIBLE:
             smooth, stop = attempt(start, 0.0)
             start = smooth.best
-            if at(start).violation > 0.03:
+            if at(start).violation > _INFEASIBLE:
                 return Outcome(start, stop)
         smooth, stop = attempt(start, None)
         points = [smooth.best]

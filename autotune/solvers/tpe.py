@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +15,23 @@ from autotune.problem.program import TOLERANCE, Outcome, Program
 
 # TPE finds a valley quickly but does not settle in it, so each stage starts afresh in a smaller box.
 _RADII = (2.0, 1.0, 0.5, 0.25, 0.12, 0.05)
+_FIRST_SHARE, _NEAR_SHARE = 0.9, 0.5  # of the budget that is left; the rest is for the rounds after a verdict
+_STAGE_TRIALS = 20  # the sampler draws its first ten at random, so a shorter stage learns nothing
+_RIM = 0.7  # of the radius
+_UNSTABLE = 1e9  # the violation that an unstable trial reports, since Optuna would ignore a failed one
+
+
+@contextmanager
+def quiet_optuna() -> Iterator[None]:
+    """Keep Optuna from logging every trial, and leave the user's own setting as it was."""
+    import optuna
+
+    verbosity = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    try:
+        yield
+    finally:
+        optuna.logging.set_verbosity(verbosity)
 
 
 @dataclass
@@ -25,23 +44,16 @@ class Tpe:
     uses_gradients: bool = False
 
     def solve(self, program: Program, start: Array, effort: float = 1.0, near: bool = False) -> Outcome:
-        import optuna
-
-        verbosity = optuna.logging.get_verbosity()
-        optuna.logging.set_verbosity(optuna.logging.ERROR)
-        try:
-            total = math.ceil(self.trials * (0.5 if near else 0.9 * effort**2))
-            self.trials -= total
-            radii = (_RADII[-2:] if near else _RADII)[: max(1, total // 20)]
-            best, widening = start, 1.0
-            for stage, radius in enumerate(radii):
-                count = (total + stage) // len(radii)
-                centre, best = best, self._stage(program, best, radius * widening, count, self.seed + stage)
-                # A best point at the rim means that the valley leads on, so the box keeps its size.
-                widening *= 2 if np.abs(best - centre).max() > 0.7 * radius * widening else 1
-            return Outcome(best, "trial limit")
-        finally:
-            optuna.logging.set_verbosity(verbosity)
+        total = math.ceil(self.trials * (_NEAR_SHARE if near else _FIRST_SHARE * effort**2))
+        self.trials -= total
+        radii = (_RADII[-2:] if near else _RADII)[: max(1, total // _STAGE_TRIALS)]
+        best, widening = start, 1.0
+        for stage, radius in enumerate(radii):
+            count = (total + stage) // len(radii)
+            centre, best = best, self._stage(program, best, radius * widening, count, self.seed + stage)
+            # A best point at the rim means that the valley leads on, so the box keeps its size.
+            widening *= 2 if np.abs(best - centre).max() > _RIM * radius * widening else 1
+        return Outcome(best, "trial limit")
 
     @staticmethod
     def _stage(program: Program, start: Array, radius: float, count: int, seed: int) -> Array:
@@ -55,7 +67,7 @@ class Tpe:
             f"z{k}": optuna.distributions.FloatDistribution(*ends)
             for k, ends in enumerate(zip(lower, upper, strict=True))
         }
-        with warnings.catch_warnings():
+        with quiet_optuna(), warnings.catch_warnings():
             warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
             study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed, multivariate=True))
             study.enqueue_trial(dict(zip(box, np.clip(start, lower, upper).tolist(), strict=True)))
@@ -64,8 +76,7 @@ class Tpe:
                 trial = study.ask(dict(box))
                 z = np.array([trial.params[name] for name in box])
                 at = program.evaluate(z)
-                # An unstable trial is told as very infeasible: Optuna would ignore a failed one.
-                trial.set_constraint("rules", at.violation - TOLERANCE if at else 1e9)
+                trial.set_constraint("rules", at.violation - TOLERANCE if at else _UNSTABLE)
                 study.tell(trial, at.objective if at else np.inf)
                 if at and at.rank < best_rank:
                     best, best_rank = z, at.rank

@@ -10,8 +10,11 @@ from autotune.analysis.grids import band
 from autotune.analysis.loop import Loop
 from autotune.controllers.pid import PID, TERMS
 from autotune.plant.interaction import steady_gain
-from autotune.tuning.optimizer import Optimizer
+from autotune.tuning.best import Designs
 from autotune.tuning.verdict import Verdict
+
+_HIGH_OVERSHOOT = 20  # percent; most operators would object to more
+_NAMED = 4  # variables in one warning
 
 
 def _plant_text(plant: dict[str, float | str]) -> str:
@@ -60,7 +63,11 @@ def on_design(verdict: Verdict) -> list[str]:
         )
     if not (verdict.stable and isinstance(pid, PID)):
         return found
-    if pid.shape == (1, 1) and pid.b == 1 and verdict.design({}).metrics.get("overshoot", 0) > 20:
+    if (
+        pid.shape == (1, 1)
+        and pid.b == 1
+        and verdict.design({}).metrics.get("overshoot", 0) > _HIGH_OVERSHOOT
+    ):
         found.append(
             'A set-point weight b below 1 would cut the overshoot; `tune` finds one with method.b = "tune".'
         )
@@ -71,9 +78,9 @@ def on_design(verdict: Verdict) -> list[str]:
     return found
 
 
-def on_search(optimizer: Optimizer, remedy: str) -> list[str]:
+def on_search(designs: Designs, remedy: str) -> list[str]:
     """What ended the search, where that is not simply an optimum."""
-    best, stop, found = optimizer.best, optimizer.task.watch.reason, []
+    best, stop, found = designs.best, designs.task.watch.reason, []
     verdict = best.verdict
     if stop:
         found.append(f"the search was cut short ({stop}); this is the best verified design so far")
@@ -85,15 +92,15 @@ def on_search(optimizer: Optimizer, remedy: str) -> list[str]:
         ]
     stopped = {variable.name: best.values[variable.name] for variable in best.space.stopped(best.values)}
     if verdict.feasible and not any(check.active for check in verdict.checks()) and set(stopped) <= {"Tf"}:
-        stopped = optimizer.bounded | stopped
+        stopped = designs.bounded | stopped
     if list(stopped) == ["Tf"]:
         found.append(
             f"the derivative filter rests on its bound, Tf = {best.values['Tf']:.4g}; "
             "fix Tf, or let a limit on noise_gain choose it"
         )
     elif stopped:
-        names = ", ".join(f"{name} = {stopped[name]:.4g}" for name in list(stopped)[:4]) + ", ..." * (
-            len(stopped) > 4
+        names = ", ".join(f"{name} = {stopped[name]:.4g}" for name in list(stopped)[:_NAMED]) + ", ..." * (
+            len(stopped) > _NAMED
         )
         found.append(
             f"a variable's bound, not a rule, stopped the optimizer ({names}): the goal may have no finite "

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,45 +16,15 @@ from autotune.analysis.responses import COARSE, FINE, working_times
 from autotune.analysis.tangent import Rows
 from autotune.arrays import Array, frozen
 from autotune.controllers.base import Controller
-from autotune.plant.model import Plant, Point
-from autotune.problem.case import Case
-from autotune.problem.goal import Constraint, Goal, Quantity
-from autotune.problem.program import Evaluation
+from autotune.plant.model import Point
+from autotune.problem.goal import Constraint, Quantity
+from autotune.problem.program import PENALTY, Evaluation
 from autotune.problem.space import Space, Unbuildable, Values
-from autotune.tuning.verdict import Verdict
-from autotune.tuning.watch import Watch
+from autotune.tuning.task import Task
 
-MARGIN = 2.5e-4  # the solver aims this far inside each limit, so that the rule holds as written
 SAFE = 0.005  # slack that no gap in a grid is likely to use up
-_STABILITY_POINTS = 20_000  # an iterate that needs more to prove stable is far from any good design
-_CLUSTER = 1 + np.array([-0.04, -0.012, 0, 0.012, 0.04])
-
-Cost = Callable[[Array], tuple[float, Array]]
-"""An objective in the variables themselves, and its gradient."""
-
-
-@dataclass
-class WorkingSet:
-    """What verification has taught the optimizer so far."""
-
-    plants: dict[Quantity, list[Point]] = field(default_factory=lambda: defaultdict(list))
-    peaks: dict[Point, list[float]] = field(default_factory=lambda: defaultdict(list))
-    unstable: list[Point] = field(default_factory=list)
-    margins: dict[Constraint, float] = field(default_factory=lambda: defaultdict(lambda: MARGIN))
-
-    def learn_plants(self, verdict: Verdict) -> None:
-        if verdict.unstable_at not in (None, verdict.case.family.centre, *self.unstable):
-            assert verdict.unstable_at is not None
-            self.unstable.append(verdict.unstable_at)
-        for quantity in verdict.goal.quantities if verdict.stable else ():
-            known = self.plants[quantity]
-            known += [point for point in verdict.findings[quantity].plants if point not in known]
-
-    def learn_peaks(self, verdict: Verdict) -> None:
-        near = [rule.quantity for rule in verdict.goal.constraints if verdict.excess(rule) > -0.05]
-        for quantity in (*near, *verdict.goal.objective) if verdict.stable else ():
-            for point, peaks in verdict.findings[quantity].plants.items():
-                self.peaks[point] += np.outer(peaks[:8], _CLUSTER).ravel().tolist() + peaks[8:].tolist()
+_NEARLY_FEASIBLE = 0.05  # a violation from which a few steps lead back inside the rules
+_SAME_FREQUENCY = 1e-6  # relative; closer points would only repeat a constraint
 
 
 class _State(NamedTuple):
@@ -82,39 +50,6 @@ def _worst(rows: Rows, quantity: Quantity) -> Rows:
     return Rows(rows.values[[pick]], lambda tangent: rows.jacobian(tangent)[[pick]])
 
 
-@dataclass
-class Task:
-    """What stays the same through all the searches of one optimization."""
-
-    case: Case
-    goal: Goal
-    watch: Watch
-    cost: Cost | None = None
-    density: float = 1.0
-    known: WorkingSet = field(default_factory=WorkingSet)
-    _plants: dict[Point, Plant] = field(default_factory=dict)
-
-    def points(self, quantity: Quantity) -> list[Point]:
-        family = self.case.family
-        if quantity.scope == "mean":
-            return list(quadrature(family))
-        if quantity.scope == "nominal":
-            return [family.centre]
-        # A plant that has once been unstable is the worst for everything until a better one is known.
-        return list(dict.fromkeys(self.known.plants[quantity] + self.known.unstable[-2:])) or [family.centre]
-
-    def loops(self, controller: Controller, points: Sequence[Point]) -> dict[Point, Loop] | None:
-        """The loops with these plants, the nominal one and those known to be risky, if all are stable."""
-        loops = {}
-        for point in dict.fromkeys([*self.known.unstable[::-1], *points, self.case.family.centre]):
-            if point not in self._plants:
-                self._plants[point] = self.case.family.at(point)
-            loops[point] = Loop(self._plants[point], controller, self.case.weights, _STABILITY_POINTS)
-            if not loops[point].stable:
-                return None
-        return loops
-
-
 class Search:
     """Implements `Program`. Its grids suit the design at which it is made."""
 
@@ -125,9 +60,10 @@ class Search:
         self._used = list(dict.fromkeys(point for some in points.values() for point in some))
         self._means = {q: quadrature(task.case.family) for q in points if q.scope == "mean"}
         self._meshes = {point: self._mesh(point, loops[point]) for point in self._used}
+        self._row_counts: list[int] = []  # of each rule
         self._state: _State | None = None
         self._seen: dict[bytes, Evaluation | None] = {}
-        self.boldest: tuple[float, Array] | None = None  # the lowest objective that nearly met the rules
+        self.least_merit: tuple[float, Array] | None = None  # of the iterates that nearly met the rules
         self.best: dict[bool, tuple[Evaluation, Array]] = {}  # by whether it has SAFE slack
 
     @classmethod
@@ -144,7 +80,9 @@ class Search:
 
     def _mesh(self, point: Point, loop: Loop) -> Mesh:
         task = self.task
-        omega = distinct(np.append(working_grid(loop, task.density), task.known.peaks[point]), 1e-6)
+        omega = distinct(
+            np.append(working_grid(loop, task.density), task.known.peaks[point]), _SAME_FREQUENCY
+        )
         timed = {
             q: q.metric
             for q, some in self._points.items()
@@ -194,6 +132,7 @@ class Search:
             return None
         terms = [self._term(quantity, weight, loops) for quantity, weight in task.goal.objective.items()]
         rules = [self._rule(rule, loops) for rule in task.goal.constraints]
+        self._row_counts = [len(rule.values) for rule in rules]
         if not all(np.isfinite(rows.values).all() for rows in terms + rules):
             return None
         cost, gradient = task.cost(np.array(list(values.values()))) if task.cost else (0.0, None)
@@ -217,10 +156,16 @@ class Search:
                 self._keep(at, z)
         return self._seen[z.tobytes()]
 
+    def known(self, z: Array) -> Evaluation:
+        """The evaluation of a point that is known to have one."""
+        at = self.evaluate(z)
+        assert at is not None
+        return at
+
     def _keep(self, at: Evaluation, z: Array) -> None:
-        merit = at.objective + 3 * abs(at.objective) * max(at.violation, 0)
-        if at.violation < 0.05 and (not self.boldest or merit < self.boldest[0]):
-            self.boldest = merit, z.copy()
+        merit = at.objective + PENALTY * abs(at.objective) * max(at.violation, 0)
+        if at.violation < _NEARLY_FEASIBLE and (not self.least_merit or merit < self.least_merit[0]):
+            self.least_merit = merit, z.copy()
         for safe in {False, at.violation < -SAFE}:
             if safe not in self.best or at.rank < self.best[safe][0].rank:
                 self.best[safe] = at, z.copy()
@@ -241,7 +186,5 @@ class Search:
 
     def excesses(self, z: Array) -> dict[Constraint, float]:
         """How each rule stands on these grids, margin included."""
-        state, rules = self._visit(z), self.task.goal.constraints
-        assert state is not None
-        found = state.rows[len(state.rows) - len(rules) :]
-        return {rule: float(rows.values.max()) for rule, rows in zip(rules, found, strict=True)}
+        rows = np.split(self.known(z).constraints, np.cumsum(self._row_counts))
+        return {rule: float(own.max()) for rule, own in zip(self.task.goal.constraints, rows, strict=False)}

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from autotune.problem.program import Evaluation
 
-_MOST_STEPS = 400
+_MOST_STEPS = 400  # enough for a plot, and small enough to store with every result
 
 
 class Halt(Exception):
@@ -24,6 +24,8 @@ class Watch:
     progress: Callable[[int, float, float], None] | None = None
     interrupted: bool = False
     reason: str | None = None  # why the run was halted, once it has been
+    stop: str = "not started"  # why the last solver ended
+    solvers: dict[str, None] = field(default_factory=dict)  # the names of those that have run, in order
     evaluations: int = 0
     grace: int = 0  # a halted run may go on until this many evaluations, to step back inside the rules
     started: float = field(default_factory=time.perf_counter)
@@ -32,6 +34,10 @@ class Watch:
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self.started
+
+    @property
+    def halted(self) -> bool:
+        return self.reason is not None
 
     def check(self) -> None:
         if self.interrupted:

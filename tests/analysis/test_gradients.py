@@ -8,7 +8,8 @@ import autotune
 from autotune.analysis.metrics import METRICS
 from autotune.problem.goal import Goal
 from autotune.problem.method import problem_for
-from autotune.tuning.search import Search, Task
+from autotune.tuning.search import Search
+from autotune.tuning.task import Task
 from autotune.tuning.watch import Watch
 from tests.support import FOPDT, problem
 

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from autotune.analysis.loop import Loop
     from autotune.analysis.tangent import Rows
 
+_RESOLVED = 1 / 5  # of a ripple's period: over a wider span, a parabola would follow aliases
+
 
 class Reading(NamedTuple):
     """A metric's value, which is NaN where it is undefined, and the frequencies of its highest peaks."""
@@ -41,7 +43,7 @@ class Mesh:
         gaps = np.diff(np.log(self.s.imag))
         before, after = gaps[:-1], gaps[1:]
         omega = self.s.imag
-        resolved = omega[2:] - omega[:-2] < self.period / 5  # otherwise a parabola would follow aliases
+        resolved = omega[2:] - omega[:-2] < self.period * _RESOLVED
         return (
             before,
             after,

@@ -17,7 +17,14 @@ from autotune.arrays import Array
 from autotune.controllers.base import Controller
 from autotune.controllers.network import MISMATCH, Network
 
-_RIVALS = 3  # crossings per loop that the optimizer watches
+_WATCHED = 3  # crossings per loop that the optimizer sees, since the worst one changes as it moves
+_MOST_CROSSINGS = 24  # per loop; a dead time makes endlessly many
+_ZOOMS, _ZOOM_POINTS = 6, 12  # each zoom narrows a bracket 13 times
+_STRAIGHT = 0.02  # once the function changes this little over a bracket, a line through it is good to 1e-4
+_BEYOND = 1e4  # how far past the grid's ends zero and infinite frequency are read
+_REAL = 1e-3  # radians from the real axis, for a value there
+_NEAR_UNIT_GAIN = 0.2  # a distance of Re T from 1/2 that the ripple between samples could still close
+_NO_CROSSING = 1e6  # the margin that the optimizer sees where it is infinite
 
 _Function = Callable[[Array], Array]  # from points s to a column per loop
 
@@ -34,7 +41,7 @@ def _crossings(function: _Function, s: Array, turn: complex, level: float) -> Cr
     values = function(s)
     above = (turn * values).real > level
     k, loop = np.nonzero(above[1:] != above[:-1])
-    most = 24 * values.shape[1]
+    most = _MOST_CROSSINGS * values.shape[1]
     if len(k) > most:
         # Of the endless crossings of a dead time, only large ones decide; for a delay margin, late ones too.
         size = np.maximum(np.abs(values[k, loop]), np.abs(values[k + 1, loop]))
@@ -42,11 +49,11 @@ def _crossings(function: _Function, s: Array, turn: complex, level: float) -> Cr
         k, loop = k[keep], loop[keep]
     low, high, f_low, f_high = s.imag[k], s.imag[k + 1], values[k, loop], values[k + 1, loop]
     each = np.arange(len(k))
-    for narrowed in range(6 if len(k) else 0):
-        if narrowed > 1 and (np.abs(f_high - f_low) < 0.02 * np.abs(f_low) + 1e-12).all():
+    for narrowed in range(_ZOOMS if len(k) else 0):
+        if narrowed > 1 and (np.abs(f_high - f_low) < _STRAIGHT * np.abs(f_low) + 1e-12).all():
             break
-        points = low + np.linspace(0, 1, 14)[:, None] * (high - low)
-        inner = function(1j * points[1:-1].ravel()).reshape(12, len(k), -1)[:, each, loop]
+        points = low + np.linspace(0, 1, _ZOOM_POINTS + 2)[:, None] * (high - low)
+        inner = function(1j * points[1:-1].ravel()).reshape(_ZOOM_POINTS, len(k), -1)[:, each, loop]
         found = np.vstack([f_low, inner, f_high])
         side = (turn * found).real > level
         j = np.argmax(side[1:] != side[:-1], axis=0)
@@ -113,53 +120,57 @@ class Margin(Metric):
         if self.at_unit_gain:
             return found
         # A loop gain that is real at zero or infinite frequency crosses there too, and cannot slide.
-        ends = np.array([s[0].imag * 1e-4, s[-1].imag * 1e4])
+        ends = np.array([s[0].imag / _BEYOND, s[-1].imag * _BEYOND])
         values = function(1j * ends)
         level = np.abs(values) > 0.5 * np.abs(function(s[[0, -1]]))
-        k, index = np.nonzero(level & (np.abs(values.imag) <= 1e-3 * np.abs(values.real)))
+        k, index = np.nonzero(level & (np.abs(values.imag) <= _REAL * np.abs(values.real)))
         extra = ends[k], index, values[k, index], np.full(len(k), 1j)
         return Crossings(*map(np.concatenate, zip(found, extra, strict=True)))
 
-    def _thorough(self, loop: Loop, s: Array) -> Array:
+    def _with_late_crossings(self, loop: Loop, s: Array) -> Array:
         """The grid, and more of the ripple wherever a late crossing could be the deciding one."""
         real = self._function(loop)(s).real
         distance = np.abs(real - 0.5).min(axis=1)
-        near_unit_gain = (distance < 0.2) * (1 - distance / 100)
+        near_unit_gain = (distance < _NEAR_UNIT_GAIN) * (1 - distance / 100)
         extra, _ = further(
             loop, s.imag, near_unit_gain if self.at_unit_gain else -real.min(axis=1, initial=0)
         )
         return 1j * np.unique(np.append(s.imag, extra)) if len(extra) else s
 
-    def _lost(self, loop: Loop, s: Array) -> bool:
+    def _never_rolls_off(self, loop: Loop, s: Array) -> bool:
         """Any delay destabilizes a loop whose gain never falls below 1."""
         return self.rule is _delay and bool((self._function(loop)(s)[-1].real >= 0.5).any())
 
     def read(self, loop: Loop) -> Reading:
         s = fine_grid(loop)
         found = loop.kept(
-            (type(self), self.at_unit_gain), lambda: self.crossings(loop, self._thorough(loop, s))
+            (type(self), self.at_unit_gain), lambda: self.crossings(loop, self._with_late_crossings(loop, s))
         )
         with np.errstate(all="ignore"):
             margins = self.rule(found.value, found.omega)[0]
-        if self._lost(loop, s):
+        if self._never_rolls_off(loop, s):
             return Reading(0.0)
         counted = np.flatnonzero(~np.isnan(margins))
         if not len(counted):
             return Reading(np.inf if self.higher_is_better else 0.0)
         worst = counted[np.argsort(margins[counted] * (1 if self.higher_is_better else -1))]
-        return Reading(float(margins[worst[0]]), found.omega[worst[:_RIVALS]])
+        return Reading(float(margins[worst[0]]), found.omega[worst[:_WATCHED]])
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         found = self.crossings(loop, mesh.s)
         with np.errstate(all="ignore"):
             margins, by_value, by_omega = self.rule(found.value, found.omega)
-        count = _RIVALS * loop.plant.shape[1]
-        none = 1e6 * (1 / mesh.crossover if self.unit == "time" else 1) if self.higher_is_better else 0.0
+        count = _WATCHED * loop.plant.shape[1]
+        none = (
+            _NO_CROSSING * (1 / mesh.crossover if self.unit == "time" else 1)
+            if self.higher_is_better
+            else 0.0
+        )
         counted = np.flatnonzero(margins < none if self.higher_is_better else margins > none)
         chosen = counted[np.argsort(margins[counted] * (1 if self.higher_is_better else -1))[:count]]
         values = np.concatenate([margins[chosen], np.full(count - len(chosen), none)])
 
-        if self._lost(loop, mesh.s):
+        if self._never_rolls_off(loop, mesh.s):
             values[0] = np.nan  # a cliff, from which the solver can only back away
 
         def jacobian(tangent: Tangent) -> Array:

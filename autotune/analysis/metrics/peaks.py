@@ -18,6 +18,11 @@ from autotune.arrays import Array, norm
 from autotune.plant.transfer import ONE, Transfer
 
 _SOFT = 2000.0  # the sharpness of the soft maximum that the optimizer sees
+_NEAR_ONE = 0.02  # a limit this close to 1 leaves too little room at zero frequency for the usual margin
+_ORIGIN = 1e-7  # of the lowest corner: where the limit at s = 0 is read
+_GROWING = 1.5  # a value that changes by more as s halves has no finite, non-zero limit
+_SKIPPED, _SKIPPED_IN_SEARCH = 0.95, 0.85  # mu is not minimized where it is under this share of the peak
+_MU_ALLOWANCE = 5e-5  # other tools stop this far short of the minimum, and should agree that a rule holds
 
 
 def _soft_rows(sample: Sample, X: Map, bound: Bound) -> Rows:
@@ -79,10 +84,10 @@ class Peak(Metric):
         return Rows(1 / size, lambda tangent: -rows.jacobian(tangent) / size[:, None] ** 2)
 
     def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:
-        if not (self.starts_at_one and 1 <= limit < 1.02):
+        if not (self.starts_at_one and 1 <= limit < 1 + _NEAR_ONE):
             return super().excess(loop, mesh, limit, margin)
         # No design keeps a margin at zero frequency, where the curve is 1; judge its curvature there.
-        room = np.minimum(1, (mesh.s.imag / mesh.crossover) ** 2 + 50 * (limit - 1) + 1e-6)
+        room = np.minimum(1, (mesh.s.imag / mesh.crossover) ** 2 + (limit - 1) / _NEAR_ONE + 1e-6)
         rows = super().excess(loop, mesh, limit, 0.0)
         return Rows(rows.values / room + margin, lambda tangent: rows.jacobian(tangent) / room[:, None])
 
@@ -96,9 +101,9 @@ class LowFrequencyError(Metric):
     """The limit of |S(s)| / |s| at s = 0, which for a PID is the norm of (G(0) Ki)^-1."""
 
     def read(self, loop: Loop) -> Reading:
-        s = 1e-7 * min(loop.survey.slow, band(loop).low) * np.array([1, 2], dtype=complex)
+        s = _ORIGIN * min(loop.survey.slow, band(loop).low) * np.array([1, 2], dtype=complex)
         near, far = norm(loop.at(s).S) / s.real
-        return Reading(np.inf if near > 1.5 * far else 0.0 if far > 1.5 * near else 2 * near - far)
+        return Reading(np.inf if near > _GROWING * far else 0.0 if far > _GROWING * near else 2 * near - far)
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         s = 1e-3 * mesh.s[:1].imag.astype(complex)
@@ -172,7 +177,7 @@ class Mu(Metric):
         grid = fine_grid(loop)
         known = grid[np.unique(np.round(8 * np.log10(grid.imag / grid[0].imag)), return_index=True)[1]]
         first = self._bound(loop, known)
-        scales, least = first.x, 0.95 * first.value.max()
+        scales, least = first.x, _SKIPPED * first.value.max()
 
         def curve(s: Array, floor: float) -> Array:
             nonlocal known, scales
@@ -184,15 +189,15 @@ class Mu(Metric):
                 known, scales = s, bound.x
             return bound.value
 
-        # Other tools stop short of the minimum by about this much, and should agree that a rule holds.
         value, peaks = highest(loop, curve)
-        return Reading(value * (1 + 5e-5), peaks)
+        return Reading(value * (1 + _MU_ALLOWANCE), peaks)
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         sample = loop.at(mesh.s)
         N = self._interconnection(loop, sample)
         # Well below the lowest peak seen, the last iterate's scales give a bound that is good enough.
         scales, lowest = mesh.scales.get(self.name, (None, np.inf))
-        bound = mu_bound(N.left, N.sizes, N.right, scales, 0.85 * lowest if scales is not None else 0, _SOFT)
+        floor = _SKIPPED_IN_SEARCH * lowest if scales is not None else 0
+        bound = mu_bound(N.left, N.sizes, N.right, scales, floor, _SOFT)
         mesh.scales[self.name] = bound.x, min(lowest, bound.value.max())
         return _between(_soft_rows(sample, Map(N.left, N.sides), bound), mesh)

@@ -24,9 +24,19 @@ from autotune.analysis.responses import (
 from autotune.analysis.tangent import Rows, Tangent
 from autotune.arrays import Array
 
-SETTLED = 0.02
+SETTLED = 0.02  # the band of the settling time
 _RESOLUTION = 1e-4  # percent; a smaller overshoot cannot be told from the error of the inversion
-_RIVALS = 3  # swings per loop that the optimizer watches
+_WATCHED = 3  # swings per loop that the optimizer sees, since the largest one changes as it moves
+_ROUND_OFF = 1e-9  # of a response
+_ACCURATE, _USABLE = 4e-4, 0.01  # relative errors: where refining ends, and where a value is undefined
+_JOINED, _LOOSELY_JOINED = 2e-3, 0.02  # the same for the disagreement between windows
+_FAIR_SHARE = 30  # percent of the step: the scale for the error of a small overshoot
+# With twice the smoothing, its error doubles at a kink and quadruples elsewhere; only that is trusted.
+_AT_KINK, _WHERE_SMOOTH = (1.8, 2.15), (3.7, 4.3)
+_SMALL = 1.5e-3  # a relative change that may be extrapolated at any order in between
+_ALLOWANCE = 0.05  # of the change, for the error of the extrapolation
+_ZERO_MARGIN = 20  # percent of overshoot per unit of relative margin, where the limit is zero
+_ZERO_SLOPE, _ZERO_SCALE = 30, 0.1  # make the rows of that limit about as steep as those of the other rules
 
 
 def _constant(value: float) -> Rows:
@@ -42,7 +52,7 @@ def _summed(r: Response, pieces: Array, slopes: Callable[[], Array]) -> Rows:
 
 def _sign(x: Array) -> Array:
     """Zero for round-off, whose sign would put noise into a gradient."""
-    return np.asarray(np.sign(x) * (np.abs(x) > 1e-9 * np.abs(x).max()))
+    return np.asarray(np.sign(x) * (np.abs(x) > _ROUND_OFF * np.abs(x).max()))
 
 
 def _integral(squared: bool = False, timed: bool = False) -> Callable[[Response], Rows]:
@@ -74,7 +84,7 @@ class _Feature(NamedTuple):
 
 def _features(r: Response, find: Callable[[Array, Array, int], list[_Feature]]) -> Rows:
     final = np.diagonal(r.final)
-    if (np.abs(final) < 1e-9).any():
+    if (np.abs(final) < _ROUND_OFF).any():
         return _constant(np.nan)
     features = [f for k in range(len(final)) for f in find(r.t, r.y[:, k, k] / final[k], k)]
 
@@ -89,21 +99,21 @@ def _features(r: Response, find: Callable[[Array, Array, int], list[_Feature]]) 
     return Rows(values, lambda tangent: np.vstack([gradient(feature, tangent) for feature in features]))
 
 
-def _crests(z: Array) -> list[int]:
+def _local_maxima(z: Array) -> list[int]:
     """The places of the highest few local maxima, ends included; the last is repeated to fill up."""
     padded = np.concatenate([[-np.inf], z, [-np.inf]])
     found = np.flatnonzero((z >= padded[:-2]) & (z > padded[2:]))
-    best = found[np.argsort(-z[found])[:_RIVALS]].tolist()
-    return list(best + best[-1:] * (_RIVALS - len(best)))
+    best = found[np.argsort(-z[found])[:_WATCHED]].tolist()
+    return list(best + best[-1:] * (_WATCHED - len(best)))
 
 
 def _excursion(sign: int, level: float, r: Response, margin: float = 0.0) -> Rows:
-    """The crests past `level`, in percent. Each is raised by `margin`, at most half the dip after it."""
+    """The peaks past `level`, in percent. Each is raised by `margin`, at most half the dip after it."""
 
     def find(t: Array, x: Array, loop: int) -> list[_Feature]:
         z = 100 * sign * (x - level)
-        lift = {k: min(margin, (z[k] - z[k:].min()) / 2) * (sign > 0) for k in _crests(z)}
-        return [_Feature(z[k] + lift[k], loop, [k], [100.0 * sign]) for k in _crests(z)]
+        lift = {k: min(margin, (z[k] - z[k:].min()) / 2) * (sign > 0) for k in _local_maxima(z)}
+        return [_Feature(z[k] + lift[k], loop, [k], [100.0 * sign]) for k in _local_maxima(z)]
 
     return _features(r, find)
 
@@ -166,6 +176,7 @@ class Transient(Metric):
             return False
         poles = loop.plant.Gd.unstable_poles
         poles = poles[poles != 0]
+        # A pole that remains makes the map 100 times larger at 1/100 of the distance.
         near, far = (np.abs(self.signal(loop.at(poles + d * np.abs(poles))).value) for d in (1e-6, 1e-4))
         return bool((near > 10 * far + 1e-300).any())
 
@@ -188,20 +199,20 @@ class Transient(Metric):
             if not np.isfinite(value):
                 return value, True
             correction, converged = self._smoothing_error(loop, r, value)
-            hidden = self._hidden(r, response(loop, self.signal, r.grid, widen=2)) - value
-            if hidden > correction:
-                converged &= hidden - correction <= 4e-4 * self._size(value)
-                correction = hidden
-            if (converged and r.seam < 2e-3) or points >= most:
-                close = converged or correction <= 0.01 * self._size(value)
-                return max(0.0, value + correction), r.settled and r.seam < 0.02 and close
+            runner_up = self._runner_up(r, response(loop, self.signal, r.grid, widen=2)) - value
+            if runner_up > correction:
+                converged &= runner_up - correction <= _ACCURATE * self._size(value)
+                correction = runner_up
+            if (converged and r.disagreement < _JOINED) or points >= most:
+                close = converged or correction <= _USABLE * self._size(value)
+                return max(0.0, value + correction), r.settled and r.disagreement < _LOOSELY_JOINED and close
             points *= 4
 
     def _size(self, value: float) -> float:
         """What an error is compared with. For a percentage, it is a fair share of the step."""
-        return max(value, 30 if self.unit == "%" else 0)
+        return max(value, _FAIR_SHARE if self.unit == "%" else 0)
 
-    def _hidden(self, r: Response, wider: Response) -> float:
+    def _runner_up(self, r: Response, wider: Response) -> float:
         """The most that a piece which is not the worst one might be, without the smoothing."""
         sharp, blurred = self._pieces(r), self._pieces(wider)
         return float((sharp + (sharp - blurred) / 2)[sharp < sharp.max()].max(initial=0))
@@ -213,12 +224,13 @@ class Transient(Metric):
         """
         wider = self._value(response(loop, self.signal, r.grid, widen=2))
         change, size = value - wider, self._size(value)
-        if abs(change) <= 4e-4 * size:
+        if abs(change) <= _ACCURATE * size:
             return max(change, change / 3), True
-        if abs(change) <= 1e-2 * size:
+        if abs(change) <= _USABLE * size:
             ratio = (wider - self._value(response(loop, self.signal, r.grid, widen=4))) / change
-            if 1.8 < ratio < 2.15 or 3.7 < ratio < 4.3 or (abs(change) <= 1.5e-3 * size and ratio > 1.8):
-                return change / (min(ratio, 4) - 1) + 0.05 * abs(change), True
+            orderly = any(low < ratio < high for low, high in (_AT_KINK, _WHERE_SMOOTH))
+            if orderly or (abs(change) <= _SMALL * size and ratio > _AT_KINK[0]):
+                return change / (min(ratio, 4) - 1) + _ALLOWANCE * abs(change), True
         return max(change, 0), False
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
@@ -227,8 +239,8 @@ class Transient(Metric):
         return self.of(r) if r.bounded else _constant(np.inf)
 
 
-def _restored_crests(r: Response, wider: Response, height: Callable[[Array], Array]) -> tuple[Array, ...]:
-    """For each crest of each loop's response: its time, its height, and at least its true height."""
+def _unsmoothed_peaks(r: Response, wider: Response, height: Callable[[Array], Array]) -> tuple[Array, ...]:
+    """For each peak of each loop's response: its time, its height, and at least its true height."""
     final = np.diagonal(r.final)
     sharp, blurred = (height(np.diagonal(each.y, axis1=1, axis2=2) / final) for each in (r, wider))
     k, loop = np.nonzero((sharp[1:-1] >= sharp[:-2]) & (sharp[1:-1] > sharp[2:]))
@@ -240,32 +252,32 @@ def _restored_crests(r: Response, wider: Response, height: Callable[[Array], Arr
 class Excursion(Transient):
     of: partial[Rows]
 
-    def _hidden(self, r: Response, wider: Response) -> float:
+    def _runner_up(self, r: Response, wider: Response) -> float:
         sign, level = self.of.args
-        _, seen, restored = _restored_crests(r, wider, lambda x: 100 * sign * (x - level))
-        # Round-off before the dead time is over makes crests, which the wider smoothing then lifts.
+        _, seen, restored = _unsmoothed_peaks(r, wider, lambda x: 100 * sign * (x - level))
+        # Round-off before the dead time is over makes peaks, which the wider smoothing then lifts.
         found = float(restored[(sign > 0) | (seen > _RESOLUTION)].max(initial=0))
         return found if found >= _RESOLUTION else 0.0
 
     def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:
-        """Every response ends at its final value, so a limit of zero can only ask a margin of its crests."""
+        """Every response ends at its final value, so a limit of zero can only ask a margin of its peaks."""
         assert mesh.times is not None
         r = response(loop, self.signal, mesh.times)
         if limit > _RESOLUTION or not r.bounded:
             return super().excess(loop, mesh, limit, margin)
-        values, jacobian = self.of(r, 20 * margin)
+        values, jacobian = self.of(r, _ZERO_MARGIN * margin)
         # Percent would outweigh every other rule; far from the limit, the row grows only as a logarithm.
-        over = values - _RESOLUTION / 2
+        over = _ZERO_SLOPE * (values - _RESOLUTION / 2)
         return Rows(
-            np.arcsinh(30 * over) / 10,
-            lambda tangent: 3 * jacobian(tangent) / np.hypot(1, 30 * over)[:, None],
+            _ZERO_SCALE * np.arcsinh(over),
+            lambda tangent: _ZERO_SCALE * _ZERO_SLOPE * jacobian(tangent) / np.hypot(1, over)[:, None],
         )
 
 
 class SettlingTime(Transient):
-    def _hidden(self, r: Response, wider: Response) -> float:
-        times, _, restored = _restored_crests(r, wider, lambda x: np.abs(x - 1))
-        return max(super()._hidden(r, wider), float(times[restored > SETTLED].max(initial=0)))
+    def _runner_up(self, r: Response, wider: Response) -> float:
+        times, _, restored = _unsmoothed_peaks(r, wider, lambda x: np.abs(x - 1))
+        return max(super()._runner_up(r, wider), float(times[restored > SETTLED].max(initial=0)))
 
     def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:
         """The time itself jumps, but the distance from the final value after `limit` does not."""
@@ -276,7 +288,7 @@ class SettlingTime(Transient):
             k = int(np.clip(np.searchsorted(t, deadline) - 1, 0, len(t) - 2))
             share = min(1.0, (deadline - t[k]) / (t[k + 1] - t[k]))
             picks = [([k, k + 1], np.array([1 - share, share]))]
-            picks += [([k + 1 + j], np.ones(1)) for j in _crests(np.abs(x[k + 1 :] - 1))]
+            picks += [([k + 1 + j], np.ones(1)) for j in _local_maxima(np.abs(x[k + 1 :] - 1))]
             features = []
             for samples, mix in picks:
                 # The logarithm of a decaying response is nearly linear in the variables.

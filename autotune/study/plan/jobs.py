@@ -16,6 +16,7 @@ from autotune.result import Result
 from autotune.study.plan.settings import Settings, applied
 from autotune.study.store.records import Trial, versions
 from autotune.tuning import run
+from autotune.tuning.context import require_fit, working_on
 from autotune.tuning.verdict import Verdict, require_applicable
 
 
@@ -61,9 +62,9 @@ class Job:
                 rf"(?<![A-Za-z]){name}\b", str(case.method.get("model"))
             ):
                 raise InputError(unused)
-        with run.working_on(case):
+        with working_on(case):
             if self.checks:
-                controller, goal = run.require_fit(case, None), case.goal or Goal({})
+                controller, goal = require_fit(case, None), case.goal or Goal({})
             else:
                 problem = problem_for(case)
                 controller, goal = problem.first_level.build(problem.first_level.seed), run.goal_of(problem)
@@ -87,7 +88,7 @@ class Job:
         missing = [quantity for quantity in self._extra.quantities if str(quantity) not in result.metrics]
         if not missing or not result.stable:
             return result
-        with run.working_on(case):
+        with working_on(case):
             goal = Goal(dict.fromkeys(missing, 1.0))
             require_applicable(case, goal, result.controller)
             more = Verdict(case, goal, result.controller).design({})

@@ -14,14 +14,15 @@ from optuna.trial import TrialState
 
 from autotune.errors import InputError
 from autotune.problem.method import problem_for
+from autotune.solvers.tpe import quiet_optuna
 from autotune.study.plan.axes import Axis
 from autotune.study.plan.definition import Definition
 from autotune.study.plan.jobs import Job
 from autotune.study.plan.plans import Book, LimitPlan, Plan, aim
 from autotune.study.plan.settings import Settings, applied, has_objective
 from autotune.study.store.records import Trial
-from autotune.study.store.writer import constraints_of, directions, quiet_optuna, values_of
-from autotune.tuning.run import working_on
+from autotune.study.store.writer import constraints_of, directions, values_of
+from autotune.tuning.context import working_on
 
 _REACH = 10.0  # how far a variable is searched on each side of the rule's value, as a ratio
 

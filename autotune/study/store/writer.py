@@ -19,20 +19,11 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution
 from optuna.study import StudyDirection
 from optuna.trial import TrialState
 
+from autotune.solvers.tpe import quiet_optuna
 from autotune.study.store.database import DETAIL, FORMAT_TABLE, HEADER, NUMBER, RECORD, Database
 from autotune.study.store.records import FORMAT, RUN_NAME, Header, Trial
 
 _VERY_INFEASIBLE = 1e9
-
-
-@contextmanager
-def quiet_optuna() -> Iterator[None]:
-    verbosity = optuna.logging.get_verbosity()
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    try:
-        yield
-    finally:
-        optuna.logging.set_verbosity(verbosity)
 
 
 def as_choice(value: Any) -> Any:

@@ -1,0 +1,75 @@
+"""The best design so far. Only a verified design can be the answer."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from autotune.problem.space import Space, Values
+from autotune.tuning.search import Search
+from autotune.tuning.task import Task
+from autotune.tuning.verdict import Verdict
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A verified design. `cost` is the task's own objective, where it has one."""
+
+    space: Space
+    values: Values
+    verdict: Verdict
+    cost: float
+
+    @classmethod
+    def of(cls, task: Task, space: Space, values: Values) -> Candidate:
+        cost = task.cost(np.array(list(values.values())))[0] if task.cost else 0.0
+        return cls(space, values, Verdict(task.case, task.goal, space.build(values)), cost)
+
+    @property
+    def feasible(self) -> bool:
+        return self.verdict.feasible
+
+    @property
+    def objective(self) -> float:
+        total = self.cost + self.verdict.objective
+        return math.inf if math.isnan(total) else total
+
+    @property
+    def rank(self) -> tuple[bool, bool, float, float]:
+        """Smaller is better: feasible designs by their objective, then stable ones by their worst rule."""
+        verdict = self.verdict
+        excess = max(map(verdict.excess, verdict.broken), default=0.0)
+        return not verdict.stable, not verdict.feasible, excess, self.objective
+
+
+@dataclass
+class Designs:
+    """What an optimization has found. The searches hold iterates that nothing has verified yet."""
+
+    task: Task
+    verified: list[Candidate] = field(default_factory=list)
+    searches: list[Search] = field(default_factory=list)
+    bounded: dict[str, float] = field(default_factory=dict)
+    """The variables that a bound stopped at a narrower level."""
+
+    @property
+    def best(self) -> Candidate:
+        return min(self.verified, key=lambda candidate: candidate.rank)
+
+    @property
+    def needs_relaxing(self) -> bool:
+        """Whether the best design breaks a default rule, and there is time left to do something about it."""
+        verdict = self.best.verdict
+        return verdict.stable and any(rule.default for rule in verdict.broken) and not self.task.watch.halted
+
+    def verify(self, space: Space, values: Values) -> Candidate:
+        self.verified.append(Candidate.of(self.task, space, values))
+        return self.verified[-1]
+
+    def follow(self, search: Search) -> None:
+        """Keep a new search's iterates, and free the memory of the one before."""
+        if self.searches:
+            self.searches[-1].forget()
+        self.searches.append(search)

@@ -1,0 +1,49 @@
+"""What every job needs around it, and what it checks before it starts."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from autotune.controllers.base import Controller
+from autotune.errors import InputError, located
+from autotune.problem.case import Case
+
+
+@cache
+def _thread_pools(with_scipy: bool) -> Any:
+    """Finding the libraries is slow, so it is done again only once SciPy has brought its own."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def working_on(case: Case) -> Iterator[None]:
+    """Errors name the file. BLAS threads only slow matrices this small, and overflow is seen as NaN."""
+    with (
+        located(case.origin),
+        _thread_pools("scipy.linalg" in sys.modules).limit(limits=1),
+        np.errstate(all="ignore"),
+    ):
+        yield
+
+
+def require_fit(case: Case, controller: Controller | None) -> Controller:
+    """The given controller, or else the case's own, provided that it fits the plant."""
+    controller = controller or case.controller
+    if controller is None:
+        raise InputError(
+            "there is no controller to start from: add a [controller] table, or pass --controller"
+        )
+    if controller.shape != case.plant.shape[::-1]:
+        sizes = (*controller.shape, *case.plant.shape[::-1])
+        raise InputError(
+            "the controller is for {} inputs and {} outputs, but the plant has {} and {}".format(*sizes)
+        )
+    return controller

@@ -1,0 +1,119 @@
+"""The exchange method: solve on coarse grids, verify, add what the grids missed, and solve again."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from autotune.arrays import Array
+from autotune.problem.program import TOLERANCE, Evaluation, Solver
+from autotune.problem.space import Space, Values
+from autotune.tuning.best import Designs
+from autotune.tuning.search import Search
+from autotune.tuning.starts import stable_start
+from autotune.tuning.task import MARGIN
+from autotune.tuning.verdict import Verdict
+
+_ROUNDS = 14  # two or three are usual; ranges add a worst plant in each
+_FAR = 2.0  # after a move of this many coordinates, the grids and the scaling no longer suit the design
+_PROGRESS = 0.9  # a round that leaves more than this share of the violation has stalled
+_GAIN = 2e-3  # a smaller relative gain in the objective is not worth another round
+_AGREEMENT = 3e-3  # the relative error of the coarse grids in an objective that they do resolve
+_FLOOR = 1e-3  # of the starting objective: the scale for an objective that falls towards zero
+_SPARE = 1e-3  # verified slack in a rule at which the solver stopped: the grids were too cautious
+_MARGIN_GROWTH, _MOST_MARGIN = 8, 0.2  # so that one odd verdict cannot push the solver far inside a rule
+
+
+class Round(NamedTuple):
+    """One solve and its verdict."""
+
+    begun: Evaluation  # the start, on the solver's grids
+    ended: Evaluation  # the solution, on the same grids
+    feasible: bool  # as verified
+    objective: float  # as verified
+    near: bool  # the solver finished close to its start
+    converged: bool
+    held_back: bool  # by a rule that verification finds has room
+    on_bound: bool
+
+
+def solve(search: Search, z: Array, solvers: Sequence[Solver], effort: float, near: bool = False) -> Array:
+    """Run the solvers one after another."""
+    watch = search.task.watch
+    for solver in solvers:
+        watch.solvers[solver.name] = None
+        z, watch.stop = solver.solve(search, z, effort, near)
+    return z
+
+
+def finished(last: Round, first: bool) -> bool:
+    """Whether another round is unlikely to gain anything."""
+    begun, ended = last.begun, last.ended
+    if not last.feasible:  # go on if the grids missed something, or the solver is still getting closer
+        return ended.violation > max(TOLERANCE, _PROGRESS * begun.violation)
+    size = abs(ended.objective) + _FLOOR * abs(begun.objective)
+    gained = begun.objective - ended.objective > _GAIN * size
+    if not (first or gained) or last.on_bound:
+        return True
+    agrees = abs(last.objective - ended.objective) <= _AGREEMENT * size and not last.held_back
+    return agrees and last.near and (last.converged or not gained)
+
+
+def tightened(margin: float, verified: float, seen: float, smooth: bool) -> float:
+    """How far inside a rule to aim next, after verification found it broken by the excess `verified`.
+
+    `seen` is the excess on the improved grids, margin included. What they still miss needs more margin.
+    """
+    unseen = verified - (seen - margin)
+    if seen > TOLERANCE and not (smooth and unseen > margin - MARGIN + TOLERANCE):
+        return margin
+    return min(max(MARGIN + unseen, margin + MARGIN), _MARGIN_GROWTH * margin, _MOST_MARGIN)
+
+
+def _tighten(verdict: Verdict, search: Search, z: Array) -> None:
+    margins = search.task.known.margins
+    seen, before = search.excesses(z), dict(margins)
+    for rule in verdict.broken:
+        margins[rule] = tightened(
+            margins[rule], verdict.excess(rule), seen[rule], rule.quantity.metric.smooth
+        )
+    if margins != before:
+        search.forget()
+
+
+def _held_back(verdict: Verdict, search: Search, z: Array) -> bool:
+    return any(
+        seen > -2 * TOLERANCE and verdict.excess(rule) < -_SPARE and rule.quantity.metric.smooth
+        for rule, seen in search.excesses(z).items()
+    )
+
+
+def exchange(designs: Designs, space: Space, values: Values, solvers: Sequence[Solver]) -> bool:
+    """Alternate solving and verifying until they agree. False if there was nowhere to start."""
+    task, verdict, near = designs.task, None, False
+    for count in range(_ROUNDS):
+        if not (start := stable_start(task, space, values)):
+            return count > 0
+        search, before = start
+        designs.follow(search)
+        if verdict and verdict.stable:
+            _tighten(verdict, search, before)
+        z = solve(search, before, solvers[-1:] if count else solvers, 1.0, near)
+        values, stop = space.values(z), task.watch.stop
+        candidate = designs.verify(space, values)
+        verdict, on_bound = candidate.verdict, bool(space.stopped(values))
+        near = stop != "iteration limit" and bool(np.abs(z - before).max() < _FAR)
+        if verdict.unstable_at in (task.case.family.centre, *task.known.unstable):
+            break  # the search found this very loop stable, so another round would learn nothing
+        if verdict.stable:
+            begun, ended, held_back = search.known(before), search.known(z), _held_back(verdict, search, z)
+            figures = verdict.feasible, candidate.objective, near, stop == "converged", held_back, on_bound
+            if finished(Round(begun, ended, *figures), first=not count):
+                break
+        task.known.learn_plants(verdict)
+        task.known.learn_peaks(verdict)
+        if space.rescale and not on_bound:
+            space = space.rescale(values)
+    return True

@@ -1,0 +1,58 @@
+"""Levels of freedom. Each narrower level is solved quickly, only to give the next one its start."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from autotune.problem.program import Evaluation, Solver
+from autotune.problem.space import Space, Values
+from autotune.tuning.best import Candidate, Designs
+from autotune.tuning.exchange import solve
+from autotune.tuning.starts import stable_start
+
+_PASSING_EFFORT = 0.4  # the optimum of such a level is not the answer, so it need not be exact
+_PASSING_ERROR = 0.004  # how much lower its objective may turn out once it is solved in full
+
+
+class Passed(NamedTuple):
+    """A narrower level, its start, and its rough optimum on the solver's grids."""
+
+    space: Space
+    start: Values
+    optimum: Evaluation
+
+    def rivals(self, best: Candidate) -> bool:
+        """Whether this level, solved in full, might beat the best design of the wider ones."""
+        objective = self.optimum.objective
+        lowest = objective - _PASSING_ERROR * abs(objective)
+        return self.optimum.feasible and (not best.feasible or lowest < best.objective)
+
+
+def widen(
+    designs: Designs, space: Space, values: Values, solvers: Sequence[Solver]
+) -> tuple[Space, Values, list[Passed]]:
+    """The widest level, its start, and the levels that were passed on the way."""
+    passed = []
+    while wider := space.widen(values):
+        if space.free and (start := stable_start(designs.task, space, values)):
+            search, z = start
+            designs.follow(search)
+            z = solve(search, z, solvers, _PASSING_EFFORT)
+            passed.append(Passed(space, values, search.known(z)))
+            values = space.values(z)
+            designs.bounded |= {variable.name: values[variable.name] for variable in space.stopped(values)}
+            wider = space.widen(values) or wider
+        space, values = wider, wider.seed
+    return space, values, passed
+
+
+def level_with(first: Space, values: Values) -> tuple[Space, Values] | None:
+    """The level that has these variables, and their values within its bounds."""
+    level: Space | None = first
+    while level and set(level.names) != set(values):
+        level = level.widen(level.seed)
+    if level is None:
+        return None
+    inside = {v.name: min(max(values[v.name], v.lower), v.upper) for v in level.variables}
+    return level.rescale(inside) if level.rescale else level, inside

@@ -1,0 +1,61 @@
+"""Turn a verdict, or the outcome of an optimization, into a result."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from autotune.problem.space import Values
+from autotune.result import Design, Result, SolverReport
+from autotune.tuning import advice
+from autotune.tuning.best import Candidate, Designs
+from autotune.tuning.verdict import Verdict
+
+
+def result_of(
+    verdict: Verdict, method: str, values: Values, solver: SolverReport, warnings: Sequence[str]
+) -> Result:
+    """The result for a completed verdict."""
+    case, notes = verdict.case, advice.on_design(verdict)
+    if case.family.uncertain:
+        notes.append("Metrics are the worst found over the plants. The search is numerical, not a proof.")
+    return Result(
+        **vars(verdict.design(values)),
+        status="feasible" if verdict.feasible else "infeasible",
+        method=method,
+        goal=verdict.goal.to_dict(),
+        objective=verdict.objective if verdict.goal.objective else math.nan,
+        constraints=verdict.checks(),
+        seed=None,
+        solver=solver,
+        case=case,
+        warnings=list(dict.fromkeys([*case.warnings, *advice.on_verdict(verdict), *warnings])),
+        notes=notes,
+    )
+
+
+def completed(designs: Designs) -> Candidate:
+    """The best design, with every metric. Those visit more plants, and any of them may prove unstable."""
+    best = None
+    while best is not designs.best:
+        best = designs.best
+        best.verdict.complete()
+    return best
+
+
+def conclude(designs: Designs, method: str, seed: Design, warnings: Sequence[str], remedy: str) -> Result:
+    """The result for the best design of an optimization. `remedy` is what to try if it is infeasible."""
+    case, watch = designs.task.case, designs.task.watch
+    # Searching the ranges for every other metric could take longer than the search was allowed.
+    goal_only = watch.halted and case.family.uncertain
+    best = designs.best if goal_only else completed(designs)
+    name = "+".join(watch.solvers) or case.solver.name
+    solver = SolverReport(name, watch.reason or watch.stop, watch.evaluations, watch.seconds)
+    searched = advice.on_search(designs, remedy) if name != "none" else []
+    if goal_only:
+        searched.append(
+            "only the goal's metrics were searched over the ranges; `autotune check` gives them all"
+        )
+    result = result_of(best.verdict, method, best.values, solver, [*warnings, *searched])
+    return replace(result, seed=seed, history=watch.history)

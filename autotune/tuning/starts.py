@@ -1,0 +1,52 @@
+"""Where a search begins. A solver can only start from a design that is stable."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from autotune.arrays import Array
+from autotune.problem.space import Space, Values
+from autotune.tuning.search import Search
+from autotune.tuning.task import Task
+
+_DOUBLINGS = (1, -1, 2, -2, 3, -3, 4, 5, 6, 7, 9)  # mostly upwards, since a larger lambda is usually stable
+_TOWARDS_SEED = (0.7, 0.4, 0.0)  # shares of the distance from the level's seed
+_SPREADS = (0.3, 0.7, 1.5, 2.5)  # of the random points, in coordinates where 1 is a large change
+_DRAWS_PER_VARIABLE, _MOST_DRAWS = 60, 400  # each costs one test of stability
+_RESTART_DISTANCE = 1.5  # far enough to leave a valley, and near enough to stay stable
+_RESTARTS = (
+    (12, 3),
+    (60, 1),
+)  # (up to this many variables, restarts): a large search gains less from one
+
+
+def nearby(space: Space, z: Array, random: np.random.Generator) -> Iterator[Array]:
+    """The point itself; then slower and faster versions of it; then points at random around it."""
+    yield z
+    doubling = np.array([variable.by_ratio for variable in space.free]) * math.log(2)
+    for count in _DOUBLINGS if doubling.any() else ():
+        yield z + count * doubling
+    for share in _TOWARDS_SEED if z.any() else ():
+        yield share * z
+    for k in range(min(_MOST_DRAWS, _DRAWS_PER_VARIABLE * len(z))):
+        yield z + random.normal(size=len(z)) * _SPREADS[k % len(_SPREADS)]
+
+
+def stable_start(task: Task, space: Space, values: Values) -> tuple[Search, Array] | None:
+    """A search from the first stable design at or near `values`, and its coordinates."""
+    for z in nearby(space, space.coordinates(values), task.random):
+        moved = space.values(np.clip(z, *space.bounds))
+        if search := Search.at(task, space, moved):
+            return search, space.coordinates(moved)
+    return None
+
+
+def restarts(space: Space, values: Values, random: np.random.Generator) -> Iterator[Values]:
+    """Random places from which to try again, when a local search has found nothing feasible."""
+    size = len(space.free)
+    for _ in range(next((count for most, count in _RESTARTS if size <= most), 0)):
+        z = space.coordinates(values) + random.normal(size=size) * _RESTART_DISTANCE / math.sqrt(size)
+        yield space.values(np.clip(z, *space.bounds))

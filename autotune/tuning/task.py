@@ -1,0 +1,96 @@
+"""What one optimization is asked for, and what verification has taught it so far."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from autotune.analysis.loop import Loop
+from autotune.analysis.ranges.worstcase import quadrature
+from autotune.analysis.stability import QUICK_POINTS
+from autotune.arrays import Array
+from autotune.controllers.base import Controller
+from autotune.plant.model import Plant, Point
+from autotune.problem.case import Case
+from autotune.problem.goal import Constraint, Goal, Quantity
+from autotune.tuning.verdict import Verdict
+from autotune.tuning.watch import Watch
+
+MARGIN = 2.5e-4  # the solver aims this far inside each limit, so that the rule holds as written
+_NEARLY_ACTIVE = 0.05  # a rule with more slack is unlikely to bind in the next round
+_CLUSTER = 1 + np.array([-0.04, -0.012, 0, 0.012, 0.04])  # frequencies that follow a peak as it moves
+_CLUSTERED_PEAKS = 8  # the lower peaks get one frequency each, since every frequency is a constraint
+_UNSTABLE_PLANTS = 2  # the latest ones are measured too; the earlier ones are only tested for stability
+
+Cost = Callable[[Array], tuple[float, Array]]
+"""An objective in the variables themselves, and its gradient."""
+
+
+@dataclass
+class WorkingSet:
+    """The plants and frequencies that the solver must respect, and how far inside each rule it aims."""
+
+    plants: dict[Quantity, list[Point]] = field(default_factory=lambda: defaultdict(list))
+    peaks: dict[Point, list[float]] = field(default_factory=lambda: defaultdict(list))
+    unstable: list[Point] = field(default_factory=list)
+    margins: dict[Constraint, float] = field(default_factory=lambda: defaultdict(lambda: MARGIN))
+
+    def learn_plants(self, verdict: Verdict) -> None:
+        """Add the plants that were worst, or unstable."""
+        if verdict.unstable_at not in (None, verdict.case.family.centre, *self.unstable):
+            assert verdict.unstable_at is not None
+            self.unstable.append(verdict.unstable_at)
+        for quantity in verdict.goal.quantities if verdict.stable else ():
+            known = self.plants[quantity]
+            known += [point for point in verdict.findings[quantity].plants if point not in known]
+
+    def learn_peaks(self, verdict: Verdict) -> None:
+        """Add the frequencies of the true peaks."""
+        near = [rule.quantity for rule in verdict.goal.constraints if verdict.excess(rule) > -_NEARLY_ACTIVE]
+        for quantity in (*near, *verdict.goal.objective) if verdict.stable else ():
+            for point, peaks in verdict.findings[quantity].plants.items():
+                highest, others = np.split(peaks, [_CLUSTERED_PEAKS])
+                self.peaks[point] += np.outer(highest, _CLUSTER).ravel().tolist() + others.tolist()
+
+
+@dataclass
+class Task:
+    """What stays the same through all the searches of one optimization."""
+
+    case: Case
+    goal: Goal
+    watch: Watch
+    cost: Cost | None = None
+    density: float = 1.0  # of the solver's frequency grids
+    known: WorkingSet = field(default_factory=WorkingSet)
+    _plants: dict[Point, Plant] = field(default_factory=dict)
+
+    @cached_property
+    def random(self) -> np.random.Generator:
+        return np.random.default_rng(self.case.solver.seed)
+
+    def points(self, quantity: Quantity) -> list[Point]:
+        """The plants on which the solver measures a quantity."""
+        family = self.case.family
+        if quantity.scope == "mean":
+            return list(quadrature(family))
+        if quantity.scope == "nominal":
+            return [family.centre]
+        # A plant that has once been unstable is the worst for everything until a better one is known.
+        found = self.known.plants[quantity] + self.known.unstable[-_UNSTABLE_PLANTS:]
+        return list(dict.fromkeys(found)) or [family.centre]
+
+    def loops(self, controller: Controller, points: Sequence[Point]) -> dict[Point, Loop] | None:
+        """The loops with these plants, the nominal one and those known to be risky, if all are stable."""
+        loops = {}
+        for point in dict.fromkeys([*self.known.unstable[::-1], *points, self.case.family.centre]):
+            if point not in self._plants:
+                self._plants[point] = self.case.family.at(point)
+            loops[point] = Loop(self._plants[point], controller, self.case.weights, QUICK_POINTS)
+            if not loops[point].stable:
+                return None
+        return loops
