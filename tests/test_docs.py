@@ -1,5 +1,7 @@
 """Run the commands and the code of the README and the manual, page by page, in an empty folder."""
 
+import doctest
+import inspect
 import os
 import re
 import shutil
@@ -72,3 +74,16 @@ def test_the_manual_is_complete(page, names):
 
 def test_every_public_name_can_be_imported():
     assert all(callable(getattr(autotune, name)) for name in autotune.__all__)
+
+
+@pytest.mark.parametrize("name", [name for name in autotune.__all__ if name.islower()])
+def test_a_public_function_explains_its_arguments_and_its_example_runs(name, tmp_path, monkeypatch):
+    function = getattr(autotune, name)
+    explained = function.__doc__.partition("Args:")[2].partition(">>>")[0]
+    assert [
+        p for p in inspect.signature(function).parameters if not re.search(rf"\b{p}[,:]", explained)
+    ] == []
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(function.__doc__, {"autotune": autotune}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed

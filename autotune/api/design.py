@@ -23,7 +23,16 @@ Source = str | Path | Mapping[str, Any] | Case
 
 
 def load(problem: Source, changes: Mapping[str, Any] | None = None) -> Case:
-    """Read and check a problem. `changes` sets dotted keys, as in {"method.form": "PID"}."""
+    """Read and check a problem.
+
+    Args:
+        problem: A problem file, an example's name, a dict with the same keys, or a case. Every time in it
+            is in the problem's own unit.
+        changes: Dotted keys to set. None removes a key.
+
+    >>> autotune.load("wood_berry", {"method.form": "PID"}).outputs
+    ['top', 'bottom']
+    """
     if isinstance(problem, Case):
         return problem.changed(changes or {})
     if isinstance(problem, Mapping):
@@ -55,7 +64,19 @@ def _logged(result: Result, db: str | Path | None) -> Result:
 def tune(
     problem: Source | Problem[Any], changes: Mapping[str, Any] | None = None, *, db: str | Path | None = None
 ) -> Result:
-    """The best verified controller for a problem. The run is recorded only if a database is given."""
+    """The best verified controller for a problem.
+
+    Args:
+        problem: As for `load`, or a problem object.
+        changes: Dotted keys to set first.
+        db: A database in which to record the run. Without one, nothing is written.
+
+    The controller's gains are in input units per output unit, with the problem's unit of time.
+
+    >>> result = autotune.tune({"plant": {"G": "2 exp(-3s)/(10s+1)"}}, {"goal.subject_to": "Ms <= 1.4"})
+    >>> result.status, round(result.metrics["Ms"], 2)
+    ('feasible', 1.4)
+    """
     return _logged(run.tune(problem_object(problem, changes)), db)
 
 
@@ -69,7 +90,17 @@ def check(
     *,
     db: str | Path | None = None,
 ) -> Result:
-    """Judge a controller, by default the problem's own. Without a goal it need only be stable."""
+    """Judge a controller against the problem's rules. Without rules it need only be stable.
+
+    Args:
+        problem: As for `load`.
+        controller: A controller in engineering units, a result, or a result's file. By default it is the
+            problem's [controller].
+        db: A database in which to record the run.
+
+    >>> round(autotune.check({"plant": {"G": "exp(-s)/(s+1)"}}, autotune.PID(0.5, 0.5)).metrics["GM"], 2)
+    3.14
+    """
     given = given_controller(controller)
     return _logged(run.check(load(problem), given.controller if isinstance(given, Result) else given), db)
 
@@ -91,7 +122,20 @@ def retune(
     decimals: int | None = None,
     db: str | Path | None = None,
 ) -> Result:
-    """The smallest change of a controller that meets the goal. The keywords are those of [retune]."""
+    """The smallest change of a controller that meets the rules.
+
+    Args:
+        problem, controller, db: As for `check`.
+        max_change: A percentage. If it is given, the objective is optimized within that change of each
+            setting.
+        freeze: The names of settings, or of loops, to keep.
+        bounds: The lowest and highest value of a setting, by name, in the units in which it was given.
+        digits, decimals: Round the settings to this many significant digits, or decimal places.
+
+    >>> problem = {"plant": {"G": "2 exp(-3s)/(10s+1)"}, "goal": {"subject_to": "Ms <= 1.6"}}
+    >>> autotune.retune(problem, autotune.PID(1.5, 0.1), freeze=["Ki"], digits=2).variables
+    {'Kp': 0.75, 'Ki': 0.1}
+    """
     options = {
         "max_change": max_change,
         "freeze": freeze,

@@ -32,11 +32,18 @@ def export(
     name: str | None = None,
     force: bool = False,
 ) -> Sheet | Code:
-    """The controller as "settings" for a DCS, or as source code in "python" or "c".
+    """The controller as settings for a DCS, or as source code.
 
-    Settings take a `form` (standard, parallel, series) and a kind of `gain` (units, span, band).
-    Code takes a `sample_time` if the plant has none, and a `name`; it is refused if the sampled loop is
-    unstable, unless `force`. Every time, `sample_time` too, is in `time_unit` or else in the problem's.
+    Args:
+        problem, controller: As for `simulate`.
+        to: "settings", "python" or "c".
+        form, gain: For settings: "standard", "parallel" or "series"; and "units", "span" or "band".
+        time_unit: The unit of every time, `sample_time` included. By default it is the problem's.
+        sample_time, name: For code: the scan, if it is not the plant's; and the class or prefix.
+        force: Write code even if the sampled loop is unstable.
+
+    >>> autotune.export({"plant": {"G": "1/(s+1)"}}, autotune.PID(2, 0.5)).elements[0].values
+    {'Kc': 2.0, 'Ti': 4.0, 'Td': 0.0, 'Tf': 0.0}
     """
     case, controller, result = loop_of(problem, controller)
     to, plant = spelled("format", to, ("settings", *LANGUAGES)), case.plant

@@ -34,12 +34,26 @@ def _charts(subject: Subject) -> dict[str, Chart]:
 
 
 def figures(subject: Subject) -> dict[str, Figure]:
-    """Every figure of the report, by name. They belong to the caller, and pyplot does not know them."""
+    """Every figure of the report, by name. They belong to the caller, and pyplot does not know them.
+
+    Args:
+        subject: A result, a fit or a study. Axes are in its own unit of time.
+
+    >>> "margins" in autotune.figures(autotune.tune("optimal_pi"))
+    True
+    """
     return {name: chart.figure() for name, chart in _charts(subject).items()}
 
 
 def figure(subject: Subject, name: str | None = None) -> Figure:
-    """One figure, by default the first: of a result, its overview."""
+    """One matplotlib figure.
+
+    Args:
+        subject: A result, a fit or a study. Axes are in its own unit of time.
+        name: A key of `figures`. By default it is the first, which for a result is the overview.
+
+    >>> autotune.figure(autotune.tune("optimal_pi"), "margins").savefig("margins.png")
+    """
     charts = _charts(subject)
     if isinstance(subject, Result) and not subject.stable and name not in charts:
         raise InputError("the closed loop is unstable, so it has no responses to draw")
@@ -51,7 +65,15 @@ def figure(subject: Subject, name: str | None = None) -> Figure:
 
 
 def write_report(subject: Subject, path: str | Path, inputs: Iterable[str | Path] = ()) -> None:
-    """Write the report as one HTML file: whole, and never over one of `inputs` or a result's problem file."""
+    """Write the report as one HTML file, whole or not at all.
+
+    Args:
+        subject: A result, a fit or a study.
+        path: The file to write.
+        inputs: Files that must not be replaced. A result's problem file never is.
+
+    >>> autotune.write_report(autotune.tune("optimal_pi"), "design.html")
+    """
     _require_subject(subject)
     inputs = [*inputs, subject.case.origin] if isinstance(subject, Result) else list(inputs)
     require_writable(path, inputs)

@@ -65,14 +65,26 @@ def fit(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> Fit:
-    """Fit a model with dead time to one or more records, each a path or a pandas frame.
+    """Fit a model with dead time to one or more records. Several records give parameter ranges.
 
-    A column is a name or a number from 1, and is guessed if left out; `dt` is the sample time of a record
-    without a time column. `model` is "auto", "fopdt", "sopdt" or "integrating". `start` and `end` bound
-    the times that are fitted, in the result's unit. `input_before` gives the inputs at which the plant
-    rested before the first row. `time_unit` labels plain numbers, and converts times that state a unit.
-    Several records give parameter ranges. Raises `InputError` for a record that cannot be read with
-    certainty, or that cannot identify the plant.
+    Args:
+        records: Paths or pandas frames.
+        time, inputs, outputs, setpoints: Columns, by name or by number from 1. Those left out are guessed.
+        dt: The sample time of a record without a time column.
+        model: "auto", "fopdt", "sopdt" or "integrating".
+        start, end: The times to fit, in the result's unit.
+        input_before: The inputs at which the plant rested before the first row.
+        time_unit: It labels plain numbers, and converts times that state a unit.
+        time_format, decimal, sheet: They settle an unclear stamp, decimal mark or sheet of a workbook.
+
+    Gains are in the columns' own units. A record that cannot be read with certainty, or that cannot identify
+    the plant, raises `InputError`.
+
+    >>> import numpy as np, pandas as pd
+    >>> t = np.arange(200.0)
+    >>> record = pd.DataFrame({"time": t, "u": 1.0 * (t >= 10), "y": 2 - 2 * np.exp(-(t - 15).clip(0) / 20)})
+    >>> round(autotune.fit(record, inputs="u", outputs="y").elements[0][0].delay, 1)
+    5.0
     """
     before = None if input_before is None else np.ravel(input_before).astype(float).tolist()
     if dt is not None and not 0 < dt < math.inf:

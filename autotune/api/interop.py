@@ -20,7 +20,17 @@ if TYPE_CHECKING:
 def from_control(
     G: Any, delay: ArrayLike = 0.0, *, Gd: Any = None, Gd_delay: ArrayLike = 0.0
 ) -> dict[str, Any]:
-    """A problem for `tune` from python-control systems. A delay is one number, one per input, or a matrix."""
+    """A problem for `tune` from continuous python-control systems.
+
+    Args:
+        G, Gd: The plant, and its disturbance model.
+        delay, Gd_delay: Their dead times, in the systems' unit of time: one number, one for each input, or
+            a matrix.
+
+    >>> import control
+    >>> autotune.from_control(control.tf(2, [5, 1]), delay=1)
+    {'plant': {'G': [['2*exp(-s)/(5*s + 1)']]}}
+    """
     with located("G"):
         plant: dict[str, Any] = {"G": from_system(G, delay).text()}
     if Gd is not None:
@@ -33,9 +43,15 @@ def from_control(
 
 
 def to_control(problem: Design | Controller, part: str = "Ky", *, pade: int | None = None) -> Any:
-    """A python-control system: "Ky" or "Kr" of the controller u = Kr r - Ky y, or the plant's "G" or "Gd".
+    """A python-control system, in engineering units and the problem's unit of time.
 
-    A dead time is an error unless `pade` gives the order at which to approximate it.
+    Args:
+        problem: A result, a problem or a controller.
+        part: "Ky" or "Kr" of the controller u = Kr r - Ky y, or the plant's "G" or "Gd".
+        pade: The order at which to approximate dead times. Without it, a dead time is an error.
+
+    >>> print(autotune.to_control(autotune.PID(2, 0.5))(1j))
+    (2-0.5j)
     """
     part = spelled("part", part, ("Ky", "Kr", "G", "Gd"))
     if part in ("Ky", "Kr"):

@@ -28,8 +28,17 @@ def simulate(
 ) -> Trace:
     """Step the loop through time, with its limits, noise, sample time and measurement filter.
 
-    `scenario` takes the keys of `[scenario]`, and overrides them. A nonlinear `model` stands in for the
-    problem's plant, and starts from its own operating point.
+    Args:
+        problem: A result, or a problem as for `load`.
+        controller: As for `check`. By default it is that of the result or the problem.
+        scenario: Keys of [scenario], which override the problem's. Signals are in engineering units, and
+            times in the problem's unit.
+        model: A nonlinear plant to run in place of the problem's. It starts from its own operating point.
+
+    >>> step = {"events": [{"setpoint": 1, "size": 2}], "duration": 30}
+    >>> trace = autotune.simulate(autotune.tune("optimal_pi"), scenario=step)
+    >>> trace.y[-1].round(2)
+    array([2.])
     """
     case, controller, _ = loop_of(problem, controller)
     plant, loop = case.plant, Loop(case.plant, controller)

@@ -39,9 +39,20 @@ def run_study(
     seed: int | None = None,
     time_limit: float | None = None,
 ) -> Study:
-    """Run a study file, a shipped study, or the same keys as a dict. With a database, it resumes.
+    """Run a study. With a database it resumes, and without one no file is left behind.
 
-    `changes` sets dotted keys of every trial's problem. Without a database no file is left behind.
+    Args:
+        study: A study file, a shipped study's name, or a dict with the same keys.
+        changes: Dotted keys to set in every trial's problem.
+        db: A SQLite path or a PostgreSQL URL.
+        name: The name in the database. By default it is the file's.
+        workers, scheduler: The number of processes, or the address of a Dask cluster.
+        seed: For the sampler and the solvers.
+        time_limit: The seconds after which no further trial starts.
+
+    >>> study = {"problem": "optimal_pi", "sweep": {"limit.Ms": [1.4, 1.8]}}
+    >>> list(autotune.run_study(study, db="runs.db", name="limits").trials["Ms"].round(1))
+    [1.4, 1.8]
     """
     from autotune.files.studies import read_study
     from autotune.study.run import running
@@ -55,22 +66,57 @@ def run_study(
 
 
 def list_studies(db: str | Path) -> pd.DataFrame:
-    """A row for each study and each recorded run, oldest first."""
+    """A row for each study and each recorded run, oldest first.
+
+    Args:
+        db: A SQLite path or a PostgreSQL URL.
+
+    >>> result = autotune.tune("optimal_pi", db="runs.db")
+    >>> list(autotune.list_studies("runs.db")["name"])
+    ['run-1']
+    """
     import pandas as pd
 
     return pd.DataFrame(loading.listing(str(db)), columns=list(loading.LISTED))
 
 
 def load_study(name: str, db: str | Path) -> Study:
-    """A stored study, finished or not."""
+    """A stored study, finished or not.
+
+    Args:
+        name: The study's name, as `list_studies` gives it.
+        db: A SQLite path or a PostgreSQL URL.
+
+    >>> result = autotune.tune("optimal_pi", db="runs.db")
+    >>> autotune.load_study("run-1", "runs.db").finished
+    True
+    """
     return loading.load_study(name, str(db))
 
 
 def load_trial(name: str, db: str | Path) -> Result:
-    """The whole result of `STUDY:NUMBER`, or of a recorded run."""
+    """The whole result of a stored trial or run.
+
+    Args:
+        name: `STUDY:NUMBER`, or a run's name.
+        db: A SQLite path or a PostgreSQL URL.
+
+    >>> result = autotune.tune("optimal_pi", db="runs.db")
+    >>> autotune.load_trial("run-1", "runs.db").metrics == result.metrics
+    True
+    """
     return stored_result(name, *loading.load_trial(name, str(db)))
 
 
 def rerun_trial(name: str, db: str | Path) -> Result:
-    """Compute `STUDY:NUMBER` or a recorded run again, as it was computed then. Nothing is stored."""
+    """Compute a stored trial or run again, as it was computed then. Nothing is stored.
+
+    Args:
+        name: `STUDY:NUMBER`, or a run's name.
+        db: A SQLite path or a PostgreSQL URL.
+
+    >>> result = autotune.tune("optimal_pi", db="runs.db")
+    >>> autotune.rerun_trial("run-1", "runs.db").metrics == result.metrics
+    True
+    """
     return loading.rerun(name, str(db))

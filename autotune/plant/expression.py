@@ -268,7 +268,14 @@ def _require_moderate(value: Transfer) -> None:
 
 
 def parse(text: str) -> Transfer:
-    """The transfer function that `text` describes, such as "2 exp(-3s)/(10s+1)"."""
+    """The transfer function that a text describes.
+
+    Args:
+        text: An expression in s. Lags and dead times share one unit of time, whichever it is.
+
+    >>> print(autotune.parse("2e^(-3s)/(10s+1)"))
+    2*exp(-3*s)/(10*s + 1)
+    """
     return Expression(text).at({})
 
 

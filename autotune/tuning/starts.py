@@ -17,10 +17,8 @@ _TOWARDS_SEED = (0.7, 0.4, 0.0)  # shares of the distance from the level's seed
 _SPREADS = (0.3, 0.7, 1.5, 2.5)  # of the random points, in coordinates where 1 is a large change
 _DRAWS_PER_VARIABLE, _MOST_DRAWS = 60, 400  # each costs one test of stability
 _RESTART_DISTANCE = 1.5  # far enough to leave a valley, and near enough to stay stable
-_RESTARTS = (
-    (12, 3),
-    (60, 1),
-)  # (up to this many variables, restarts): a large search gains less from one
+# (Up to this many variables, restarts). A large search costs more, and gains less from a random start.
+_RESTARTS = ((12, 3), (60, 1))
 
 
 def nearby(space: Space, z: Array, random: np.random.Generator) -> Iterator[Array]:
