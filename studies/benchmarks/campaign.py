@@ -9,6 +9,11 @@ Outcomes where the oracle proves nothing either way:
   unsure       past a rule by less than the oracle's uncertainty, or the oracle could not answer
 The others are solved, infeasible and refused (with InputError). Ranges are sampled at their corners and
 at random points inside, so there the oracle can refute a worst case but cannot confirm it.
+
+Families:
+  default      continuous plants of up to four loops
+  sampled      plants with a sample time, judged by running the exported Python code
+  planted      a known PI or PID meets the rules, so infeasible and refused are misses; over 1 % is a fault
 """
 
 import argparse
@@ -26,12 +31,19 @@ from typing import NamedTuple
 from threadpoolctl import threadpool_limits
 
 import autotune
-from studies.benchmarks.random_problems import draw
-from tests.oracle import LARGER_IS_BETTER, Undecided, judge
+from studies.benchmarks import planted_problems, random_problems, sampled_problems
+from tests.oracle import LARGER_IS_BETTER, Undecided, judge, known
 
+FAMILIES = {
+    "default": random_problems.draw,
+    "sampled": sampled_problems.draw,
+    "planted": planted_problems.draw,
+}
+MISSES = ("infeasible", "refused")
 FAULTS = ("crashed", "hung", "wrong", "misreported")
-OUTCOMES = ("solved", "infeasible", "refused", "unsure", *FAULTS)
+OUTCOMES = ("solved", *MISSES, "unsure", *FAULTS)
 AGREEMENT = 2e-3
+_MOST_MISSED = 0.01
 _ORACLE_SECONDS = 300
 
 
@@ -52,16 +64,24 @@ def _disagreements(reported, verdict, ranged):
             yield f"{name} is {ours:.6g} +- {verdict.errors[name]:.1g}, reported as {theirs:.6g}"
 
 
-def assess(problem, result):
-    """The outcome of a result, given as JSON data."""
+def _rules(problem, result):
+    """The user's rules come from the problem, in case one was dropped. Without an objective, more apply."""
+    goal = problem.get("goal", {})
+    texts = list(goal.get("subject_to", []))
+    if not goal.keys() & {"minimize", "maximize"}:
+        texts += result["goal"].get("subject_to", [])
+    return [re.fullmatch(r"(.+?) *([<>])=? *(\S+)", text) for text in dict.fromkeys(texts)]
+
+
+def assess(problem, result, code=None):
+    """The outcome of a result, given as JSON data. `code` is its exported Python, if the plant is sampled."""
     feasible, ranged = result["status"] == "feasible", "parameters" in problem["plant"]
-    # The user's own rules are taken from the problem, in case one was dropped or relaxed.
-    rules = problem.get("goal", result["goal"]).get("subject_to", [])
-    rules = [re.fullmatch(r"(\w+) ([<>])=? (\S+)", rule) for rule in rules]
-    names = {rule[1] for rule in rules} | set(
+    possible = set(known(problem, result["controller"]))
+    rules = [rule for rule in _rules(problem, result) if rule[1] in possible]
+    names = {rule[1] for rule in rules} | possible.intersection(
         result["goal"].get("minimize", []) if ranged else result["metrics"]
     )
-    verdict = judge(problem, result["controller"], sorted(names) if result["stable"] else [])
+    verdict = judge(problem, result["controller"], sorted(names) if result["stable"] else [], code=code)
     if result["stable"] and not verdict.stable:
         return Outcome("wrong" if feasible else "misreported", f"unstable at {verdict.where['stable']}")
     if not result["stable"]:
@@ -84,37 +104,48 @@ def assess(problem, result):
     return Outcome("unsure", "; ".join(doubtful)) if doubtful else Outcome("solved")
 
 
-def stages(seed, limit):
-    """The outcome so far: once when autotune has answered, and again when the oracle has."""
-    problem, start = draw(seed).problem, time.perf_counter()
+def _exported(problem, result):
+    """The Python code of a sampled design, even an unstable one."""
+    if "sample_time" not in problem["plant"]:
+        return None
     try:
-        result = autotune.tune(problem, {"solver.time_limit": limit}).to_dict()
-        result = json.loads(json.dumps(result, allow_nan=False))
+        return autotune.export(result, to="python", force=True).text
+    except autotune.InputError as error:
+        raise RuntimeError("the design cannot be exported") from error
+
+
+def stages(seed, limit, family="default"):
+    """The outcome so far: once when autotune has answered, and again when the oracle has."""
+    problem, start = FAMILIES[family](seed).problem, time.perf_counter()
+    try:
+        result = autotune.tune(problem, {"solver.time_limit": limit})
+        seconds, code = time.perf_counter() - start, _exported(problem, result)
+        result = json.loads(json.dumps(result.to_dict(), allow_nan=False))
     except autotune.InputError as error:
         yield Outcome("refused", str(error))
         return
     except Exception:
         yield Outcome("crashed", traceback.format_exc(-4))
         return
-    found = {"seconds": time.perf_counter() - start, "controller": result["controller"]}
+    found = {"seconds": seconds, "controller": result["controller"]}
     yield Outcome("unsure", "the oracle gave no answer", **found)
     try:
-        yield assess(problem, result)._replace(**found)
+        yield assess(problem, result, code)._replace(**found)
     except Undecided as error:
         yield Outcome("unsure", str(error), **found)
 
 
-def _child(seed, limit, pipe):
+def _child(seed, limit, family, pipe):
     with threadpool_limits(1):
-        for outcome in stages(seed, limit):
+        for outcome in stages(seed, limit, family):
             pipe.send(tuple(outcome))
 
 
-def isolated(seed, limit):
+def isolated(seed, limit, family="default"):
     """The outcome from a process of its own, which is the only way to survive a hang."""
     context = multiprocessing.get_context("forkserver" if sys.platform == "linux" else "spawn")
     reader, writer = context.Pipe(duplex=False)
-    process = context.Process(target=_child, args=(seed, limit, writer))
+    process = context.Process(target=_child, args=(seed, limit, family, writer))
     process.start()
     writer.close()
     # Verification follows the search, and the time limit does not bind it.
@@ -131,14 +162,18 @@ def isolated(seed, limit):
     return outcome
 
 
-def _print_counts(outcomes):
+def _print_counts(outcomes, draw):
     counts = Counter()
     for seed, outcome in outcomes.items():
-        kind, problem = draw(seed)
+        kind, problem, _ = draw(seed)
         plant = problem["plant"]
         groups = [problem["method"]["name"], kind, f"loops: {len(plant['G'])}"]
         groups += ["ranges" if "parameters" in plant else "no ranges"]
-        groups += ["user's goal" if "goal" in problem else "default goal", "all"]
+        goal = problem.get("goal")
+        groups += [
+            "default goal" if not goal else "user's goal" if "minimize" in goal else "rules only",
+            "all",
+        ]
         counts.update((group, outcome.name) for group in enumerate(groups))
     print(f"\n{'':16}" + "".join(f"{name:>12}" for name in OUTCOMES))
     for group in sorted({group for group, _ in counts}):
@@ -149,6 +184,7 @@ def _print_counts(outcomes):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--family", choices=FAMILIES, default="default")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=100)
     parser.add_argument("--workers", type=int, default=1)
@@ -156,18 +192,28 @@ def main():
     parser.add_argument("--verbose", action="store_true", help="a line for every plant")
     arguments = parser.parse_args()
     seeds, outcomes = range(arguments.first, arguments.first + arguments.count), {}
+    draw, planted = FAMILIES[arguments.family], arguments.family == "planted"
+    threadpool_limits(1)
     multiprocessing.set_forkserver_preload(["autotune.api.design", "tests.oracle"])
     with ThreadPoolExecutor(arguments.workers) as pool:
-        answers = pool.map(lambda seed: isolated(seed, arguments.time_limit), seeds)
+        answers = pool.map(lambda seed: isolated(seed, arguments.time_limit, arguments.family), seeds)
         for seed, outcome in zip(seeds, answers, strict=True):
             outcomes[seed] = outcome
-            notable = outcome.name in (*FAULTS, "unsure")
+            notable = outcome.name in (*FAULTS, "unsure", *MISSES * planted)
             if notable or arguments.verbose:
                 print(f"seed {seed}: {outcome.name} in {outcome.seconds:.1f} s  {outcome.detail}", flush=True)
             if notable:
-                print(f"  {json.dumps(draw(seed).problem)}\n  {json.dumps(outcome.controller)}", flush=True)
-    _print_counts(outcomes)
-    return int(any(outcome.name in FAULTS for outcome in outcomes.values()))
+                _, problem, answer = draw(seed)
+                print(f"  {json.dumps(problem)}\n  {json.dumps(outcome.controller)}", flush=True)
+                if planted:
+                    print(f"  planted: {json.dumps(answer)}", flush=True)
+    _print_counts(outcomes, draw)
+    faulty = any(outcome.name in FAULTS for outcome in outcomes.values())
+    if planted:
+        missed = sum(outcome.name in MISSES for outcome in outcomes.values())
+        print(f"missed: {missed} of {len(outcomes)}")
+        faulty |= missed > _MOST_MISSED * len(outcomes)
+    return int(faulty)
 
 
 if __name__ == "__main__":

@@ -10,9 +10,10 @@ KINDS = ("lags", "resonant", "inverse", "integrating", "unstable", "ill-conditio
 class Drawn(NamedTuple):
     kind: str
     problem: dict
+    planted: dict | None = None  # a controller that is known to meet the rules
 
 
-class _Dice:
+class Dice:
     def __init__(self, seed):
         self.random = np.random.default_rng(seed)
         self.time = self.between(0.01, 1000)
@@ -62,7 +63,7 @@ def _element(dice, kind, pole, varied):
     return text
 
 
-def _plant(dice, kind, outputs, ranged):
+def random_plant(dice, kind, outputs, ranged):
     inputs = outputs + (outputs < 4 and dice.chance(0.06))
     K, G = _gains(dice, kind, outputs, inputs), []
     varied = dice.pick("k", "kL", "kT", "kTL") if ranged else ""
@@ -88,7 +89,7 @@ def _plant(dice, kind, outputs, ranged):
     return plant, float(np.linalg.svd(K, compute_uv=False).min())
 
 
-def _method(dice, name, loops, stable):
+def random_method(dice, name, loops, stable):
     method = {"name": name}
     if name in ("gimc", "imc_pid", "smith") and dice.chance(0.7):
         method["form"] = dice.pick("PI", "PI", "PID")
@@ -109,7 +110,7 @@ def _method(dice, name, loops, stable):
     return method
 
 
-def _goal(dice, problem, least_gain, hard):
+def random_goal(dice, problem, least_gain, hard):
     """`hard` plants get looser limits, so that most goals can be met."""
     Ms = f"Ms <= {dice.between(1.8, 3) if hard else dice.between(1.3, 2)}"
     noise = f"noise_gain <= {dice.between(3, 30) / least_gain:.3g}"
@@ -136,15 +137,15 @@ def _goal(dice, problem, least_gain, hard):
 
 
 def draw(seed):
-    dice = _Dice(seed)
+    dice = Dice(seed)
     kind = KINDS[seed % len(KINDS)]
     stable = kind not in ("integrating", "unstable")
     name = dice.pick("gimc", "gimc", "imc_pid", "imc", "mp_gm", "smith") if stable else "imc_pid"
     loops = dice.pick(2, 2, 3, 4) if kind == "ill-conditioned" else dice.pick(1, 1, 1, 1, 2, 2, 3, 4)
     if name == "mp_gm":
         name, loops = ("gimc", loops) if kind == "ill-conditioned" else (name, 1)
-    plant, least_gain = _plant(dice, kind, loops, name == "mp_gm" or dice.chance(0.25))
-    problem = {"plant": plant, "method": _method(dice, name, loops, stable)}
+    plant, least_gain = random_plant(dice, kind, loops, name == "mp_gm" or dice.chance(0.25))
+    problem = {"plant": plant, "method": random_method(dice, name, loops, stable)}
     if dice.chance(0.2):
         problem["weights"] = {
             "wu": f"({dice.times(0.1, 1)}*s+{dice.between(0.05, 0.2)})/({dice.times(0.1, 0.5)}*s+1)",
@@ -153,6 +154,6 @@ def draw(seed):
             "blocks": dice.pick("diagonal", "diagonal", "full"),
         }
     if dice.chance(0.6):
-        problem["goal"] = _goal(dice, problem, least_gain, not stable)
+        problem["goal"] = random_goal(dice, problem, least_gain, not stable)
     problem["solver"] = {"name": dice.pick(*["auto"] * 16, "casadi", "scipy", "none", "optuna"), "trials": 60}
     return Drawn(kind, problem)

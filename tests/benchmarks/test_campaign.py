@@ -58,3 +58,18 @@ def test_a_false_figure_is_caught(checked):
     problem, result = checked
     result["metrics"]["iae"] *= 1.005
     assert campaign.assess(problem, result).name == "misreported"
+
+
+def test_without_an_objective_the_added_rules_are_judged_too(checked):
+    problem, result = checked
+    result["goal"]["subject_to"].append("GM >= 4")
+    assert campaign.assess(problem, result).name == "solved"
+    del problem["goal"]["minimize"]
+    assert campaign.assess(problem, result).name == "wrong"
+
+
+def test_metrics_that_the_oracle_does_not_know_are_skipped(checked):
+    problem, result = checked
+    problem["goal"]["subject_to"].append("overshoot[y] <= 50")
+    result["metrics"]["novelty"] = 1.0
+    assert campaign.assess(problem, result).name == "solved"

@@ -3,7 +3,9 @@
     verdict = judge(problem, controller)        # both as JSON data, such as the parts of Result.to_dict()
     verdict.stable, verdict.metrics["iae"], verdict.errors["iae"]
 
-`Loop` is one plant under the controller, with its `poles`; `responses(loop)` gives its step responses.
+With a sample time the loop is the sampled one, and `code=` takes the exported Python as its controller.
+`loop_of` gives one plant under the controller, with its `poles`. `Loop` is the continuous kind, and
+`responses(loop)` gives its step responses.
 """
 
 from itertools import product
@@ -11,14 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tests.oracle import frequency, transients
+from tests.oracle import frequency, settings, transients
 from tests.oracle.diagram import Undecided
 from tests.oracle.loop import Loop, nominal
-from tests.oracle.transients import responses
+from tests.oracle.sampled import loop_of
+from tests.oracle.traces import responses
 
-__all__ = ["Loop", "Undecided", "Verdict", "judge", "responses"]
+__all__ = ["Loop", "Undecided", "Verdict", "judge", "known", "loop_of", "responses"]
 
-LARGER_IS_BETTER = ("GM", "PM", "delay_margin", "disk_margin", "GM_mismatch", "gamma")
+LARGER_IS_BETTER = ("GM", "PM", "delay_margin", "disk_margin", "GM_mismatch", "gamma", *settings.NAMES)
+_ON_REQUEST = (*transients.ON_REQUEST, *frequency.ON_REQUEST, *settings.NAMES)
 
 
 class Verdict(NamedTuple):
@@ -33,15 +37,19 @@ class Verdict(NamedTuple):
     where: dict
 
 
-def _applicable(loop):
-    missing = {
-        "iae_dist": not loop.Gd,
-        "ise_dist": not loop.Gd,
-        "mu_rs": "wu" not in loop.weights,
-        "mu_rp": "wp" not in loop.weights,
-        "GM_mismatch": all(target != "mismatch" for _, target, _ in loop.blocks),
+def known(problem, controller):
+    """The names of all the metrics that the oracle can judge for this problem and controller."""
+    plant, weights, blocks = problem["plant"], problem.get("weights", {}), controller.get("blocks", [])
+    names = (*transients.NAMES, *frequency.NAMES, *_ON_REQUEST)
+    missing = {name: "Gd" not in plant for name in names if name.endswith("_dist")} | {
+        "mu_rs": "wu" not in weights,
+        "mu_rp": "wp" not in weights,
+        "GM_mismatch": all(block["to"] != "mismatch" for block in blocks),
+        "input_noise": "noise" not in plant,
+        "setting_margin": "Kp" not in controller,
+        "integrity": "Kp" not in controller or bool(blocks),
     }
-    return [name for name in (*transients.NAMES, *frequency.NAMES) if not missing.get(name)]
+    return [name for name in names if not missing.get(name)]
 
 
 def _plants(problem, inside):
@@ -62,24 +70,41 @@ def _plants(problem, inside):
             yield problem | {"plant": plant | other}, values
 
 
-def judge(problem, controller, names=None, *, inside=4, nominal_only=False):
-    """Stability and the metrics `names` (by default all that apply), at their worst over the ranges.
+def _measured(loop, names):
+    """{name: (value, error)} for all but integrity, which needs other loops."""
+    found = {}
+    for domain in (transients, frequency):
+        if own := [name for name in names if name in (*domain.NAMES, *domain.ON_REQUEST)]:
+            found |= domain.measure(loop, own)
+    if "setting_margin" in names:
+        margin = settings.setting_margin(loop)
+        found["setting_margin"] = margin, 1e-6 * margin
+    return found
 
-    Raises Undecided where the oracle cannot tell whether the loop is stable.
+
+def judge(problem, controller, names=None, *, code=None, inside=4, nominal_only=False):
+    """Stability and the metrics `names`, at their worst over the ranges.
+
+    By default these are all that are `known`, less those computed only on request. `code` is the text of
+    the exported Python. The metrics that change the controller or break it open (setting_margin, integrity
+    and GM_mismatch) come from its JSON even so.
+
+    Raises Undecided where the oracle cannot tell whether the loop is stable, or cannot follow its response.
     """
-    metrics, errors, where = {}, {}, {}
+    metrics, errors, where, possible = {}, {}, {}, known(problem, controller)
+    wanted = [name for name in possible if name not in _ON_REQUEST] if names is None else names
+    if unknown := set(wanted) - set(possible):
+        raise KeyError(f"no such metric for this loop: {sorted(unknown)}")
     for one, values in [(problem, {})] if nominal_only else _plants(problem, inside):
-        loop = Loop(one, controller, values)
+        loop = loop_of(one, controller, values, code)
         if not loop.stable:
             return Verdict(False, {}, {}, {"stable": values})
-        wanted = _applicable(loop) if names is None else names
-        if unknown := set(wanted) - set(_applicable(loop)):
-            raise KeyError(f"no such metric for this loop: {sorted(unknown)}")
-        for domain in (transients, frequency):
-            own = [name for name in wanted if name in domain.NAMES]
-            for name, (value, error) in (domain.measure(loop, own) if own else {}).items():
-                sign = -1 if name in LARGER_IS_BETTER else 1
-                if name not in metrics or sign * value > sign * metrics[name]:
-                    metrics[name], where[name] = float(value), values
-                    errors[name] = float(error) if np.isfinite(value) else 0.0
+        found = _measured(loop, wanted)
+        if "integrity" in wanted:
+            found["integrity"] = settings.integrity(one, controller, values), 0.0
+        for name, (value, error) in found.items():
+            sign = -1 if name in LARGER_IS_BETTER else 1
+            if name not in metrics or sign * value > sign * metrics[name]:
+                metrics[name], where[name] = float(value), values
+                errors[name] = float(error) if np.isfinite(value) else 0.0
     return Verdict(True, metrics, errors, where)

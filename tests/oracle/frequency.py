@@ -14,11 +14,14 @@ PEAKS = ("Ms", "Mt", "Mp", "noise_gain")
 MARGINS = ("GM", "GM_lower", "PM", "delay_margin")
 MUS = ("mu_rs", "mu_rp", "mu_gain")
 NAMES = (*PEAKS, *MARGINS, *MUS, "disk_margin", "GM_mismatch", "gamma", "low_frequency_error")
+ON_REQUEST = ("crossover", "input_noise", "offset")
 _RIPPLES = 300  # radians of the longest delay's phase that the grid follows in even steps
 
 
-def _grid(loop):
+def grid(loop):
     """Logarithmic, with even steps for the ripple of the delays and clusters at every sharp resonance."""
+    if loop.sample_time:
+        return loop.grid
     roots = np.concatenate([loop.poles, np.linalg.eigvals(loop.system.A)])
     roots = np.concatenate(
         [roots, [p for row in loop.G for g in row for term in g.terms for p in term.poles]]
@@ -54,7 +57,7 @@ def _peak(function, w, values, most=12, points=17, rounds=5):
     return best
 
 
-def _crossings(function, w, values, side, most=60):
+def crossings(function, w, values, side, most=60):
     """The frequencies where side(function) changes sign, those of largest gain first, and the values."""
     above = side(values) > 0
     found = np.flatnonzero(above[1:] != above[:-1])
@@ -71,7 +74,7 @@ def _crossings(function, w, values, side, most=60):
 
 def _negative_gains(function, w, values):
     """|L| wherever L crosses the negative real axis."""
-    _, L = _crossings(function, w, values, np.imag, 200)
+    _, L = crossings(function, w, values, np.imag, 200)
     # The imaginary part also changes sign through a pole or a zero on the axis.
     return -L.real[np.abs(L.imag) < -1e-3 * L.real]
 
@@ -85,16 +88,24 @@ class Closed:
 
     def __init__(self, loop, w):
         self.loop, self.s = loop, 1j * w
-        plant = loop.plant_response(self.s)
-        self.G, (Kr, self.Ky) = plant * loop.H(self.s)[:, None, None], loop.controller_response(self.s)
+        plant, self.G = loop.plant_response(self.s)
+        self.Kr, self.Ky = loop.controller_response(self.s)
         self.S = np.linalg.inv(np.eye(loop.outputs) + self.G @ self.Ky)
         self.KS = self.Ky @ self.S
         self.T, self.Ti = self.G @ self.KS, self.KS @ self.G
-        self.tracking = self.S @ plant @ Kr
+        self.tracking = self.S @ plant @ self.Kr
+
+    @property
+    def noise(self):
+        """Noise enters ahead of the measurement filter."""
+        return self.KS * self.loop.filter_response(self.s)[:, None, None]
+
+    def noise_power(self):
+        return (np.abs(self.noise * self.loop.noise) ** 2).sum(axis=2)
 
     def gain(self, name):
-        if name == "noise_gain":  # noise enters ahead of the measurement filter
-            return _largest(self.KS) * np.abs(self.loop.H(self.s))
+        if name == "noise_gain":
+            return _largest(self.noise)
         return _largest({"Ms": self.S, "Mt": self.T, "Mp": self.tracking}[name])
 
     def broken(self, k):
@@ -133,7 +144,7 @@ class Closed:
 
 class Sweep:
     def __init__(self, loop):
-        self.loop, self.w = loop, _grid(loop)
+        self.loop, self.w = loop, grid(loop)
         self.closed = Closed(loop, self.w)
 
     def at(self, w):
@@ -143,7 +154,8 @@ class Sweep:
         def function(w):
             return figure(self.at(w))
 
-        values, delay = figure(self.closed), self.loop.system.delays.max(initial=0)
+        values = figure(self.closed)
+        delay = 0 if self.loop.sample_time else self.loop.system.delays.max(initial=0)
         best, top = _peak(function, self.w, values), self.w[values.argmax()]
         if top * delay > _RIPPLES / 2:
             # The grid has only sampled the ripple this far out, so resolve it around the highest sample.
@@ -169,28 +181,38 @@ class Sweep:
                 best = max(best, found)
         return best
 
+    def _at_nyquist(self, values):
+        """The gain at the Nyquist frequency, where a sampled loop is real, if it is negative."""
+        return [-values[-1].real] if self.loop.sample_time and values[-1].real < -1e-12 else []
+
     @cached_property
     def margins(self):
-        gains, phases, delays = [], [np.inf], [np.inf]
+        gains, phases, delays, crossovers = [], [np.inf], [np.inf], [0.0]
+        sampled = bool(self.loop.sample_time)
         for k in range(self.loop.inputs):
             values = self.closed.broken(k)
 
             def broken(w, k=k):
                 return self.at(w).broken(k)
 
-            gains += list(_negative_gains(broken, self.w, values))
+            gains += [*_negative_gains(broken, self.w, values), *self._at_nyquist(values)]
             # The axis is also met at zero and at infinite frequency, where L has settled.
-            for end, inner in ((values[0], values[20]), (values[-1], values[-20])):
+            for end, inner in ((values[0], values[20]), (values[-1], values[-20]))[: 2 - sampled]:
                 if abs(end - inner) < 1e-2 * abs(end) and abs(end.imag) < -1e-2 * end.real:
                     gains.append(-end.real)
-            w, L = _crossings(broken, self.w, values, lambda L: np.abs(L) - 1, 200)
+            w, L = crossings(broken, self.w, values, lambda L: np.abs(L) - 1, 200)
             phases += list(np.degrees(np.abs(np.angle(-L))))
-            delays += [*(np.angle(-L) % (2 * np.pi) / w), *([0.0] if abs(values[-1]) >= 1 else [])]
+            delays += list(np.angle(-L) % (2 * np.pi) / w)
+            crossovers += list(w)
+            if abs(values[-1]) >= 1:
+                delays += [] if sampled else [0.0]
+                crossovers.append(self.w[-1] if sampled else np.inf)
         return {
             "GM": min((1 / gain for gain in gains if gain < 1), default=np.inf),
             "GM_lower": max((1 / gain for gain in gains if gain > 1), default=0.0),
             "PM": min(phases),
             "delay_margin": min(delays),
+            "crossover": max(crossovers),
         }
 
     def mismatch_margin(self):
@@ -202,7 +224,8 @@ class Sweep:
                 T = np.linalg.solve(np.eye(L.shape[1]) + L, L)[:, k, k]
                 return T / (1 - T)
 
-            gains += list(_negative_gains(broken, self.w, broken(self.w)))
+            values = broken(self.w)
+            gains += [*_negative_gains(broken, self.w, values), *self._at_nyquist(values)]
         return 1 / max(gains) if max(gains) > 1e-9 else np.inf
 
     def low_frequency_error(self):
@@ -210,6 +233,23 @@ class Sweep:
         w = self.w[0] * np.array([1, 10])
         lower, higher = _largest(self.at(w).S) / w
         return 0.0 if lower < higher / 3 else np.inf if lower > 3 * higher else lower
+
+    def offset(self):
+        """The error at a frequency far below every pole, unless it is still falling there."""
+        tracking = self.at(1e-2 * self.w[0] * np.array([1, 10])).tracking
+        lower, higher = np.abs(np.eye(self.loop.outputs) - tracking).max(axis=(1, 2))
+        return lower if lower > max(higher / 3, 1e-12) else 0.0
+
+    def input_noise(self):
+        """For a sampled loop this is Parseval's integral, with three Gauss points between grid points."""
+        if not self.loop.sample_time:
+            return self.peak(lambda closed: np.sqrt(closed.noise_power().max(axis=1)))
+        widths = np.diff(self.w, prepend=0)
+        power = sum(
+            weight * widths / 2 @ self.at(self.w - widths * (1 + node) / 2).noise_power()
+            for node, weight in zip(*np.polynomial.legendre.leggauss(3), strict=True)
+        )
+        return np.sqrt(power.max() / self.w[-1])
 
     def figure(self, name):
         if name in PEAKS:
@@ -222,8 +262,8 @@ class Sweep:
             return 1 / self.peak(Closed.disk)
         if name == "GM_mismatch":
             return self.mismatch_margin()
-        if name == "low_frequency_error":
-            return self.low_frequency_error()
+        if name in ("low_frequency_error", "offset", "input_noise"):
+            return getattr(self, name)()
         return self.margins[name]
 
 

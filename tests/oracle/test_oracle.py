@@ -174,3 +174,173 @@ def test_the_model_error_loop_has_its_gain_margin():
     # Q (G - Gm) = 0.25 exp(-s)/(s + 1), whose phase is -180 degrees where tan w = -w.
     found = judge(plant("1.25*exp(-s)/(s+1)"), imc("1", "exp(-s)/(s+1)"), ["GM_mismatch"]).metrics
     assert found["GM_mismatch"] == approx(4 * math.hypot(1, 2.028757838))
+
+
+def figures_of(problem, controller, figures, **options):
+    return judge(problem, controller, list(figures), **options).metrics
+
+
+@pytest.mark.parametrize(
+    ("problem", "controller", "figures"),
+    [
+        (
+            # After a load the output is t exp(-t), and the input (1 - t) exp(-t) - 1.
+            plant("1/s", Gd="3/s", noise=0.1),
+            {"Kp": 2, "Ki": 1},
+            {
+                "peak_load": 1 / math.e,
+                "peak_dist": 3 / math.e,
+                "input_peak": 2,
+                "input_peak_load": 1 + math.exp(-2),
+                "input_peak_dist": 3 + 3 * math.exp(-2),
+                "input_rate_load": 2,
+                "input_rate_dist": 6,
+                "tv_load": 1 + 2 * math.exp(-2),
+                "tv_dist": 3 + 6 * math.exp(-2),
+                "input_noise": 0.2,
+                "peak_time": 2,
+                "offset": 0,
+                "crossover": math.sqrt(2 + math.sqrt(5)),
+                "setting_margin": 1,
+                "integrity": 0,
+            },
+        ),
+        (
+            plant("1/(s+1)", input_span=2, output_span=8, noise=0.4),
+            {"Kp": 3},
+            {
+                "offset": 0.25,
+                "peak_load": 1 / 16,
+                "input_peak": 12,
+                "input_noise": 0.6,
+                "peak_time": math.inf,
+            },
+        ),
+        (plant("1/(s+1)"), {"Kp": 0.5}, {"crossover": 0, "setting_margin": 3, "integrity": 1}),
+        (plant("(2*s+1)/(s+1)"), {"Kp": 3}, {"crossover": math.inf, "input_rate_load": math.inf}),
+        (plant("exp(-s)/s"), {"Kp": 1}, {"setting_margin": math.pi / 2 - 1, "input_rate_load": 1}),
+        (plant("1/(s-1)"), {"Kp": 4}, {"setting_margin": 0.75}),
+        (plant("1/(s+1)**2"), {"Kp": 1, "Kd": 1}, {"input_peak": math.inf}),
+        (plant("1/(s+1)", Gd="1/s"), {"Kp": 1, "Ki": 1}, {"peak_dist": 1, "tv_dist": math.inf}),
+        (
+            # Its second loop alone has the wrong sign.
+            plant([["1/(s+1)", "2/(s+1)"], ["1/(s+1)", "1/(s+1)"]]),
+            {"Kp": [[0, 0], [0, 0]], "Ki": [[0.1, 0], [0, -0.01]]},
+            {"integrity": 0},
+        ),
+        (
+            # det Ki is zero once one entry has moved by a tenth.
+            plant([["1/(s+1)", "0"], ["0", "1/(s+1)"]]),
+            {"Kp": [[1, 0], [0, 1]], "Ki": [[1, 0.9], [1, 1]]},
+            {"setting_margin": 0.1, "integrity": 1},
+        ),
+    ],
+)
+def test_the_metrics_on_request(problem, controller, figures):
+    assert figures_of(problem, controller, figures) == approx(figures, rel=5e-4)
+    assert not figures.keys() & judge(problem, controller).metrics.keys()
+
+
+@pytest.mark.parametrize("more", [{}, {"sample_time": 0.3}])
+def test_each_entry_may_have_its_own_filter_and_weight(more):
+    G, Tf, b, names = "exp(-s)/(2*s+1)", [0.2, 0.6], [1, 0.3], ["iae", "tv"]
+    alone = [
+        figures_of(plant(G, **more), {"Kp": 1, "Ki": 0.4, "Kd": 0.3, "Tf": Tf[k], "b": b[k]}, names)
+        for k in (0, 1)
+    ]
+    one = np.eye(2)
+    both = {"Kp": one, "Ki": 0.4 * one, "Kd": 0.3 * one, "Tf": np.diag(Tf), "b": np.diag(b)}
+    found = figures_of(plant([[G, "0"], ["0", G]], **more), both, names)
+    assert found == approx({name: alone[0][name] + alone[1][name] for name in names}, rel=5e-4)
+
+
+@pytest.mark.parametrize("T", [1e-3, 1, 1e3])
+def test_a_sampled_integrator_has_its_closed_forms(T):
+    # L = 0.5/(z - 1), so the error halves at each sample, along straight lines.
+    crossover = 2 * math.asin(0.25)
+    exact = {
+        "Ms": 4 / 3,
+        "GM": 4,
+        "crossover": crossover / T,
+        "PM": 90 - math.degrees(crossover) / 2,
+        "delay_margin": T * (math.pi - crossover) / 2 / crossover,
+        "iae": 1.5 * T,
+        "ise": 7 / 9 * T,
+        "tv": 1,
+        "rise_time": 3.2 * T,
+        "input_peak": 0.5,
+        "input_rate_load": 0.5 / T,
+        "input_noise": 0.1 / math.sqrt(3),
+        "peak_load": 2,
+        "setting_margin": 1,
+    }
+    problem = plant(f"1/({T}*s)", sample_time=T, noise=0.1)
+    assert figures_of(problem, {"Kp": 0.5}, exact) == approx(exact, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("G", "limit"),
+    [
+        ("1/s", 2),
+        ("exp(-0.2*s)/s", 2 / 0.6),
+        ("exp(-0.7*s)/s", 1 / 0.7),
+        ("exp(-3*s)/s", 2 * math.sin(math.pi / 14)),
+        ("1/(s+1)", 1 / math.tanh(0.5)),
+        ("1", 1),
+    ],
+)
+def test_a_sampled_loop_turns_unstable_at_its_ultimate_gain(G, limit):
+    problem = plant(G, sample_time=1)
+    assert judge(problem, {"Kp": limit / 2}, ["GM"]).metrics["GM"] == approx(2)
+    assert [judge(problem, {"Kp": k * limit}, []).stable for k in (0.9999, 1.0001)] == [True, False]
+
+
+def test_feedthrough_is_measured_a_sample_later():
+    # The inputs after the step in d are 0, -1/2, -1/4, -3/8..., and the output is 1 more.
+    exact = {"peak_dist": 1, "tv_dist": 1, "overshoot": 50, "offset": 2 / 3, "Ms": 2, "peak_time": 0}
+    assert figures_of(plant("1", Gd="1", sample_time=2), {"Kp": 0.5}, exact) == approx(exact, abs=1e-3)
+
+
+def test_the_output_is_seen_between_the_samples():
+    # A weak controller holds the input still, while the plant rings once in every sample.
+    problem = plant("1/(s**2+0.2*s+1)", sample_time=2 * math.pi)
+    exact = {"overshoot": 100 * math.exp(-0.1 * math.pi / 0.99**0.5), "peak_time": math.pi / 0.99**0.5}
+    assert figures_of(problem, {"Kp": 1e-6}, exact) == approx(exact, rel=1e-3)
+
+
+def test_noise_is_held_ahead_of_the_filter():
+    problem, a = plant("1e-9/(s+1)", measurement_filter="1/(s+1)", sample_time=1, noise=1), math.exp(-1)
+    exact = {"noise_gain": 1, "input_noise": math.sqrt((1 - a) / (1 + a))}
+    assert figures_of(problem, {"Kp": 1}, exact) == approx(exact)
+
+
+def test_a_slow_tail_of_a_sampled_loop():
+    found = figures_of(plant("exp(-0.23*s)/(s+1)", sample_time=0.1), {"Kp": 1, "Ki": 1e-5}, ["iae_load"])
+    assert found["iae_load"] == approx(1e5, rel=1e-4)
+
+
+def test_a_short_sample_time_approaches_the_continuous_loop():
+    G, names = "2*exp(-1.003*s)/(5*s+1)", ["iae", "itae", "iae_load", "Ms", "GM", "PM", "GM_mismatch"]
+    controller = imc("(4*s+1)/(2*(2*s+1))", "2*exp(-0.8*s)/(4*s+1)")
+    continuous = figures_of(plant(f"{G}*exp(-0.005*s)"), controller, names)
+    assert figures_of(plant(G, sample_time=0.01), controller, names) == approx(continuous, rel=2e-3)
+
+
+CODE = """
+SAMPLE_TIME = 1.0
+class Controller:
+    def __init__(self, r, y, u):
+        self._x, self._lines, self._count = [], [[0.0] * 3], 0
+    def step(self, r, y):
+        line, place = self._lines[0], self._count % 3
+        u, line[place], self._count = line[place], {law}, self._count + 1
+        return [u]
+"""
+
+
+def test_code_is_judged_by_what_it_does():
+    problem = plant("1/s", sample_time=1)
+    found = figures_of(problem, {"Kp": 1}, ["GM"], code=CODE.format(law="0.1 * (r[0] - y[0])"))
+    assert found["GM"] == approx(20 * math.sin(math.pi / 14))
+    with pytest.raises(Undecided):
+        judge(problem, {"Kp": 1}, [], code=CODE.format(law="0.1 * (r[0] - y[0]) ** 3"))
