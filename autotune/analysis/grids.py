@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from autotune.analysis.loop import Loop
-from autotune.analysis.stability import around
 from autotune.arrays import Array, frozen, log_grid, norm
 
 PER_PERIOD = 14
@@ -33,7 +32,9 @@ def band(loop: Loop) -> Band:
         sample = loop.at(1j * omega)
         S, T, H = (np.abs(X).max(axis=(1, 2)) for X in (sample.S, sample.T, sample.H))
         # A loop with direct feedthrough never rolls off; its corners then say where it acts.
-        acting = omega[0.5 * min(1, T.max()) < T] if T[-1] < 0.1 * T.max() else np.array([survey.fast])
+        acting = (
+            omega[0.5 * min(1, T.max()) < T] if T[-1] < 0.1 * T.max() else [min(survey.fast, loop.nyquist)]
+        )
         low = min(omega[np.argmax(S > 0.5)] if S[0] < 0.5 < S.max() else survey.slow, acting[-1])
         ripple = np.maximum(np.maximum.accumulate(np.maximum(T, H)[::-1])[::-1], survey.ripple(omega))
         return Band(float(low), float(acting[-1]), omega, ripple)
@@ -75,7 +76,7 @@ def fine_grid(loop: Loop) -> Array:
             end = max(min(acting.quiet(1e-4), high * 1e3), 2 * linear[-1])
             crests = log_grid(linear[-1], end, 5)[:, None] + np.arange(20) * period(loop) / 10.3
             parts.append(crests.ravel())
-        return frozen(1j * distinct(np.concatenate(parts), 1e-11))
+        return frozen(1j * distinct(up_to_nyquist(loop, np.concatenate(parts), 24), 1e-11))
 
     return loop.kept(fine_grid, make)
 
@@ -98,7 +99,14 @@ def working_grid(loop: Loop, density: float = 1.0) -> Array:
         start = 1.3 * linear[0]  # up to here the logarithmic points are the denser ones
         late = _on_crests(loop, omega[omega > max(linear[-1], start)])
         omega = np.concatenate([omega[omega <= start], linear[linear > start], late])
-    return np.concatenate([omega, around(survey.resonances)])
+    return up_to_nyquist(loop, np.concatenate([omega, survey.sharp]), round(8 * density))
+
+
+def up_to_nyquist(loop: Loop, omega: Array, even: int = 0) -> Array:
+    """The frequencies that a sampled loop has, and `even` more in equal steps that end at the highest."""
+    if loop.nyquist == np.inf:
+        return omega
+    return np.append(omega[omega <= loop.nyquist], np.linspace(0, loop.nyquist, even + 1)[1:])
 
 
 def _on_crests(loop: Loop, omega: Array) -> Array:

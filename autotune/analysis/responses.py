@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
 
 from autotune.analysis.grids import band
 from autotune.analysis.laplace import GROWTH, TimeGrid
-from autotune.analysis.loop import Loop, Map, Sample
+from autotune.analysis.loop import Loop
+from autotune.analysis.maps import DISTURBED, TO_INPUTS, Sample, Signal, whole
 from autotune.analysis.tangent import Tangent
 from autotune.arrays import Array
-
-Signal = Callable[[Sample], Map]
-"""Which response: `Sample.tracking`, `effort`, `load`, `load_effort` or `disturbance`."""
 
 COARSE, FINE = 256, 1024  # points in a window: enough for an integral, and for the shape of a response
 _MAX_WINDOWS = 20  # twelve decades of time; a stiffer loop is beyond double precision
@@ -40,7 +37,9 @@ class Response:
         self._sample = loop.at(grid.s)
         self._map = signal(self._sample)
         self.initial, final = grid.limits(self._map.value)
-        self.target = np.eye(len(final)) if signal is Sample.tracking else np.zeros_like(final)
+        self.target = np.eye(*final.shape) * (whole(signal) is Sample.tracking)
+        self.target *= 1 if self._map.mask is None else self._map.mask
+        self.loops = np.flatnonzero(np.diagonal(self.target))  # those whose own set point is stepped
         # Integral action makes the offset exactly zero, which matters when it is integrated for ever.
         size = np.abs(self._map.value[: -4 : grid.points]).max(axis=(0, 1))
         doubt = _OFFSET_FLOOR * size + _OFFSET_DOUBT * np.abs(self._map.value[-3] - self._map.value[-4])
@@ -110,7 +109,7 @@ def whole_response(loop: Loop, signal: Signal, points: int = FINE) -> Response:
     """The response of a stable loop, from its fastest corner until it has died out."""
     survey = loop.survey
     first, slow = _FIRST_WINDOW / max(survey.fast, band(loop).high), min(survey.slow, band(loop).low)
-    if signal is Sample.disturbance and loop.plant.Gd:
+    if whole(signal) in DISTURBED and loop.plant.Gd:
         Gd = loop.plant.Gd
         slow = np.concatenate([np.abs(Gd.roots), 10 / Gd.delays[Gd.delays > 0], [slow]]).min()
     horizon = GROWTH * max(_HORIZON / slow, 2 * survey.delay)
@@ -140,7 +139,7 @@ def working_times(loop: Loop, signals: set[Signal], points: int) -> TimeGrid:
         else:
             area = np.cumsum(found.grid.weights * found.transient)
             early, late = found.t[np.searchsorted(area, _BULK * area[-1])]
-        if signal is Sample.effort:  # a derivative kick is brief, but it is most of the variation
+        if whole(signal) in TO_INPUTS:  # a derivative kick is brief, but it is most of the variation
             early = found.grid.lengths[0]
         first, horizon = min(first, max(early, found.t[1])), max(horizon, _SLOWER * late)
         forever = max(forever, found.grid.lengths[-1])

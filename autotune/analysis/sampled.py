@@ -1,12 +1,11 @@
-"""Judge a discrete controller on the sampled plant, without the half-sample approximation of the tuner."""
+"""Close the difference equations of a controller, anti-windup included, around the sampled plant."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from autotune.controllers.base import Controller
 from autotune.controllers.discrete.equations import Equations
-from autotune.controllers.discrete.realize import Discrete, discretize
+from autotune.controllers.discrete.realize import Discrete
 from autotune.controllers.discrete.stability import unstable_modes
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.model import Plant
@@ -20,7 +19,7 @@ def is_stable(plant: Plant, discrete: Discrete, stuck: int | None = None) -> boo
     No limit acts, except that the input numbered `stuck` is held at one.
     """
     outputs, inputs = plant.shape
-    G = _measured(plant)
+    G = plant.filtered
     equations = Equations(discrete.sample_time)
     r, y, cut = equations.inputs(outputs), equations.signals(outputs), equations.signals(inputs)
     both = equations.include(discrete.system, r + y + cut)
@@ -29,23 +28,6 @@ def is_stable(plant: Plant, discrete: Discrete, stuck: int | None = None) -> boo
         equations.add([cut[stuck]], [wanted[stuck]], -1.0)
     equations.held(state_space(G), u, y, "plant")
     return unstable_modes(equations.solve([])) <= hidden_modes(G)
-
-
-def weak_inputs(plant: Plant, discrete: Discrete) -> list[int]:
-    """The inputs whose saturation leaves the rest of the loop unstable."""
-    return [k for k in range(plant.shape[1]) if not is_stable(plant, discrete, stuck=k)]
-
-
-def windup_model(plant: Plant, controller: Controller, step: float) -> TransferMatrix | None:
-    """The `model` for `discretize`: the plant, if it is stable and conditioning fails on it."""
-    if not plant.G.stable:
-        return None
-    discrete = discretize(controller, step)
-    return _measured(plant) if discrete.windup or weak_inputs(plant, discrete) else None
-
-
-def _measured(plant: Plant) -> TransferMatrix:
-    return plant.G.map(plant.measurement_filter.__mul__) if plant.measurement_filter else plant.G
 
 
 def hidden_modes(G: TransferMatrix) -> int:

@@ -4,6 +4,9 @@ With F = I - M the return difference of all signals, chi = det F times the block
 the characteristic function: a cancelled or hidden unstable mode is still one of its zeros. Its phase is
 traced up the imaginary axis until the delayed part of M, whatever its phase, is too small to add a
 winding. Past that frequency only the rational part of F matters.
+
+A sampled diagram is tested in the same way in Tustin's variable w, whose imaginary axis is the unit circle
+and ends at the Nyquist frequency.
 """
 
 from __future__ import annotations
@@ -15,6 +18,7 @@ import numpy as np
 
 from autotune.arrays import Array, determinant, inverse, log_grid, product
 from autotune.controllers.base import Edge
+from autotune.plant.sampled import tustin
 
 MAX_POINTS = 400_000  # samples for one test, which bounds its memory
 QUICK_POINTS = 20_000  # a trial design that needs more to prove stable is far from any good one
@@ -32,6 +36,16 @@ _NO_WINDING = 0.8  # a delayed gain safely below 1, with room for what it does b
 _EXTENSIONS = 3  # of three decades each towards zero, in search of the low-frequency asymptote
 _WHOLE = 0.25  # the count of unstable zeros is a whole number, up to the phase beyond the ends
 _ACTING = 0.5  # the change of log chi that marks the lowest frequency at which the loop does anything
+_NYQUIST_DECADES = (0.2, 1e4)  # w T over which a sampled grid turns from even steps to closing in on the end
+
+
+def nyquist(step: float) -> float:
+    """The highest frequency of a loop. It stops just short of pi/T, where w is infinite."""
+    return np.pi / step * (1 - 1e-9) if step else np.inf
+
+
+def _resonant(roots: Array) -> Array:
+    return np.asarray(roots[(roots.imag > 0) & (np.abs(roots.real) < _RESONANT * roots.imag)])
 
 
 @dataclass(frozen=True)
@@ -44,13 +58,18 @@ class Survey:
     slow: float  # the lowest frequency at which anything happens
     fast: float  # the highest corner frequency of any block
     resonances: Array  # lightly damped poles and zeros of the blocks
+    sharp: Array  # frequencies that resolve them, wherever sampling folds them to
 
 
 class _Diagram:
-    def __init__(self, edges: Sequence[Edge]) -> None:
+    def __init__(self, edges: Sequence[Edge], step: float) -> None:
+        self.step = step
         self.poles = np.concatenate([edge.block.unstable_poles for edge in edges])
         roots = np.concatenate([edge.block.roots for edge in edges])
-        self.resonances = roots[(roots.imag > 0) & (np.abs(roots.real) < _RESONANT * roots.imag)]
+        self.resonances = _resonant(roots)
+        if step:  # a root of the controller stays where it is in w, and one of the plant moves
+            roots = np.concatenate([roots, tustin(roots, step)])
+        self.sharp = self.frequencies(around(_resonant(roots)))
         targets = {edge.target for edge in edges}
         self.edges = [edge for edge in edges if edge.source in targets]
         self.delay = sum(edge.block.total_delay for edge in self.edges)
@@ -63,6 +82,12 @@ class _Diagram:
                 if name not in self.at:
                     self.at[name] = slice(self.size, self.size + count)
                     self.size += count
+
+    def frequencies(self, w: Array) -> Array:
+        """The frequencies at which Tustin's variable has these sizes."""
+        if not self.step:
+            return w
+        return np.asarray(np.minimum(2 / self.step * np.arctan(w * self.step / 2), nyquist(self.step)))
 
     def assemble(self, blocks: Sequence[Array]) -> Array:
         M = np.zeros((len(blocks[0]), self.size, self.size), dtype=blocks[0].dtype)
@@ -83,7 +108,7 @@ class _Diagram:
         else:
             sign, size = np.linalg.slogdet(F)
             log = size + 1j * np.angle(sign)
-        s = 1j * omega[:, None]
+        s = tustin(1j * omega[:, None], self.step) if self.step else 1j * omega[:, None]
         mirrors = np.where(self.poles == 0, self.corners[len(self.corners) // 2], np.abs(self.poles))
         return np.asarray(log + np.log((s - self.poles) / (s + mirrors)).sum(axis=1))
 
@@ -133,13 +158,22 @@ def _delayed_gain(F: Array, delayed: Array) -> Array:
     return np.asarray((product(E, x) / x).max(axis=(1, 2)))
 
 
-def survey(edges: Sequence[Edge], limit: int = MAX_POINTS) -> Survey | None:
+def survey(edges: Sequence[Edge], limit: int = MAX_POINTS, step: float = 0.0) -> Survey | None:
     """The survey of a stable diagram; None if it is unstable, or needs over `limit` samples to tell."""
     with np.errstate(all="ignore"):
         try:
-            return _survey(_Diagram(edges), limit)
+            return _survey(_Diagram(edges, step), limit)
         except np.linalg.LinAlgError:
             return None
+
+
+def _tail(diagram: _Diagram, high: float, decades: int) -> Array:
+    """Sparse frequencies above the corners: that many decades, or up to the Nyquist frequency."""
+    if not diagram.step:
+        return np.asarray(high * 10 ** (np.arange(1, 4 * decades + 1) / 4))
+    bend, end = np.array(_NYQUIST_DECADES) / diagram.step
+    rise = log_grid(min(high, bend / 2), bend, 4)
+    return diagram.frequencies(np.concatenate([rise, log_grid(bend, end, 6), [np.inf]]))
 
 
 def _survey(diagram: _Diagram, limit: int) -> Survey | None:
@@ -150,29 +184,32 @@ def _survey(diagram: _Diagram, limit: int) -> Survey | None:
         return diagram.log_chi(omega, diagram.full(omega))
 
     low, high = diagram.corners[0] / _BELOW, diagram.corners[-1] * _ABOVE
-    inner = np.concatenate([log_grid(low, high, max(10, diagram.size)), around(diagram.resonances)])
+    inner = np.concatenate([diagram.frequencies(log_grid(low, high, max(10, diagram.size))), diagram.sharp])
     for decades in _TAIL_DECADES:
-        base = np.unique(np.concatenate([inner, high * 10 ** (np.arange(1, 4 * decades + 1) / 4)]))
+        base = np.unique(np.concatenate([inner, _tail(diagram, high, decades)]))
         F, delayed = diagram.split(base)
         outer, outer_log = _trace(log_rational, base, diagram.log_chi(base, F), limit)
         gain = _delayed_gain(*((F, delayed) if len(outer) == len(base) else diagram.split(outer)))
+        if diagram.step:  # chi is finite at the end of the unit circle
+            degree = 0.0
+            break
         degree = (outer_log[-1] - outer_log[-2]).real / np.log(outer[-1] / outer[-2])
         if gain[-1] < 1 and degree > -_ASYMPTOTE and abs(degree - round(degree)) < _ASYMPTOTE:
             break
     else:
         return None  # ill-posed, or with an endless chain of poles in or near the right half-plane
     winding = np.flatnonzero(~(gain < max(_NO_WINDING, (1 + gain[-1]) / 2)))
-    last = winding[-1] + 1 if len(winding) else 0
+    last = min(winding[-1] + 1, len(outer) - 1) if len(winding) else 0
     if outer[last] * diagram.delay > _DELAY_STEP * limit:
         return None
     linear = np.arange(3.1, outer[last] * diagram.delay, _DELAY_STEP) / (diagram.delay or 1)
-    below = low * 10 ** (np.arange(-12, 0) / 4)
+    below = base[0] * 10 ** (np.arange(-12, 0) / 4)
     omega = np.unique(np.concatenate([below, base[base < outer[last]], outer[[last]], linear]))
     F = diagram.full(omega)
     log = diagram.log_chi(omega, F)
     # Above the last sample the delayed part keeps every eigenvalue of this ratio in the right half-plane.
     ratio = np.linalg.solve(diagram.split(omega[-1:])[0][0], F[-1])
-    closing = np.angle(np.linalg.eigvals(ratio)).sum()
+    closing = np.angle(np.linalg.eigvals(ratio)).sum() if last < len(outer) - 1 else 0.0
     for extensions in range(_EXTENSIONS + 1):
         if abs(_steps(log[:2])[0]) < _ASYMPTOTE:
             break
@@ -194,4 +231,5 @@ def _survey(diagram: _Diagram, limit: int) -> Survey | None:
         slow=min(diagram.corners[0], 2 * omega[moved[0]] if len(moved) else np.inf),
         fast=diagram.corners[-1],
         resonances=diagram.resonances,
+        sharp=diagram.sharp,
     )

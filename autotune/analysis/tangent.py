@@ -12,10 +12,19 @@ from autotune.arrays import Array
 from autotune.controllers.base import Controller
 from autotune.controllers.pid import PID
 
+DIFFERENCE = 2e-5  # in a coordinate: it balances the truncation of a central difference against round-off
+
 
 class Tangent(Protocol):
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+
     def pull(self, s: Array, dKy: Array, dKr: Array | None, total: bool) -> Array:
         """The gradient of Re sum(dKy * Ky + dKr * Kr): a row per point, or their `total`."""
+
+    def slopes(self, of: Callable[[Controller], Array]) -> Array:
+        """The derivative of any array that depends on the controller, with the variables last."""
 
 
 class Rows(NamedTuple):
@@ -25,12 +34,35 @@ class Rows(NamedTuple):
     jacobian: Callable[[Tangent], Array]
 
 
+def constant(value: float) -> Rows:
+    """One row that the variables do not move."""
+    return Rows(np.array([value]), lambda tangent: np.zeros((1, tangent.size)))
+
+
+def stacked(parts: Sequence[Rows]) -> Rows:
+    values = np.concatenate([part.values for part in parts])
+    return Rows(values, lambda tangent: np.vstack([part.jacobian(tangent) for part in parts]))
+
+
 @dataclass(frozen=True)
 class PidTangent:
     """In closed form, given the Jacobian of `PID.coefficients`."""
 
     pid: PID
     jacobian: Array
+
+    @property
+    def size(self) -> int:
+        return int(self.jacobian.shape[1])
+
+    def slopes(self, of: Callable[[Controller], Array]) -> Array:
+        def moved(change: Array) -> PID:
+            values = self.pid.coefficients + change
+            Kp, Ki, Kd = values[:-3].reshape(3, *self.pid.shape)
+            return self.pid.replace(Kp=Kp, Ki=Ki, Kd=Kd, Tf=abs(values[-3]), b=values[-2], c=values[-1])
+
+        steps = DIFFERENCE * self.jacobian.T
+        return DifferenceTangent([(moved(h), moved(-h), 2 * DIFFERENCE) for h in steps]).slopes(of)
 
     def pull(self, s: Array, dKy: Array, dKr: Array | None, total: bool) -> Array:
         pid, basis = self.pid, self.pid.basis(s)
@@ -62,8 +94,11 @@ class DifferenceTangent:
     pairs: Sequence[tuple[Controller, Controller, float]]
     _slopes: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
+    @property
+    def size(self) -> int:
+        return len(self.pairs)
+
     def slopes(self, of: Callable[[Controller], Array]) -> Array:
-        """The derivative of any array that depends on the controller, with the variables last."""
         return np.stack([(of(above) - of(below)) / h for above, below, h in self.pairs], axis=-1)
 
     def pull(self, s: Array, dKy: Array, dKr: Array | None, total: bool) -> Array:

@@ -16,7 +16,6 @@ from autotune.problem.schema import overridden, plain_data
 from autotune.result import Result
 from autotune.retuning import run as retuning
 from autotune.tuning import run
-from autotune.tuning.watch import Watch
 
 Source = str | Path | Mapping[str, Any] | Case
 """A problem file, an example's name, the same keys as a dict, or a loaded case."""
@@ -102,13 +101,7 @@ def check(
     3.14
     """
     given = given_controller(controller)
-    return _logged(run.check(load(problem), given.controller if isinstance(given, Result) else given), db)
-
-
-def retuned(case: Case, given: Controller | Result | None, watch: Watch | None = None) -> Result:
-    if isinstance(given, Result):
-        return retuning.retune(case, given.controller, given.variables, watch)
-    return retuning.retune(case, given, None, watch)
+    return _logged(run.check(load(problem), given), db)
 
 
 def retune(
@@ -144,4 +137,4 @@ def retune(
         "decimals": decimals,
     }
     case = load(problem, {f"retune.{key}": value for key, value in options.items() if value is not None})
-    return _logged(retuned(case, given_controller(controller)), db)
+    return _logged(retuning.retune(case, given_controller(controller)), db)

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
+from autotune.analysis.integrity import windup_model
 from autotune.analysis.loop import Loop
-from autotune.analysis.sampled import windup_model
 from autotune.api.sources import Design, Given, loop_of, scenario_of
+from autotune.controllers.base import Controller
 from autotune.controllers.discrete.realize import discretize
 from autotune.errors import InputError, located
-from autotune.exporting.checks import instability, integrity_warnings, limit_warnings, sampling_warnings
+from autotune.exporting import checks
 from autotune.exporting.code import LANGUAGES, Code, source
-from autotune.exporting.settings import Labels, Sheet, sheet
-from autotune.exporting.units import time_factor
+from autotune.exporting.settings import Labels, Sheet, asked_block, sheet
+from autotune.plant.units import time_factor
+from autotune.problem.case import Case
 from autotune.problem.schema import spelled
-
-if TYPE_CHECKING:
-    pass
+from autotune.result import Result
 
 
 def export(
@@ -31,58 +30,84 @@ def export(
     sample_time: float | None = None,
     name: str | None = None,
     force: bool = False,
+    digits: int | None = None,
+    decimals: int | None = None,
 ) -> Sheet | Code:
-    """The controller as settings for a DCS, or as source code.
+    """The controller as settings for a DCS, or as source code. The rules are judged again as it is exported.
 
     Args:
         problem, controller: As for `simulate`.
         to: "settings", "python" or "c".
-        form, gain: For settings: "standard", "parallel" or "series"; and "units", "span" or "band".
-        time_unit: The unit of every time, `sample_time` included. By default it is the problem's.
-        sample_time, name: For code: the scan, if it is not the plant's; and the class or prefix.
-        force: Write code even if the sampled loop is unstable.
+        form, gain: For settings: "standard", "parallel" or "series"; and "units", "span" or "band". By
+            default they are those of [block].
+        time_unit: The unit of every time, `sample_time` included. By default it is the problem's, or for
+            settings the block's.
+        sample_time: The scan, if it is not the plant's.
+        name, force: For code: the class or prefix; and whether to write it even if the loop is unstable.
+        digits, decimals: Round the settings to this many significant digits, or decimal places.
 
     >>> autotune.export({"plant": {"G": "1/(s+1)"}}, autotune.PID(2, 0.5)).elements[0].values
     {'Kc': 2.0, 'Ti': 4.0, 'Td': 0.0, 'Tf': 0.0}
     """
-    case, controller, result = loop_of(problem, controller)
-    to, plant = spelled("format", to, ("settings", *LANGUAGES)), case.plant
-    labels = Labels(case.title, case.inputs, case.outputs, case.time_unit)
-    unused = {"sample time": sample_time, "name": name} if to == "settings" else {"form": form, "gain": gain}
-    for option, value in unused.items():
+    tuned, controller, result = loop_of(problem, controller)
+    to = spelled("format", to, ("settings", *LANGUAGES))
+    for option, value in ({"name": name} if to == "settings" else {"form": form, "gain": gain}).items():
         if value is not None:
             raise InputError(
                 f"a {option} applies only to {'Python and C' if to == 'settings' else 'settings'}"
             )
-    warnings = []
-    if result and not result.feasible:
-        warnings.append("this result is infeasible: the controller does not meet its goal")
-
-    if to == "settings":
-        found = sheet(controller, plant, labels, form or "standard", gain, time_unit)
-        if not Loop(plant, controller).stable:
-            warnings.append("the loop is unstable with these settings; do not install them")
-        return replace(found, warnings=(*warnings, *found.warnings))
-
-    factor = time_factor(case.time_unit, time_unit)
-    if sample_time is None and not plant.sample_time:
-        raise InputError("code needs a sample time; give one, or set sample_time in [plant]")
     if sample_time is not None and not 1e-30 < sample_time < 1e30:
         raise InputError(f"the sample time must be a positive number, not {sample_time:g}")
-    step = plant.sample_time if sample_time is None else sample_time / factor
-    discrete = discretize(controller, step, windup_model(plant, controller, step))
-    unstable = instability(plant, controller, discrete, factor)
+    block = asked_block(tuned, form, gain, time_unit, digits, decimals)
+    if digits is not None or decimals is not None:
+        controller = block.rounded(controller)
+    factor = block.time_factor if to == "settings" else time_factor(tuned.time_unit, time_unit)
+    case = tuned if sample_time is None else tuned.changed({"plant.sample_time": sample_time / factor})
+    if to != "settings":
+        code = _code(tuned, case, controller, result, to, name, time_unit, force)
+        return replace(code, sample_time=sample_time or code.sample_time)
+    found, verdict = sheet(controller, block, Labels.of(case)), checks.rejudged(case, controller, result)
+    warnings = (*checks.verdict_warnings(verdict, result), *found.warnings)
+    return replace(found, warnings=warnings, constraints=tuple(verdict.checks()), feasible=verdict.feasible)
+
+
+def _code(
+    tuned: Case,
+    case: Case,
+    controller: Controller,
+    result: Result | None,
+    language: str,
+    name: str | None,
+    time_unit: str | None,
+    force: bool,
+) -> Code:
+    """`case` is `tuned` at the sample time of the code."""
+    plant, step, factor = case.plant, case.plant.sample_time, time_factor(case.time_unit, time_unit)
+    if not step:
+        raise InputError("code needs a sample time; give one, or set sample_time in [plant]")
+    discrete = discretize(controller, step, windup_model(Loop(plant, controller), step))
+    unstable = checks.instability(plant, controller, discrete, factor)
     if unstable and not force:
         raise InputError(f"no code was written: {unstable}")
     with located("scenario"):
         table = scenario_of(case)
         limits = table.limits(plant.shape[1])
+    verdict = checks.rejudged(case, controller, result)
     if unstable:
-        warnings.append(unstable)
+        warnings = [unstable, *checks.verdict_warnings(verdict, result)]
     else:
-        warnings += sampling_warnings(case.family, controller, discrete)
-        warnings += integrity_warnings(plant, discrete, case.inputs)
-    warnings += [*discrete.ringing, *discrete.windup, *limit_warnings(limits, table.input_start is not None)]
-    text = source(to, controller, discrete, limits, labels, name, time_unit, warnings)
-    shown = step * factor if sample_time is None else sample_time
-    return Code(to, text, shown, time_unit or case.time_unit, not unstable, tuple(warnings))
+        warnings = [
+            *checks.sampling_warnings(tuned.plant, plant, controller),
+            *checks.verdict_warnings(verdict, result),
+        ]
+        warnings += checks.runaway_warnings(plant, case.inputs)
+    warnings += [
+        *discrete.ringing,
+        *discrete.windup,
+        *checks.limit_warnings(limits, table.input_start is not None),
+    ]
+    text = source(language, controller, discrete, limits, Labels.of(case), name, time_unit, warnings)
+    judged = tuple(verdict.checks()), verdict.feasible
+    return Code(
+        language, text, step * factor, time_unit or case.time_unit, not unstable, tuple(warnings), *judged
+    )

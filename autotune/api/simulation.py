@@ -7,9 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from autotune.analysis.loop import Loop
-from autotune.analysis.sampled import is_stable
 from autotune.api.sources import Design, Given, loop_of, scenario_of
-from autotune.controllers.discrete.realize import discretize
 from autotune.errors import InputError, located
 from autotune.problem.scenario import Signals
 from autotune.simulation.run import run
@@ -42,7 +40,9 @@ def simulate(
     """
     case, controller, _ = loop_of(problem, controller)
     plant, loop = case.plant, Loop(case.plant, controller)
-    disturbances = len(model.d) if model else plant.Gd.shape[1] if plant.Gd else 0
+    disturbances = case.disturbances
+    if model and len(model.d) != len(disturbances):
+        disturbances = [f"d{k + 1}" for k in range(len(model.d))]
     with located("scenario"):
         table = scenario_of(case, scenario)
         if model:
@@ -55,7 +55,6 @@ def simulate(
             table = table.model_copy(update={"input_start": list(model.u), "output_start": list(model.y)})
         script = table.scenario(loop, Signals(case.inputs, case.outputs, disturbances))
     trace = run(plant, controller, script, model)
-    stable = is_stable(plant, discretize(controller, plant.sample_time)) if plant.sample_time else loop.stable
-    unstable = [] if stable else [f"the {'linearized ' if model else ''}loop is unstable"]
+    unstable = [] if loop.stable else [f"the {'linearized ' if model else ''}loop is unstable"]
     warnings = (*unstable, *trace.warnings)
-    return replace(trace, stable=stable, inputs=case.inputs, outputs=case.outputs, warnings=warnings)
+    return replace(trace, stable=loop.stable, inputs=case.inputs, outputs=case.outputs, warnings=warnings)

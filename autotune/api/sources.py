@@ -36,7 +36,7 @@ def loop_of(problem: Design, controller: Given) -> tuple[Case, Controller, Resul
         controller = problem  # a result file holds its controller beside its problem
     given = given_controller(controller)
     if isinstance(given, Result):
-        return case, require_fit(case, given.controller), given
+        return case, require_fit(case, given), given
     if not isinstance(given, Controller | None):
         raise InputError(f"expected a controller or a result, not {type(given).__name__}")
     return case, require_fit(case, given), None

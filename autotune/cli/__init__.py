@@ -25,7 +25,7 @@ COMMANDS = (
 
 
 class _Commands(click.Group):
-    """Finds `command` in the module of the subcommand's name, and turns bad input into exit code 2."""
+    """Finds `command` in the module of the subcommand's name, and gives each kind of error its exit code."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
@@ -41,6 +41,19 @@ class _Commands(click.Group):
 
             click.echo(f"error: {plain(str(error))}", err=True)
             ctx.exit(2)
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            ctx.exit(130)
+        except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
+            raise
+        except Exception:  # Python would exit with 1, which a script reads as "no feasible design"
+            import traceback
+
+            from autotune.cli.terminal import plain
+
+            click.echo(plain(traceback.format_exc()), err=True)
+            click.echo("internal error: this is a fault of autotune, and says nothing of your loop", err=True)
+            ctx.exit(3)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -53,7 +66,7 @@ def cli() -> None:
       autotune tune wood_berry
       autotune tune --plant "2 exp(-3s)/(10s+1)"
 
-    Exit codes: 0 every rule is met, 1 no feasible design, 2 bad input.
+    Exit codes: 0 every rule is met, 1 no feasible design, 2 bad input, 3 an internal error.
     """
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,16 +26,20 @@ def _choice(*names: str) -> click.Choice[str]:
 @click.argument("source")
 @options.controller
 @click.option("--to", "--format", type=_choice("settings", "python", "c"), help="By default, as --out ends.")
-@click.option("--form", type=_choice("standard", "parallel", "series"), help="Of settings [standard].")
+@click.option(
+    "--form", type=_choice("standard", "parallel", "series"), help="Of settings [the block's, or standard]."
+)
 @click.option(
     "--gain",
     type=_choice("units", "span", "band"),
     help="In engineering units, in % per % of span, or as proportional band [span if the plant has spans].",
 )
 @click.option("--time-unit", metavar="UNIT", help="ms, s, min, h or d; for --sample-time too.")
-@click.option("--sample-time", type=float, metavar="TIME", help="Of code [the plant's sample_time].")
+@click.option("--sample-time", type=float, metavar="TIME", help="The scan [the plant's sample_time].")
 @click.option("--name", metavar="NAME", help="The Python class, or the prefix of the C names.")
 @click.option("--force", is_flag=True, help="Write code even if the sampled loop is unstable.")
+@options.digits
+@options.decimals
 @options.overrides
 @click.option("--out", metavar="FILE", help="Write code, or settings as CSV; JSON if it ends in .json.")
 @options.as_json
@@ -91,14 +94,11 @@ def _show(sheet: Sheet) -> None:
     per = f" (Ki is per {unit})" if sheet.form == "parallel" else ""
     paragraph(f"Times in {unit}{per}; {GAINS[sheet.gain]}.")
     say()
-    rows = (
-        [*element[:3], *(f"{v:.5g}" if math.isfinite(v) else "off" for v in element.values.values())]
-        for element in sheet.elements
-    )
-    table(["moves", "measures", "action", *sheet.elements[0].values], rows, text_columns=3)
+    table(*sheet.table(), text_columns=3)
     say()
-    paragraph("A reverse-acting block lowers its output as its measurement rises.")
-    paragraph(f"The set point has weight b = {sheet.b:g} in P and c = {sheet.c:g} in D.")
+    paragraph(" ".join(sheet.remarks()))
+    if sheet.constraints and sheet.feasible:
+        paragraph("These very settings meet every rule.")
     if sheet.blocks:
         say("\nBlocks around the PID", "bold")
         paragraph("The PID reads sp and pv and writes op. Each signal is the sum of what leads to it.")

@@ -35,6 +35,8 @@ report = click.option("--report", metavar="FILE.html", help="Also write a report
 controller = click.option(
     "--controller", metavar="RESULT.json", help="Take the controller of a result or a stored run."
 )
+digits = click.option("--digits", type=int, help="Round the settings to this many significant digits.")
+decimals = click.option("--decimals", type=int, help="Round the settings to this many decimal places.")
 plant = click.option("--plant", metavar="EXPR", help='The plant, such as "2 exp(-3s)/(10s+1)".')
 
 

@@ -18,8 +18,8 @@ from autotune.cli import options
 @click.option(
     "--bound", metavar="NAME=LOW:HIGH", multiple=True, help="A hard limit on a setting, such as Kc=0:2."
 )
-@click.option("--digits", type=int, help="Round to this many significant digits.")
-@click.option("--decimals", type=int, help="Round to this many decimal places.")
+@options.digits
+@options.decimals
 @options.run_options
 def command(**flags: Any) -> None:
     """Change a controller as little as the goal allows.
@@ -32,10 +32,10 @@ def command(**flags: Any) -> None:
       autotune retune wood_berry_loh --subject-to "Ms <= 2" --digits 3
       autotune retune loop.toml --max-change 20% --freeze Td
     """
-    from autotune.api.design import retuned
     from autotune.cli.results import deliver
     from autotune.cli.sources import case_of, in_service
     from autotune.errors import InputError
+    from autotune.retuning.run import retune
 
     changes = {
         f"retune.{key}": flags[key] for key in ("max_change", "digits", "decimals") if flags[key] is not None
@@ -49,4 +49,4 @@ def command(**flags: Any) -> None:
         changes[f"retune.bounds.{name}"] = ends.split(":")
     case = case_of(flags["problem"], flags).changed(changes)
     given = in_service(flags["problem"], flags["controller"], flags["db"])
-    deliver(lambda watch: retuned(case, given, watch), flags)
+    deliver(lambda watch: retune(case, given, watch), flags)

@@ -38,11 +38,15 @@ def command(source: str, out: str | None, as_json: bool, **flags: Any) -> None:
     from autotune.files.spreadsheets import csv_text
     from autotune.files.text import require_writable, write_whole
 
-    controller, case, _ = controller_and_case(source, flags["controller"], flags["db"], flags["overrides"])
+    controller, case, result = controller_and_case(
+        source, flags["controller"], flags["db"], flags["overrides"]
+    )
     inputs = input_files(source, flags["controller"], flags["db"])
     if out:
         require_writable(out, inputs)
-    trace = simulate(case, controller, scenario={"duration": flags["duration"], "seed": flags["seed"]})
+    trace = simulate(
+        case, result or controller, scenario={"duration": flags["duration"], "seed": flags["seed"]}
+    )
     if out:
         columns = trace.columns()
         write_whole(out, csv_text(list(columns), np.column_stack(list(columns.values()))), inputs)

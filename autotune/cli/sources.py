@@ -75,7 +75,7 @@ def controller_and_case(
     given = in_service(source, controller, db)
     result = given if isinstance(given, Result) else None
     with located(source):
-        return require_fit(case, given.controller if isinstance(given, Result) else given), case, result
+        return require_fit(case, given), case, result
 
 
 def input_files(*sources: str | None) -> list[Path]:

@@ -8,6 +8,8 @@ from autotune.cli import options
 
 
 @click.command("tune")
+@options.digits
+@options.decimals
 @options.run_options
 def command(**flags: Any) -> None:
     """Compute the best controller that meets the goal.
@@ -25,5 +27,6 @@ def command(**flags: Any) -> None:
     from autotune.cli.sources import case_of
     from autotune.tuning.run import tune
 
-    problem = problem_object(case_of(flags["problem"], flags))
+    rounding = {f"block.{key}": flags[key] for key in ("digits", "decimals") if flags[key] is not None}
+    problem = problem_object(case_of(flags["problem"], flags), rounding)
     deliver(lambda watch: tune(problem, watch), flags)

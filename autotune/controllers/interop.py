@@ -24,7 +24,7 @@ def controller_system(controller: Controller, setpoint: bool, pade: int | None) 
         raise InputError(f"a {controller.kind} controller is not a block diagram, so it cannot be converted")
     blocks = [([source], target, rational(block, pade)) for _, source, target, block in controller.links]
     if pid := controller.pid:
-        if pid.Kd.any() and not pid.Tf:
+        if not pid.shortest_filter:
             raise InputError("a derivative without a filter has no state-space form; give Tf")
         rows = zip(_pid(pid, True).rows, (-_pid(pid, False)).rows, strict=True)
         blocks.append((["sp", "pv"], "op", TransferMatrix(a + b for a, b in rows)))
@@ -50,10 +50,8 @@ def controller_system(controller: Controller, setpoint: bool, pade: int | None) 
 
 def _pid(pid: PID, setpoint: bool) -> TransferMatrix:
     b, c = (pid.b, pid.c) if setpoint else (1.0, 1.0)
+    entries = np.stack(np.broadcast_arrays(b * pid.Kp, pid.Ki, c * pid.Kd, pid.Tf), axis=-1).tolist()
     return TransferMatrix(
-        [
-            Transfer.lags(Ki) / S + b * Kp + S * Transfer.lags(c * Kd, [pid.Tf])
-            for Kp, Ki, Kd in zip(*row, strict=True)
-        ]
-        for row in zip(pid.Kp.tolist(), pid.Ki.tolist(), pid.Kd.tolist(), strict=True)
+        [Transfer.lags(Ki) / S + Kp + S * Transfer.lags(Kd, [Tf]) for Kp, Ki, Kd, Tf in row]
+        for row in entries
     )

@@ -96,6 +96,13 @@ class Network(Controller):
         loop = _eliminate(gains, (name for name in self.sizes if name != MISMATCH)).get((MISMATCH, ""), 0.0)
         return _full(-loop, len(s), (self.sizes[MISMATCH],) * 2)
 
+    def around_pid(self, s: Array, G: Array) -> Array:
+        """From a signal added to the PID's output to its measurement, around the plant response `G`."""
+        gains = {path: gain for path, gain in self._gains(s).items() if path[0] != "r"}
+        gains |= {("u", "y"): G, ("", "op"): 1.0, ("pv", " "): 1.0}
+        response = _eliminate(gains, ["y", *self._order]).get(("", " "), 0.0)
+        return _full(response, len(s), (self.sizes["pv"], self.sizes["op"]))
+
     def _gains(self, s: Array) -> _Gains:
         gains: _Gains = {}
         if self.pid:

@@ -16,8 +16,22 @@ from autotune.errors import InputError
 TERMS = ("Kp", "Ki", "Kd")
 
 
+def _shared(value: ArrayLike, gains: Array) -> Any:
+    """One number if it is the same wherever there is a gain; otherwise a matrix."""
+    if isinstance(value, float):
+        return float(value)
+    values = np.array(value, dtype=float)
+    if values.size > 1 and values.shape != gains.shape:
+        raise InputError("Tf and b must be numbers, or matrices of the gains' shape")
+    used = values[gains != 0] if values.size > 1 and gains.any() else values.ravel()
+    return float(used[0]) if (used == used[0]).all() else values
+
+
 class PID(Controller):
-    """u = Kp (b r - y) + Ki (r - y)/s + Kd s (c r - y)/(Tf s + 1). Gains have a row per plant input."""
+    """u = Kp (b r - y) + Ki (r - y)/s + Kd s (c r - y)/(Tf s + 1). Gains have a row per plant input.
+
+    Tf and b are numbers. They are matrices only where a block's form makes them differ between loops.
+    """
 
     kind = "pid"
 
@@ -26,17 +40,20 @@ class PID(Controller):
         Kp: ArrayLike,
         Ki: ArrayLike | None = None,
         Kd: ArrayLike | None = None,
-        Tf: float = 0.0,
-        b: float = 1.0,
+        Tf: ArrayLike = 0.0,
+        b: ArrayLike = 1.0,
         c: float = 1.0,
     ) -> None:
         self.Kp: Array = np.array(Kp, dtype=float, ndmin=2)
         self.Ki: Array = np.zeros_like(self.Kp) if Ki is None else np.array(Ki, dtype=float, ndmin=2)
         self.Kd: Array = np.zeros_like(self.Kp) if Kd is None else np.array(Kd, dtype=float, ndmin=2)
-        self.Tf, self.b, self.c = float(Tf), float(b), float(c)
         if not self.Kp.shape == self.Ki.shape == self.Kd.shape or self.Kp.ndim != 2:
             raise InputError("Kp, Ki and Kd must be matrices of one shape")
-        if not (self.Tf >= 0 and np.isfinite(self.coefficients).all()):
+        self.Tf: Any = _shared(Tf, self.Kd)
+        self.b: Any = _shared(b, self.Kp)
+        self.c = float(c)
+        self.uniform = isinstance(self.Tf, float) and isinstance(self.b, float)
+        if not ((self.Tf if self.uniform else np.min(self.Tf)) >= 0 and np.isfinite(self.coefficients).all()):
             raise InputError("the settings must be finite, and Tf cannot be negative")
 
     @classmethod
@@ -46,41 +63,68 @@ class PID(Controller):
 
     @cached_property
     def coefficients(self) -> Array:
-        """Kp, Ki and Kd row by row, then Tf, b and c."""
-        return np.concatenate([self.Kp.ravel(), self.Ki.ravel(), self.Kd.ravel(), [self.Tf, self.b, self.c]])
+        """Kp, Ki and Kd row by row, then Tf, b and c; of a matrix Tf or b, the largest entry."""
+        Tf, b = (self.Tf, self.b) if self.uniform else (np.max(self.Tf), np.max(self.b))
+        return np.concatenate([self.Kp.ravel(), self.Ki.ravel(), self.Kd.ravel(), [Tf, b, self.c]])
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.Kp.shape[0], self.Kp.shape[1]
 
+    @property
+    def used(self) -> Array:
+        """Which entries have any gain."""
+        return np.asarray((self.Kp != 0) | (self.Ki != 0) | (self.Kd != 0))
+
+    @property
+    def signs(self) -> Array:
+        """1 where an entry is reverse acting, and -1 where it is direct acting."""
+        return np.where(np.where(self.Kp, self.Kp, np.where(self.Ki, self.Ki, self.Kd)) < 0, -1.0, 1.0)
+
+    @property
+    def shortest_filter(self) -> float:
+        """The least Tf of any derivative term; infinite if there is none."""
+        return float(np.min(np.where(self.Kd, self.Tf, np.inf)))
+
     def replace(self, **changes: Any) -> PID:
         return PID(**({name: getattr(self, name) for name in (*TERMS, "Tf", "b", "c")} | changes))
 
+    def operator(self, s: Array) -> Array:
+        """What stands for s in the formula."""
+        return s
+
     def basis(self, s: Array) -> Array:
-        """1, 1/s and s/(Tf s + 1), a column each: Ky is their sum weighted by the gains."""
-        out = np.empty((3, len(s)), dtype=complex)
+        """1, 1/s and s/(Tf s + 1), a column each, which the gains of a `uniform` PID weight."""
+        out, s = np.empty((3, len(s)), dtype=complex), self.operator(s)
         out[0], out[1] = 1, 1 / s
         out[2] = 1 / (self.Tf + out[1]) if self.Tf else s
         return out.T
 
-    def weighted(self, basis: Array, b: float, c: float) -> Array:
-        gains = self.coefficients[:-3].reshape(3, -1)
-        if not b == c == 1:
-            gains = gains * np.array([[b], [1], [c]])
-        return np.asarray((basis @ gains).reshape(-1, *self.shape))
+    def terms(self, s: Array) -> tuple[Array, Array, Array]:
+        """The P, I and D parts of Ky."""
+        s = self.operator(s)[:, None, None]
+        return self.Kp + 0 * s, self.Ki / s, self.Kd / (self.Tf + 1 / s)
 
     def response(self, s: ArrayLike) -> tuple[Array, Array]:
-        basis = self.basis(np.atleast_1d(np.asarray(s, dtype=complex)))
-        Ky = self.weighted(basis, 1, 1)
-        return Ky if self.b == self.c == 1 else self.weighted(basis, self.b, self.c), Ky
+        s = np.atleast_1d(np.asarray(s, dtype=complex))
+        if not self.uniform:
+            P, I, D = self.terms(s)
+            return self.b * P + I + self.c * D, P + I + D
+        basis, gains = self.basis(s), self.coefficients[:-3].reshape(3, -1)
+        Ky = (basis @ gains).reshape(-1, *self.shape)
+        if self.b == self.c == 1:
+            return Ky, Ky
+        return (basis @ (gains * np.array([[self.b], [1], [self.c]]))).reshape(Ky.shape), Ky
 
     def edges(self) -> list[Edge]:
         # The set point enters the same states, so it adds no block.
         return [Edge("y", "u", Feedback(self))]
 
     def to_dict(self) -> dict[str, Any]:
-        gains = {name: (getattr(self, name) + 0.0).tolist() for name in TERMS}
-        return {"kind": self.kind, **gains, "Tf": self.Tf, "b": self.b, "c": self.c}
+        names = (*TERMS, "Tf", "b", "c")
+        return {"kind": self.kind} | {
+            name: (np.asarray(getattr(self, name)) + 0.0).tolist() for name in names
+        }
 
     def __repr__(self) -> str:
         return f"PID({', '.join(f'{k}={v}' for k, v in self.to_dict().items() if k != 'kind')})"
@@ -102,7 +146,7 @@ class Feedback:
         """The filter's pole, and the corners where one term takes over from another."""
         P, I, D = np.abs(self.pid.coefficients[:-3]).reshape(3, -1).max(axis=1)
         pairs = [(I, P), (P, D)] if P * P > I * D else [(I**0.5, D**0.5)]
-        pairs.append((float(D > 0), self.pid.Tf))
+        pairs += [(float(D > 0), Tf) for Tf in set(np.ravel(self.pid.Tf))]
         return np.array([-above / below for above, below in pairs if above and below], dtype=complex)
 
     @cached_property
@@ -111,7 +155,7 @@ class Feedback:
         return np.zeros(rank(self.pid.Ki, 1e-14), dtype=complex)
 
     def __call__(self, s: Array) -> Array:
-        return self.pid.weighted(-self.pid.basis(s), 1, 1)
+        return -self.pid.response(s)[1]
 
     def split(self, s: Array) -> tuple[Array, Array]:
         return self(s), np.zeros((len(s), *self.shape))

@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import islice, product
 
 import numpy as np
 
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics import METRICS
-from autotune.analysis.sampled import is_stable, weak_inputs
+from autotune.analysis.sampled import is_stable
 from autotune.controllers.base import Controller
 from autotune.controllers.discrete.limits import Limits
 from autotune.controllers.discrete.realize import Discrete, discretize
-from autotune.plant.model import Family, Plant, Point
+from autotune.plant.model import Plant
+from autotune.problem.case import Case
+from autotune.problem.goal import Goal
+from autotune.result import Result
+from autotune.tuning import advice, cautions
+from autotune.tuning.context import working_on
+from autotune.tuning.verdict import Verdict, applicable
 
-_MAX_CORNERS = 32  # for each operating point
-_DEGRADED = 1.1
+_DEGRADED = 1.1  # a smaller rise of Ms is within what any model is good for
+_SUBJECT = 60  # characters that tell one kind of warning from another
 _REMEDY = "sample faster, or tune with sample_time in [plant]"
 
 
@@ -35,35 +41,55 @@ def instability(plant: Plant, controller: Controller, discrete: Discrete, factor
     return f"{unstable}, and still at {shorter * factor:.3g}; {_REMEDY}"
 
 
-def sampling_warnings(family: Family, controller: Controller, discrete: Discrete) -> list[str]:
-    """For a stable nominal loop: the robustness that sampling costs, and the first unstable corner."""
-    plant, warnings = family.nominal, []
-    tuned = Loop(plant, controller)
-    sampled = Loop(replace(plant, sample_time=discrete.sample_time), controller)
-    if not sampled.stable:  # a pole on the unit circle passes the exact test, and not this one
-        warnings.append("the loop is only just stable at this sample time, if at all; judge it with `check`")
-    elif tuned.stable:
-        before, after = (METRICS["Ms"].read(loop).value for loop in (tuned, sampled))
-        if after > _DEGRADED * max(before, 1):
-            warnings.append(f"sampling raises Ms from {before:.3g} to about {after:.3g}; {_REMEDY}")
-    for k in range(len(family.models) if family.uncertain else 0):
-        free = family.free(k)
-        ends = [
-            (r.max, r.min) if n in free else (r.nominal,) for n, r in enumerate(family.parameters.values())
-        ]
-        for values in islice(product(*ends), _MAX_CORNERS):
-            if not is_stable(family.at(Point(k, values)), discrete):
-                where = ", ".join(f"{name} = {v}" for name, v in family.describe(Point(k, values)).items())
-                return [*warnings, f"the sampled loop is unstable for the plant with {where}"]
-    return warnings
+def rejudged(case: Case, controller: Controller, result: Result | None) -> Verdict:
+    """The controller as it is exported, against the case's rules and those that it was tuned for."""
+    rules = [rule.text for rule in case.goal.constraints] if case.goal else []
+    if result and (not rules or result.case.data.get("goal") == case.data.get("goal")):
+        rules += [check.rule for check in result.constraints]
+    with working_on(case):
+        goal = applicable(case, Goal.of({}, dict.fromkeys(rules), default=True), controller)
+        return Verdict(case, goal, controller).audit()
 
 
-def integrity_warnings(plant: Plant, discrete: Discrete, names: Sequence[str]) -> list[str]:
-    """For a stable loop: the inputs whose saturation leaves the rest of it unstable."""
-    weak = [names[k] for k in weak_inputs(plant, discrete)]
-    if not weak:
+def verdict_warnings(verdict: Verdict, result: Result | None) -> list[str]:
+    """What fails or is reckless as exported; and the result's own warnings, where these do not renew them."""
+    found = [
+        *advice.on_verdict(verdict),
+        *cautions.on_design(verdict),
+        *cautions.on_filter(verdict) * bool(result),
+    ]
+    if result and not result.feasible:
+        found.insert(0, "this result is infeasible: the controller does not meet its goal")
+    elif not verdict.feasible:
+        found.insert(0, "as exported, the controller is infeasible; do not install it")
+    renewed = set(map(_subject, found))
+    earlier = [*verdict.case.warnings, *(result.warnings if result else ())]
+    return [*found, *(warning for warning in dict.fromkeys(earlier) if _subject(warning) not in renewed)]
+
+
+def _subject(warning: str) -> str:
+    """A warning without its figures."""
+    return re.sub(r"[-+.\d]+(e[-+]\d+)?", "", warning)[:_SUBJECT]
+
+
+def sampling_warnings(tuned: Plant, exported: Plant, controller: Controller) -> list[str]:
+    """The robustness that another sample time costs."""
+    loops = [Loop(plant, controller) for plant in (tuned, exported)]
+    if not loops[1].stable:  # a pole on the unit circle passes the test of the code, and not this one
+        return ["the loop is only just stable at this sample time, if at all; judge it with `check`"]
+    before, after = (METRICS["Ms"].read(loop).value if loop.stable else np.inf for loop in loops)
+    return [f"sampling raises Ms from {before:.3g} to {after:.3g}; {_REMEDY}"] * (
+        after > _DEGRADED * max(before, 1)
+    )
+
+
+def runaway_warnings(plant: Plant, names: Sequence[str]) -> list[str]:
+    """One unstable loop has no integrity to lose, but a limit still lets it run away."""
+    if min(plant.shape) > 1 or not plant.G.unstable_poles.any():
         return []
-    return [f"the loop is unstable while {' or '.join(weak)} is held at a limit; simulate it with its limits"]
+    return [
+        f"the loop is unstable while {' and '.join(names)} is held at a limit; simulate it with its limits"
+    ]
 
 
 def limit_warnings(limits: Limits, placed: bool) -> list[str]:

@@ -19,7 +19,8 @@ from autotune.controllers.discrete.realize import Discrete
 from autotune.controllers.network import Network, pid_of
 from autotune.errors import InputError
 from autotune.exporting.settings import Labels
-from autotune.exporting.units import seconds_in, time_factor
+from autotune.plant.units import seconds_in, time_factor
+from autotune.result import RuleCheck
 
 LANGUAGES = ("python", "c")
 NO_LIMIT = 1e30  # a finite number, since some targets trap on infinity
@@ -38,12 +39,18 @@ class Code:
     time_unit: str
     stable: bool
     warnings: tuple[str, ...]
+    constraints: tuple[RuleCheck, ...] = ()  # as this very code meets them
+    feasible: bool | None = None
 
     def __str__(self) -> str:
         return self.text
 
     def to_dict(self) -> dict[str, Any]:
-        facts = {name: getattr(self, name) for name in ("language", "sample_time", "time_unit", "stable")}
+        facts = {
+            name: getattr(self, name)
+            for name in ("language", "sample_time", "time_unit", "stable", "feasible")
+        }
+        facts["constraints"] = [check.to_dict() for check in self.constraints]
         return {**facts, "code": self.text, "warnings": list(self.warnings)}
 
 
@@ -108,13 +115,18 @@ def _about(controller: Controller, labels: Labels, step: float, unit: str) -> li
     design = []
     if pid := pid_of(controller):
         design.append("op = Kp (b sp - pv) + Ki (sp - pv)/s + Kd s (c sp - pv)/(Tf s + 1)")
-        for term, K in (("Kp", pid.Kp), ("Ki", pid.Ki), ("Kd", pid.Kd)):
-            design.append(f"{term} = [{'; '.join(' '.join(f'{k + 0.0:.6g}' for k in row) for row in K)}]")
-        design.append(f"Tf = {pid.Tf:.6g}, b = {pid.b:.6g}, c = {pid.c:.6g}")
+        design += [f"{term} = {_numbers(getattr(pid, term))}" for term in ("Kp", "Ki", "Kd")]
+        design.append(", ".join(f"{name} = {_numbers(getattr(pid, name))}" for name in ("Tf", "b", "c")))
     for link in controller.links if isinstance(controller, Network) else ():
         entries = "; ".join(", ".join(row) for row in link.block.text(6))
         design.append(f"{link.name or 'wire'}, {link.source} -> {link.target}: [{entries}]")
     return [*lines, *_wrapped(design)]
+
+
+def _numbers(value: Array | float) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return f"[{'; '.join(' '.join(f'{k + 0.0:.6g}' for k in row) for row in value)}]"
 
 
 def _wrapped(lines: Iterable[str]) -> list[str]:

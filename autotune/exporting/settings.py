@@ -4,26 +4,39 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from autotune.controllers.base import Controller
-from autotune.controllers.forms import FORMULAS, from_parallel
+from autotune.controllers.block import Block
+from autotune.controllers.forms import FORMULAS
 from autotune.controllers.network import Network, pid_of
 from autotune.controllers.pid import PID
 from autotune.errors import InputError
-from autotune.exporting.units import rescaled, time_factor
 from autotune.files.spreadsheets import csv_text
-from autotune.plant.model import Plant
+from autotune.plant.units import rescaled
+from autotune.problem.block import BlockTable
+from autotune.problem.case import Case
 from autotune.problem.schema import spelled
+from autotune.result import RuleCheck
 
 GAINS = {
     "units": "gains in engineering units",
     "span": "gains in % of span per % of span",
     "band": "PB = 100 / gain, in % of span",
 }
+
+
+def _spelled_out(number: str) -> str:
+    """120, not 1.2e+02, which no block takes."""
+    return f"{float(number):.0f}" if "e+" in number else number
+
+
+def _filter_ratio(values: dict[str, float]) -> float:
+    gain = values.get("Kp", 100 / values["PB"] if "PB" in values else 0.0)
+    return abs(values["Tf"] / values["Td"] if "Td" in values else values["Tf"] * gain / values["Kd"])
 
 
 class Labels(NamedTuple):
@@ -33,6 +46,10 @@ class Labels(NamedTuple):
     inputs: Sequence[str]
     outputs: Sequence[str]
     time_unit: str
+
+    @classmethod
+    def of(cls, case: Case) -> Labels:
+        return cls(case.title, case.inputs, case.outputs, case.time_unit)
 
 
 class Element(NamedTuple):
@@ -53,10 +70,15 @@ class Sheet:
     gain: str
     time_unit: str
     elements: list[Element]
-    b: float
+    b: Any
     c: float
     blocks: list[dict[str, Any]]
     warnings: tuple[str, ...]
+    units: dict[str, str]  # of each value
+    filter_ratio: float | None = None  # where the block has one, Tf is not typed
+    digits: int = 5  # that are worth showing
+    constraints: tuple[RuleCheck, ...] = ()  # as these very settings meet them
+    feasible: bool | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """JSON data. A Ti of None means no integral action."""
@@ -75,18 +97,53 @@ class Sheet:
             "b": self.b,
             "c": self.c,
             "blocks": self.blocks,
+            "units": self.units,
+            "filter_ratio": self.filter_ratio,
+            "feasible": self.feasible,
+            "constraints": [check.to_dict() for check in self.constraints],
             "warnings": list(self.warnings),
         }
+
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        """The header and the rows of the numbers to type, as text."""
+        names = list(self.units)[: 3 if self.filter_ratio else 4]
+        rows = [
+            [
+                *e[:3],
+                *(f"{e.values[n]:.{self.digits}g}" if math.isfinite(e.values[n]) else "off" for n in names),
+            ]
+            for e in self.elements
+        ]
+        header = [f"{name} ({self.units[name]})" if self.units[name] else name for name in names]
+        return ["moves", "measures", "action", *header], [
+            [*row[:3], *map(_spelled_out, row[3:])] for row in rows
+        ]
+
+    def remarks(self) -> list[str]:
+        """What else must be set in the block, in words."""
+        found = ["A reverse-acting block lowers its output as its measurement rises."]
+        derivative = any(list(e.values.values())[2] for e in self.elements)
+        for term, name, weight in (("P", "b", self.b), ("D", "c", self.c))[: 1 + derivative]:
+            side = {"0": "acts on the measurement", "1": "acts on the error"}
+            text = f"{weight:.{self.digits}g}" if np.ndim(weight) == 0 else str(weight)
+            found.append(f"{term} {side.get(text, 'weights the set point')} ({name} = {text}).")
+        if derivative and self.filter_ratio:
+            found.append(f"The block's own filter is Tf = {self.filter_ratio:g} Td.")
+        elif derivative:
+            ratios = dict.fromkeys(f"{_filter_ratio(e.values):.3g}" for e in self.elements if e.values["Tf"])
+            found += [f"Tf/Td = {', '.join(ratios)}."] * bool(ratios)
+        return found
 
     def to_csv(self) -> str:
         """A row per PID block, complete in itself; then the blocks around the PID, if any."""
         names = list(self.elements[0].values)
         facts = {
-            "b": self.b,
+            "b": self.b if np.ndim(self.b) == 0 else str(self.b),
             "c": self.c,
             "time unit": self.time_unit,
             "formula": FORMULAS[self.form],
             "gain": GAINS[self.gain],
+            "warnings": "; ".join(self.warnings),
         }
         rows: list[list[object]] = [[*e[:3], *e.values.values(), *facts.values()] for e in self.elements]
         if self.blocks:
@@ -97,70 +154,101 @@ class Sheet:
         return csv_text(["input", "output", "action", *names, *facts], rows)
 
 
-def sheet(
-    controller: Controller, plant: Plant, labels: Labels, form: str, gain: str | None, time_unit: str | None
-) -> Sheet:
-    """The settings in `form`. By default, gains are per span if the plant has both spans."""
+def asked_block(
+    case: Case,
+    form: str | None,
+    gain: str | None,
+    time_unit: str | None,
+    digits: int | None,
+    decimals: int | None,
+) -> Block:
+    """The case's block, with what an export asks for instead.
+
+    By default, gains are per span where they can be.
+    """
+    plant = case.plant
+    block = case.block or BlockTable().block(plant, case.time_unit)
+    if form is not None and (form := spelled("form", form, FORMULAS)) != block.form:
+        block = replace(block, form=form, filter_ratio=None, b=None)  # a ratio belongs to its own form's Td
+    table = BlockTable.read(
+        {"gain": gain or block.gain, "time_unit": time_unit, "digits": digits, "decimals": decimals}
+    )
+    asked = table.block(plant, case.time_unit)
+    block = replace(block, gain=asked.gain, unit=asked.unit, named_form=block.named_form or form is not None)
+    if time_unit is not None:
+        block = replace(block, time_unit=time_unit, time_factor=asked.time_factor)
+    return replace(block, digits=digits, decimals=decimals) if asked.rounds else block
+
+
+def _units(block: Block) -> dict[str, str]:
+    time, gain = block.time_unit or "time", "" if block.gain == "units" else "%/%"
+    units = {"PB": "%", "Ki": f"1/{time}", "repeats": f"1/{time}", "Kc": gain, "Kp": gain}
+    return {name: units.get(name, time) for name in (*block.names, "Tf")}
+
+
+def sheet(controller: Controller, block: Block, labels: Labels) -> Sheet:
+    """The settings as `block` takes them.
+
+    If no one chose its form, one that does not exist becomes parallel.
+    """
     pid = pid_of(controller)
     if pid is None:
         raise InputError(
             f"this {controller.kind} controller has no PID settings; export it as code, or tune with imc_pid"
         )
-    if not pid.coefficients[:-3].any():
+    if not pid.used.any():
         raise InputError("every gain of this controller is zero")
-    form = spelled("form", form, FORMULAS)
-    spanned = bool(plant.input_span and plant.output_span) and pid.shape == controller.shape
-    gain = spelled("kind of gain", gain or ("span" if spanned else "units"), GAINS)
-    if gain != "units" and not spanned:
-        raise InputError("a proportional band or a gain per span needs input_span and output_span in [plant]")
-    factor = time_factor(labels.time_unit, time_unit)
-    scale = 1.0 if gain == "units" else plant.spans[0] / plant.spans[1][:, None]
-    pid = pid.replace(
-        Kp=pid.Kp * scale, Ki=pid.Ki * scale / factor, Kd=pid.Kd * scale * factor, Tf=pid.Tf * factor
-    )
-
     inputs, outputs = labels.inputs, labels.outputs
     if pid.shape != controller.shape:
+        block = replace(block, gain="units", unit=1.0)
         inputs, outputs = (
             [f"{name} {k + 1}" for k in range(n)] for name, n in zip(("op", "pv"), pid.shape, strict=True)
         )
-    elements = []
-    for i, j in np.argwhere(abs(pid.Kp) + abs(pid.Ki) + abs(pid.Kd)):
+    block, elements = block if block.named_form else block.holding(pid), []
+    for i, j in np.argwhere(pid.used):
         try:
-            elements.append(Element(inputs[i], outputs[j], *_values(pid, i, j, form, gain == "band")))
+            elements.append(Element(inputs[i], outputs[j], *_values(pid, i, j, block)))
         except InputError as error:
             raise InputError(
                 f"{inputs[i]} from {outputs[j]}: {error}; the parallel form always exists"
             ) from None
     blocks = [
-        {"name": name, "from": source, "to": target, "G": block.map(lambda g: rescaled(g, factor)).text(6)}
-        for name, source, target, block in (controller.links if isinstance(controller, Network) else ())
+        {
+            "name": name,
+            "from": source,
+            "to": target,
+            "G": G.map(lambda g: rescaled(g, block.time_factor)).text(6),
+        }
+        for name, source, target, G in (controller.links if isinstance(controller, Network) else ())
     ]
-    warnings = _warnings(pid, elements, form)
+    warnings = _warnings(pid, elements, block)
     if blocks:
         warnings.append(
             "these settings hold only inside the blocks listed with them, not in a plain PID loop"
         )
-    unit = time_unit or labels.time_unit
-    return Sheet(labels.title, form, gain, unit, elements, pid.b, pid.c, blocks, tuple(warnings))
+    b = np.asarray(pid.b).tolist() if block.b is None else block.b
+    facts = labels.title, block.form, block.gain, block.time_unit, elements, b, pid.c, blocks, tuple(warnings)
+    return Sheet(*facts, _units(block), block.filter_ratio, _digits(elements))
 
 
-def _values(pid: PID, i: int, j: int, form: str, band: bool) -> tuple[str, dict[str, float]]:
-    Kp, Ki, Kd = (float(K[i, j]) for K in (pid.Kp, pid.Ki, pid.Kd))
-    Tf = pid.Tf if Kd else 0.0
-    if form == "parallel":
-        sign = math.copysign(1, Kp or Ki or Kd)
-        values = {"Kp": sign * Kp + 0.0, "Ki": sign * Ki + 0.0, "Kd": sign * Kd + 0.0}
-    else:
-        Kc, Ti, Td = from_parallel(form, Kp, Ki, Kd, Tf)
-        sign, values = math.copysign(1, Kc), {"Kc": abs(Kc), "Ti": Ti, "Td": Td}
-    if band:
-        proportional = values.pop(next(iter(values)))
-        values = {"PB": 100 / proportional if proportional else math.inf, **values}
-    return "reverse" if sign > 0 else "direct", values | {"Tf": Tf}
+def _digits(elements: list[Element]) -> int:
+    """Five, unless the settings have been rounded to a few more."""
+    typed = [value for element in elements for value in list(element.values.values())[:3]]
+    return next((n for n in range(5, 10) if all(float(f"{value:.{n}g}") == value for value in typed)), 5)
 
 
-def _warnings(pid: PID, elements: list[Element], form: str) -> list[str]:
+def _values(pid: PID, i: int, j: int, block: Block) -> tuple[str, dict[str, float]]:
+    unit, Tf = (np.broadcast_to(value, pid.shape)[i, j] for value in (block.unit, pid.Tf))
+    one = PID(pid.Kp[i, j], pid.Ki[i, j], pid.Kd[i, j], Tf)
+    numbers = replace(block, unit=unit).numbers(one).ravel()
+    sign = one.signs.item() if block.form == "parallel" else math.copysign(1, numbers[0])
+    numbers[: 3 if block.form == "parallel" else 1] *= sign
+    # Converting between forms and units leaves round-off, which must not show in a rounded setting.
+    values = [math.inf if math.isinf(number) else float(f"{number:.13g}") + 0.0 for number in numbers]
+    return "reverse" if sign > 0 else "direct", dict(zip((*block.names, "Tf"), values, strict=True))
+
+
+def _warnings(pid: PID, elements: list[Element], block: Block) -> list[str]:
     warnings = []
     negative = [f"{e.input} from {e.output}" for e in elements if min(e.values.values()) < 0]
     if negative:
@@ -171,11 +259,11 @@ def _warnings(pid: PID, elements: list[Element], form: str) -> list[str]:
         )
     if len({e.input for e in elements}) < len(elements):
         warnings.append("several blocks drive one input: add their outputs, and apply the limits to the sum")
-    if pid.Kd.any() and not pid.Tf:
+    if not pid.shortest_filter:
         warnings.append(
             "the derivative has no filter, and a DCS will add its own; check the loop with that Tf"
         )
-    if form == "series" and pid.Kd.any() and (pid.b, pid.c) != (1, 1):
+    if block.form == "series" and block.b is None and pid.Kd.any() and np.any((pid.b != 1) | (pid.c != 1)):
         warnings.append(
             "b and c weight the parallel terms, so a series block will follow set points differently"
         )

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from autotune.analysis.loop import Loop, Sample
+from autotune.analysis.loop import Loop
+from autotune.analysis.maps import Sample
 from autotune.analysis.metrics import METRICS
 from autotune.analysis.responses import COARSE, response, whole_response
 from autotune.arrays import Array
@@ -87,11 +88,16 @@ def _matrix(elements: list[list[LeadLag]]) -> TransferMatrix:
     return TransferMatrix(map(LeadLag.transfer, row) for row in elements)
 
 
+def _scan(plant: Plant) -> Transfer:
+    """A disturbance waits half a sample, on average, until it is read."""
+    return Transfer.lags(1, delay=plant.sample_time / 2)
+
+
 def _iae(loop: Loop, elements: list[list[LeadLag]]) -> float:
     """`iae_dist` with Gd + G F in the place of Gd."""
     plant = loop.plant
     assert plant.Gd is not None
-    rows = zip(plant.Gd.rows, (plant.held @ _matrix(elements)).rows, strict=True)
+    rows = zip(plant.Gd.rows, (plant.G @ _matrix(elements)).map(_scan(plant).__mul__).rows, strict=True)
     left = TransferMatrix(map(Transfer.__add__, *pair) for pair in rows)
     compensated = Loop(replace(plant, Gd=left), loop.controller)
     # What is left of a cancelled disturbance is too small for the metric's own test of convergence.
@@ -128,8 +134,13 @@ class _Column:
         self.grid = max(load.grid, upset.grid, key=lambda grid: grid.lengths[-1])
         self.gains = _steady_gains(loop.plant, j, 1 / self.grid.lengths[-1])
         sample = loop.at(self.grid.s)
-        self.alone = sample.disturbance().value[:, :, j]
-        self.through = sample.SG * self.gains / loop.plant.spans[1]
+        self.alone = sample.disturbance().value[:, :, j] / (loop.plant.disturbance_span or [1.0] * (j + 1))[j]
+        self.through = (
+            sample.load().value
+            * _scan(loop.plant)(self.grid.s)[:, None, None]
+            * self.gains
+            / loop.plant.spans[1]
+        )
         if not upset.bounded:
             raise InputError("the response to the disturbance grows without end; check Gd")
         area = np.cumsum(upset.grid.weights * abs(upset.y - upset.final)[:, :, j].sum(axis=1))

@@ -5,74 +5,26 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import BeforeValidator
 
-from autotune.analysis.loop import Sample
+from autotune.analysis.maps import Sample
+from autotune.analysis.stability import nyquist
 from autotune.arrays import Array, hermitian, log_grid
 from autotune.controllers.base import Controller
+from autotune.controllers.dials import gain_name, pid_dials
 from autotune.controllers.network import pid_of, with_pid
 from autotune.controllers.pid import PID, TERMS
+from autotune.errors import InputError
+from autotune.methods.pid_shape import RULE_FILTER, PidShape
 from autotune.plant.interaction import time_scale
 from autotune.plant.model import Plant
-from autotune.problem.schema import NonNegative, Table, to_number
 from autotune.problem.space import Space, Values, Variable
 
-TUNED = -1.0  # stands for a set-point weight that is a variable
-
-
-def _weight(value: object) -> float:
-    if isinstance(value, str) and value.strip().lower() in ("tune", "tuned"):
-        return TUNED
-    if (number := to_number(value)) < 0:
-        raise ValueError('expected a weight of 0 or more, or "tune"')
-    return number
-
-
-_Weight = Annotated[float, BeforeValidator(_weight)]
-
-
-class PidOptions(Table):
-    form: Literal["PI", "PID"] | None = None
-    Tf: NonNegative | None = None
-    b: _Weight = 1.0
-    c: _Weight = 1.0
-
-    def weight_variables(self, derivative: bool, values: Values | None = None) -> list[Variable]:
-        """b and c, where they are to be tuned."""
-        names = [name for name in ("b", "c")[: 1 + derivative] if getattr(self, name) == TUNED]
-        return [Variable(name, (values or {}).get(name, 1.0), 0, 1, 0.5, inherent=True) for name in names]
-
-    def pid(self, Kp: Array, Ki: Array, Kd: Array | None, Td: float, values: Values) -> PID:
-        """The PID with these gains. The rules give no derivative filter, so it starts at Td/10."""
-        Tf = 0.0 if Kd is None else values.get("Tf", Td / 10) if self.Tf is None else self.Tf
-        b, c = (values.get(name, abs(getattr(self, name))) for name in "bc")
-        return PID(Kp, Ki, Kd, Tf, b, c)
-
-    def pid_of_loops(
-        self, places: Array, terms: Sequence[tuple[float, float, float]], derivative: bool, values: Values
-    ) -> PID:
-        """The PID with each loop's Kp, Ki and Kd in its column of `places`."""
-        Kp, Ki, Kd = np.array(terms).T
-        # A truncated series can ask for a negative integral or derivative time, which no PID block takes.
-        Kp = np.where(Kp * Ki > 0, Kp, 0)
-        Kd = np.where(Kd * Ki > 1e-9 * Kp**2, Kd, 0)  # nor may round-off become a derivative
-        times = (Kd / np.where(Kp, Kp, np.sign(Ki) * np.sqrt(Kd * Ki) + (Kd == 0)))[Kd != 0]
-        return self.pid(
-            places * Kp, places * Ki, places * Kd if derivative else None, min(times, default=0), values
-        )
-
-    def filter_variables(self, derivative: bool, Tf: float, Td: float) -> list[Variable]:
-        """Tf, where it is to be tuned. It stays above Td/100."""
-        if not derivative or self.Tf is not None:
-            return []
-        return [Variable("Tf", Tf, min(Tf, Td / 100), max(Tf, 100 * Td))]
-
-
-def gain_name(term: str, index: tuple[int, ...], shape: tuple[int, int]) -> str:
-    return term if shape == (1, 1) else f"{term}_{index[0] + 1}_{index[1] + 1}"
+_REACH = 2000  # times its scale: how far a gain may move before its bounds are moved along
+_INTEGRAL_REACH = 1e5  # a rule that cancels a long lag has far less integral action than loads need
+_TRACE = 0.005  # of its scale: the least Kp, since the standard and series forms do not exist without one
+_IDLE_TERM = 0.3  # of its scale: the start of a term that the rule leaves out, where it cannot start at zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +34,7 @@ class Gains:
     plant: Plant
     start: Controller
     mask: Array
-    derivative: bool
-    options: PidOptions
+    shape: PidShape
     same_sign: bool = False
 
     @cached_property
@@ -94,10 +45,13 @@ class Gains:
 
     @cached_property
     def _entries(self) -> list[tuple[int, int, int]]:
-        return [(t, int(i), int(j)) for t in range(2 + self.derivative) for i, j in np.argwhere(self.mask)]
+        return [
+            (t, int(i), int(j)) for t in map("PID".index, self.shape.terms) for i, j in np.argwhere(self.mask)
+        ]
 
     def _sample(self, controller: Controller) -> Sample:
-        return Sample(self.plant, controller, 1j * log_grid(1e-4, 1e3, 6) / sum(time_scale(self.plant.seen)))
+        omega = log_grid(1e-4, 1e3, 6) / sum(time_scale(self.plant.seen))
+        return Sample(self.plant, controller, 1j * omega[omega < nyquist(self.plant.sample_time)])
 
     def _variables(self, controller: Controller) -> tuple[list[Variable], float]:
         """Each gain, scaled by its loop's crossover; and the time 1 / (fastest crossover)."""
@@ -105,22 +59,25 @@ class Gains:
         assert pid is not None
         own = np.abs(np.diagonal(sample.S, axis1=1, axis2=2))
         crossover = sample.s.imag[np.argmax(own > 0.7 * np.minimum(1, own.max(axis=0)), axis=0)]
+        if "I" not in self.shape.terms:  # S may then never be small
+            crossover = np.maximum(crossover, 1 / sum(time_scale(self.plant.seen)))
         size = np.maximum(np.abs(pid.Kp), np.abs(pid.Ki) / crossover)
         size = np.where(size > 0, size, size.max(axis=1, keepdims=True))
-        size = np.where(size > 0, size, size.max())
+        size = np.where(size > 0, size, size.max() or 1.0)
         variables = []
         for t, i, j in self._entries:
             name, seed = gain_name(TERMS[t], (i, j), pid.shape), float(getattr(pid, TERMS[t])[i, j])
             scale = float(size[i, j] * (0.5, 0.5 * crossover[j], 0.25 / crossover[j])[t])
-            scale, sign = max(scale, abs(seed) / 2), np.sign(pid.Ki[i, j])
+            scale, sign = max(scale, abs(seed) / 2), np.sign(pid.Ki[i, j] or pid.Kp[i, j])
             if t == 1 and seed and not self._coupled:
-                variables.append(Variable.around(name, seed, 1e5))
+                variables.append(Variable.around(name, seed, _INTEGRAL_REACH))
             elif self.same_sign and sign and seed * sign >= 0:
-                # A trace of P is kept, because the standard and series forms do not exist without it.
-                low, high = sorted(sign * scale * np.array([0.005 * (t == 0), 2000]))
-                variables.append(Variable(name, float(np.clip(seed, low, high)), low, high, scale))
+                low, high = sorted(sign * scale * np.array([_TRACE * (t == 0), _REACH]))
+                variables.append(
+                    Variable(name, float(np.clip(seed, low, high)), low, high, scale, elastic=True)
+                )
             else:
-                variables.append(Variable(name, seed, -2000 * scale, 2000 * scale, scale))
+                variables.append(Variable(name, seed, -_REACH * scale, _REACH * scale, scale, elastic=True))
         return variables, float(1 / crossover.max())
 
     @property
@@ -136,7 +93,7 @@ class Gains:
         sample = self._sample(pid)
         t, i, j = np.array(self._entries).T
         outputs, inputs = self.plant.spans
-        terms = pid.basis(sample.s)[:, t] * outputs[j] / inputs[i]
+        terms = pid.replace(Tf=float(np.max(pid.Tf))).basis(sample.s)[:, t] * outputs[j] / inputs[i]
         left, right = hermitian(sample.SG) @ sample.SG, np.conj(sample.S @ hermitian(sample.S))
         gram = np.zeros((len(t), len(t)))
         for k, term in enumerate(terms):
@@ -148,12 +105,36 @@ class Gains:
         return np.asarray((vectors / np.sqrt(np.abs(values) + floor)) @ vectors.T / size[:, None])
 
     def space(self) -> Space:
-        pid = self._pid
+        pid, block = self._pid, self.shape.block
         gains, time = self._variables(self.start)
-        Td = 10 * pid.Tf or time / 3
-        others = self.options.filter_variables(self.derivative, pid.Tf or Td / 10, min(Td, time))
-        others += self.options.weight_variables(self.derivative, {"b": pid.b, "c": pid.c})
+        Tf = float(np.max(pid.Tf)) or RULE_FILTER * time / 3
+        others = self.shape.filter_variables(Tf, min(Tf / RULE_FILTER, time))
+        others += self.shape.weight_variables({"b": float(np.max(pid.b)), "c": pid.c})
+        if block and block.restricts and not self._coupled:
+            return self._typed_space(gains, others)
+        if block and block.form == "series" and self.shape.derivative:
+            raise InputError(
+                "block: a full matrix of PIDs has no series form; use imc_pid, or a diagonal mask"
+            )
         return self._space([*gains, *others], self.start)
+
+    def _typed_space(self, gains: Sequence[Variable], others: Sequence[Variable]) -> Space:
+        """The block's own settings as the variables, so that every design is one that it can run."""
+        block, coefficients = self.shape.block, np.zeros((3, *self._pid.shape))
+        assert block is not None
+        for (t, i, j), gain in zip(self._entries, gains, strict=True):
+            idle = _IDLE_TERM * (gain.scale or 0) * self._pid.signs[i, j]
+            coefficients[t, i, j] = gain.seed if getattr(self._pid, TERMS[t])[i, j] else idle
+        Tf = next((other.seed for other in others if other.name == "Tf"), self._pid.Tf)
+        pid = self._pid.replace(**dict(zip(TERMS, coefficients, strict=True)), Tf=Tf)
+        start = block.installed(with_pid(self.start, pid))
+        dials = pid_dials(start, block, with_filter=self.shape.Tf is None, unsigned=True)
+        shortest = self.shape.shortest * block.time_factor
+        variables = [
+            Variable.around(name, value, _INTEGRAL_REACH, shortest * (name == "Tf"))
+            for name, value in dials.values.items()
+        ]
+        return Space([*variables, *(other for other in others if other.name != "Tf")], dials.build)
 
     def _space(self, variables: Sequence[Variable], at: Controller) -> Space:
         pid, count = self._pid, len(self._entries)
@@ -169,7 +150,11 @@ class Gains:
             controller = build(values)
             fresh = self._variables(controller)[0] + list(variables[count:])
             moved = [
-                replace(old, seed=values[old.name], scale=old.scale and (new.scale or old.scale))
+                replace(
+                    old,
+                    seed=float(np.clip(values[old.name], old.lower, old.upper)),
+                    scale=old.scale and (new.scale or old.scale),
+                )
                 if not self._coupled or k >= count
                 else new
                 for k, (old, new) in enumerate(zip(variables, fresh, strict=True))
@@ -182,5 +167,5 @@ class Gains:
             build,
             rescale=rescale,
             basis=basis,
-            pid_jacobian=np.eye(len(pid.coefficients))[:, places],
+            pid_jacobian=None if self.shape.tied else np.eye(len(pid.coefficients))[:, places],
         )

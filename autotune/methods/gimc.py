@@ -14,11 +14,12 @@ import numpy as np
 from autotune.arrays import Array, log_grid, rank
 from autotune.controllers.pid import PID
 from autotune.errors import InputError, located
-from autotune.methods.gains import Gains, PidOptions
+from autotune.methods.gains import Gains
+from autotune.methods.pid_shape import PidOptions, PidShape
 from autotune.methods.seeding import cautious_factor
 from autotune.plant.interaction import time_scale
 from autotune.plant.moments import approximant
-from autotune.problem.method import Problem
+from autotune.problem.method import Problem, require_controllable
 from autotune.problem.schema import NonNegative, spelled, to_list, to_number
 from autotune.problem.space import Space, Unbuildable, Values, Variable
 
@@ -41,6 +42,7 @@ class GeneralizedImc(Problem[GimcOptions]):
             raise InputError(
                 'method: gimc needs a stable plant; for an integrating or unstable one use "imc_pid"'
             )
+        require_controllable(self.case)
         start = self._extras({})
         others = {variable.name: variable.seed for variable in start}
         guess = sum(time_scale(self.G))
@@ -54,24 +56,26 @@ class GeneralizedImc(Problem[GimcOptions]):
             shared = values.get(f"lambda_{term}", values.get("lambda"))
             return np.array([values.get(f"lambda_{term}_{j + 1}", shared) for j in range(a0.shape[1])])
 
-        Kd = a2 / lambdas("D") if self._derivative else None
-        return self.options.pid(a1 / lambdas("P"), a0 / lambdas("I"), Kd, self._Td, values)
+        Kp, Ki, Kd = (
+            a / lambdas(t) if t in self._shape.terms else a for a, t in ((a1, "P"), (a0, "I"), (a2, "D"))
+        )
+        return self._shape.pid(Kp, Ki, Kd, self._Td, values)
 
     def widen(self, values: Values, level: int = 1) -> Space | None:
         loops, pid = self.G.shape[0], self.controller(values)
         if level > _LEVELS.index(self.options.freedom):
             return None
         if _LEVELS[level] == "gains":
-            return Gains(self.case.plant, pid, self._mask, self._derivative, self.options).space()
+            return Gains(self.case.plant, pid, self._mask, self._shape).space()
         if _LEVELS[level] == "columns" and loops == 1:
             return self.widen(values, level + 1)
-        terms = "PID" if self._derivative else "PI"
+        terms = self._shape.terms
         if _LEVELS[level] == "terms":
             seeds = {f"lambda_{term}": values["lambda"] for term in terms}
         else:
             seeds = {f"lambda_{t}_{j + 1}": values[f"lambda_{t}"] for t in terms for j in range(loops)}
         variables = [Variable.around(name, seed) for name, seed in seeds.items()]
-        variables += self._extras(values) + self.options.filter_variables(self._derivative, pid.Tf, self._Td)
+        variables += self._extras(values) + self._shape.filter_variables(float(np.max(pid.Tf)), self._Td)
         return Space(variables, self.controller, lambda optimum: self.widen(optimum, level + 1))
 
     def _extras(self, values: Values) -> list[Variable]:
@@ -82,11 +86,15 @@ class GeneralizedImc(Problem[GimcOptions]):
             if point and not self.options.expansion_point
             else []
         )
-        return tuned + self.options.weight_variables(self._derivative, values)
+        return tuned + self._shape.weight_variables(values)
+
+    @cached_property
+    def _shape(self) -> PidShape:
+        return PidShape.of(self.options, self.case, "PI")
 
     @property
-    def _derivative(self) -> bool:
-        return self.options.form == "PID"
+    def integrates(self) -> bool:
+        return "I" in self._shape.terms
 
     @cached_property
     def _Td(self) -> float:
@@ -98,7 +106,7 @@ class GeneralizedImc(Problem[GimcOptions]):
     @cached_property
     def _approximant(self) -> tuple[int, int, float | None]:
         """m, n and the second point: 0 for none, and None if no stable approximant exists."""
-        orders = [(0, 2), (1, 2)] if self._derivative else [(0, 1)]
+        orders = [(0, 2), (1, 2)] if self._shape.derivative else [(0, 1)]
         if self.options.approximant is not None:
             given = re.fullmatch(r"\s*(\d)\s*/\s*(\d)\s*", self.options.approximant)
             if not given or int(given[1]) >= int(given[2]):

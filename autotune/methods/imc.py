@@ -6,6 +6,7 @@ Q inverts the invertible part of the model, behind the filter 1/(lambda s + 1)^n
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, Literal
 
@@ -49,7 +50,7 @@ class Imc(LoopByLoop[ImcOptions]):
 
     @cached_property
     def _lambdas(self) -> list[Variable]:
-        variables = self.lambda_variables([])
+        variables = self.lambda_variables([], self.case.plant.sample_time / 2)
         if self.options.gain_ratio is None:
             return variables
         floors = [self._least_lambda(k, self.options.gain_ratio) for k in range(self.size)]
@@ -73,7 +74,9 @@ class Imc(LoopByLoop[ImcOptions]):
         if self.options.freedom == "lambda":
             return None
         variables = [
-            Variable(v.name, values[v.name], min(v.lower, values[v.name]), max(v.upper, values[v.name]))
+            replace(
+                v, seed=values[v.name], lower=min(v.lower, values[v.name]), upper=max(v.upper, values[v.name])
+            )
             for v in self._lambdas
         ]
         for k, (name, lam) in enumerate(

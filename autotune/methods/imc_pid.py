@@ -8,17 +8,23 @@ from typing import Literal
 
 import numpy as np
 
+from autotune.analysis.metrics import follows_setpoint
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
 from autotune.controllers.network import Network
 from autotune.controllers.pid import PID
 from autotune.errors import InputError
-from autotune.methods.gains import Gains, PidOptions
+from autotune.methods.gains import Gains
+from autotune.methods.loop_shaping import shaped_seeds
 from autotune.methods.loops import LoopByLoop, LoopOptions, wire
-from autotune.methods.rules import Rule, Terms, imc_pid_rule, simc_rule, ziegler_nichols
-from autotune.plant.interaction import relative_gains, steady_gain
+from autotune.methods.pid_shape import PidOptions, PidShape
+from autotune.methods.rules import Rule, Terms, imc_pid_rule, proportional_rule, simc_rule, ziegler_nichols
+from autotune.plant.interaction import loop_gain, relative_gains
 from autotune.plant.reduction import split_unstable, suits_half_rule
+from autotune.problem.method import Structure
 from autotune.problem.space import Space, Values, Variable
+
+_DERIVATIVE_GAIN = 0.15  # a derivative is one more thing to go wrong, so it must earn its place
 
 
 class ImcPidOptions(PidOptions, LoopOptions):
@@ -34,7 +40,7 @@ class ImcPid(LoopByLoop[ImcPidOptions]):
     Options = ImcPidOptions
 
     def variables(self) -> list[Variable]:
-        return self.lambda_variables(self.options.weight_variables(self._derivative))
+        return self.lambda_variables(self._shape.weight_variables())
 
     def controller(self, values: Values) -> Controller:
         lambdas = self.per_loop("lambda", values)
@@ -50,26 +56,75 @@ class ImcPid(LoopByLoop[ImcPidOptions]):
     def widen(self, values: Values) -> Space | None:
         if self.options.freedom == "lambda":
             return None
-        mask = self._places != 0
-        return Gains(
-            self.case.plant, self.controller(values), mask, self._derivative, self.options, True
-        ).space()
+        return self._gains(self.controller(values))
+
+    def _gains(self, start: Controller) -> Space:
+        return Gains(self.case.plant, start, self._places != 0, self._shape, True).space()
+
+    def other_starts(self) -> list[Space]:
+        if self.G.shape != (1, 1) or not self._direct or self.options.freedom == "lambda":
+            return []
+        return [self.confined(self._gains(pid)) for pid in shaped_seeds(self.case.plant, self._shape)]
+
+    @property
+    def rule_suits(self) -> bool:
+        """The rule is at home on real lags and dead time."""
+        unstable, stable = split_unstable(self.G[0, 0])
+        return self.integrates and not unstable.any() and len(unstable) < 2 and suits_half_rule(stable)
+
+    def structures(self) -> list[Structure]:
+        """A PI beside the PID: where the choice is ours, or a tied filter makes any Td cost something."""
+        case, options, shape = self.case, self.options, self._shape
+        if shape.terms != "PID" or case.solver.name == "none":
+            return super().structures()
+        wanted = options.Tf is not None or options.c is not None or self.names_any("Kd", "Td", "Tf")
+        ours = options.form is None and not case.states_objective and not wanted
+        found = [Structure("PID", self, _DERIVATIVE_GAIN * ours)]
+        if ours or (shape.tied and not self.names_any("Kd", "Td")):
+            found.insert(0, Structure("PI", self._with(form="PI")))
+        ruled = {rule.quantity.metric for rule in case.goal.constraints} if case.goal else set()
+        if (
+            options.c is None
+            and not shape.c
+            and getattr(case.block, "c", None) is None
+            and any(map(follows_setpoint, ruled))
+        ):
+            caveat = (
+                "the derivative acts on the error, since your rules were out of reach with it on the "
+                "measurement"
+            )
+            found.append(Structure("PID on error", self._with(c=1.0), np.inf, caveat))
+        return found
+
+    def _with(self, **options: object) -> ImcPid:
+        other = type(self)(self.case)
+        other.options = self.options.model_copy(update=options)
+        del other._shape
+        return other
 
     def baselines(self) -> dict[str, Controller]:
-        if self.G.shape != (1, 1):
+        if self.G.shape != (1, 1) or self._shape.terms not in ("PI", "PID"):
             return {}
         g = self.G[0, 0]
-        found = {"Z-N": ziegler_nichols(g, self._derivative)}
-        if (simc := simc_rule(g, self._derivative)) and simc[1] and suits_half_rule(split_unstable(g)[1]):
+        found = {"Z-N": ziegler_nichols(g, self._shape.derivative)}
+        if (
+            (simc := simc_rule(g, self._shape.derivative))
+            and simc[1]
+            and suits_half_rule(split_unstable(g)[1])
+        ):
             found["SIMC"] = simc[0](simc[1])
         return {name: self._pid([terms], {}) for name, terms in found.items() if terms}
 
     def _pid(self, terms: Sequence[Terms], values: Values) -> PID:
-        return self.options.pid_of_loops(self._places, terms, self._derivative, values)
+        return self._shape.pid_of_loops(self._places, terms, values)
+
+    @cached_property
+    def _shape(self) -> PidShape:
+        return PidShape.of(self.options, self.case, "PID" if self.size == 1 else "PI")
 
     @property
-    def _derivative(self) -> bool:
-        return (self.options.form or ("PID" if self.size == 1 else "PI")) == "PID"
+    def integrates(self) -> bool:
+        return "I" in self._shape.terms
 
     @property
     def _direct(self) -> bool:
@@ -81,7 +136,7 @@ class ImcPid(LoopByLoop[ImcPidOptions]):
         """Where each loop's gains stand in the PID, and -1 where the other loops reverse its sign."""
         if not self._direct or self.G.shape == (1, 1):
             return np.eye(self.size)
-        square = steady_gain(self.G)[:, self.pairing]
+        square = loop_gain(self.G)[:, self.pairing]
         # Integral action is stable only if the Niederlinski index is positive, so reverse a loop if not.
         signs = np.ones(self.size)
         if self.G.stable and np.linalg.det(square / np.diagonal(square)) < 0:
@@ -91,10 +146,12 @@ class ImcPid(LoopByLoop[ImcPidOptions]):
     @cached_property
     def _rules(self) -> list[Rule]:
         options = self.options
+        if not self.integrates:
+            return [proportional_rule(g, self._shape.derivative) for g in self.models]
         if options.rule == "imc":
             choices = options.filter == "load", options.factorization == "allpass", options.reduction
-            return [imc_pid_rule(g, self._derivative, *choices) for g in self.models]
-        found = [simc_rule(g, self._derivative) for g in self.models]
+            return [imc_pid_rule(g, self._shape.derivative, *choices) for g in self.models]
+        found = [simc_rule(g, self._shape.derivative) for g in self.models]
         if not all(found):
             raise InputError('method.rule: SIMC has no rule for an unstable plant; use "imc"')
         return [simc[0] for simc in found if simc]

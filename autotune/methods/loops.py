@@ -15,12 +15,12 @@ from autotune.methods import decoupling
 from autotune.methods.decoupling import Decoupler
 from autotune.methods.seeding import cautious_factor
 from autotune.plant.expression import ExpressionMatrix
-from autotune.plant.interaction import pairing, relative_gains, steady_gain
+from autotune.plant.interaction import loop_gain, pairing, relative_gains
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.reduction import response_time, split_unstable
 from autotune.plant.transfer import Transfer
 from autotune.problem.case import Case
-from autotune.problem.method import Problem
+from autotune.problem.method import Problem, require_controllable
 from autotune.problem.schema import Table, Text, Texts, spelled, to_list
 from autotune.problem.space import Values, Variable
 
@@ -71,21 +71,20 @@ class LoopByLoop(Problem[LoopOptionsT]):
     def per_loop(self, stem: str, values: Values) -> list[float]:
         return [values[name] for name in self.named(stem)]
 
-    def lambda_variables(self, others: list[Variable], guesses: list[float] | None = None) -> list[Variable]:
+    def lambda_variables(self, others: list[Variable], least: float = 0.0) -> list[Variable]:
         """lambda for each loop, seeded at its effective dead time or as much above as robustness needs."""
-        seeds = dict(
-            zip(self.named("lambda"), guesses or [response_time(g)[0] for g in self.models], strict=True)
-        )
+        times = (max(response_time(g)[0], least) for g in self.models)
+        seeds = dict(zip(self.named("lambda"), times, strict=True))
         extra = {variable.name: variable.seed for variable in others}
         factor = cautious_factor(
             self.case.plant, lambda f: self.controller({k: f * v for k, v in seeds.items()} | extra)
         )
-        return [*(Variable.around(name, factor * seed) for name, seed in seeds.items()), *others]
+        return [*(Variable.around(name, factor * seed, least=least) for name, seed in seeds.items()), *others]
 
     @cached_property
     def pairing(self) -> list[int]:
         """The input of each loop: as given, or else as the relative gains suggest."""
-        gain, case = steady_gain(self.G), self.case
+        gain, case = loop_gain(self.G), self.case
         suggested = chosen = pairing(gain)
         if self.options.pairing is not None:
             numbers = [str(k + 1) for k in range(len(case.inputs))]
@@ -101,7 +100,7 @@ class LoopByLoop(Problem[LoopOptionsT]):
         return chosen
 
     def _advise(self, chosen: list[int], suggested: list[int]) -> None:
-        rga, case = relative_gains(steady_gain(self.G)), self.case
+        rga, case = relative_gains(loop_gain(self.G)), self.case
 
         def pairs(inputs: list[int]) -> str:
             return ", ".join(
@@ -140,8 +139,10 @@ class LoopByLoop(Problem[LoopOptionsT]):
                 kind = spelled("decoupler", given, _DECOUPLERS)
                 if kind != "none" and self.size > 1 and not self.G.stable:
                     raise InputError('a decoupler needs a stable plant; use decoupler = "none" with imc_pid')
+                if kind != "none":
+                    require_controllable(self.case)
                 found = _DECOUPLERS["none" if self.G.shape == (1, 1) else kind](self.G, self.pairing)
-            if not all(split_unstable(g)[1].series(1)[0] for g in found.loops):
+            if self.integrates and not all(split_unstable(g)[1].series(1)[0] for g in found.loops):
                 raise InputError(
                     "it leaves a loop with no steady-state gain; use gimc, which needs no decoupler"
                 )

@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import Field
 
 from autotune.analysis.loop import Loop
-from autotune.analysis.metrics.margins import mismatch_margin
+from autotune.analysis.metrics.margins import MISMATCH_MARGIN
 from autotune.arrays import log_grid
 from autotune.controllers.base import Controller
 from autotune.controllers.network import MISMATCH, Link, Network
@@ -24,6 +24,7 @@ from autotune.methods.mp_rules import GAIN_RATIO, Corners, first_root
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.reduction import exact_low_order, low_order
 from autotune.plant.transfer import Transfer
+from autotune.problem.defaults import valve_rules
 from autotune.problem.goal import Goal
 from autotune.problem.method import Problem
 from autotune.problem.schema import Number, Positive, Table, Text
@@ -60,7 +61,10 @@ class MpGm(Problem[MpGmOptions]):
                 'method: mp_gm needs ranges in [plant.parameters]; without them use "imc" or "imc_pid"'
             )
         seeds = self._rule() if self.options.rule == "mp_gm" else self._corners.two_degrees(self.options.Mp)
-        return [Variable.around(name, seed, 200) for name, seed in seeds.items()]
+        shortest = self.case.plant.sample_time / 2  # a faster filter would ring
+        return [
+            Variable.around(name, seed, 200, shortest * (name != "alpha")) for name, seed in seeds.items()
+        ]
 
     def _rule(self) -> dict[str, float]:
         """The three steps: find the worst corner, set its peak with lambda1, and its margin with alpha."""
@@ -72,7 +76,7 @@ class MpGm(Problem[MpGmOptions]):
 
         def excess(alpha: float) -> float:
             loop = Loop(corners.plants[worst], self.controller({**seeds, "alpha": alpha}))
-            return options.GM / mismatch_margin(loop, corners.s) - 1
+            return options.GM / MISMATCH_MARGIN.on_grid(loop, corners.s) - 1
 
         if excess(seeds["lambda2"]) > 0:
             self.notes.append(
@@ -124,7 +128,10 @@ class MpGm(Problem[MpGmOptions]):
         defaults = (key not in options.model_fields_set for key in rules)
         return Goal(
             goal.objective,
-            tuple(replace(r, default=d) for r, d in zip(goal.constraints, defaults, strict=True)),
+            (
+                *(replace(r, default=d) for r, d in zip(goal.constraints, defaults, strict=True)),
+                *Goal.of({}, valve_rules(self.case), default=True).constraints,
+            ),
         )
 
     @cached_property

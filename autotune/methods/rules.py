@@ -11,7 +11,14 @@ import numpy as np
 
 from autotune.arrays import Array, log_grid
 from autotune.plant.matrix import TransferMatrix
-from autotune.plant.reduction import LowOrder, exact_low_order, low_order, split_unstable, suits_half_rule
+from autotune.plant.reduction import (
+    LowOrder,
+    exact_low_order,
+    low_order,
+    response_time,
+    split_unstable,
+    suits_half_rule,
+)
 from autotune.plant.transfer import Term, Transfer, divide_series, factors_of, is_left, with_zeros
 
 Terms = tuple[float, float, float]
@@ -110,6 +117,22 @@ def imc_pid_rule(g: Transfer, derivative: bool, load: bool, allpass: bool, reduc
         g = reduced_order.transfer()
     factored = Factored.of(rational_model(g), allpass)
     return lambda lam: factored.maclaurin(lam, factored.load_poles(lam if load else np.inf))
+
+
+def proportional_rule(g: Transfer, derivative: bool) -> Rule:
+    """For a controller without integral action. Ki only gives the sign, and is left out afterwards.
+
+    It is the IMC-PID rule where that has a proportional term; otherwise, half the inverse of the peak gain.
+    """
+    time, (_, stable) = response_time(g)[0], split_unstable(g)
+    if (
+        stable.series(1)[0]
+        and (rule := imc_pid_rule(g, derivative, False, False, None))(time)[0] * rule(time)[1] > 0
+    ):
+        return rule
+    peak = np.abs(g(1j * log_grid(1e-3, 1e3, 20) / time)).max()
+    gain = math.copysign(0.5 / peak, g(1 / time).real)
+    return lambda lam: (gain * time / lam, gain / lam, 0.0)
 
 
 def simc_rule(g: Transfer, derivative: bool) -> tuple[Rule, float] | None:

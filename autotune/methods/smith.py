@@ -12,12 +12,14 @@ from typing import Any, Literal
 import numpy as np
 
 from autotune.controllers.network import MISMATCH, Link, Network
-from autotune.methods.gains import Gains, PidOptions
+from autotune.methods.gains import Gains
 from autotune.methods.loops import LoopByLoop, LoopOptions, mismatch_links, wire
+from autotune.methods.pid_shape import PidOptions, PidShape
 from autotune.methods.rules import Factored, rational_model
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.transfer import ONE, Transfer
 from autotune.problem.goal import Constraint, Goal
+from autotune.problem.method import require_controllable
 from autotune.problem.space import Space, Values, Variable
 
 
@@ -33,7 +35,8 @@ class Smith(LoopByLoop[SmithOptions]):
 
     def variables(self) -> list[Variable]:
         self.require_stable()
-        return self.lambda_variables(self.options.weight_variables(self._derivative))
+        require_controllable(self.case)
+        return self.lambda_variables(self._shape.weight_variables())
 
     def controller(self, values: Values) -> Network:
         terms, filters = [], []
@@ -45,16 +48,14 @@ class Smith(LoopByLoop[SmithOptions]):
         entry = wire("r", "sp", self.size)
         if self.options.setpoint_filter:
             entry = Link("set-point filter", "r", "sp", TransferMatrix.diagonal(filters))
-        primary = self.options.pid_of_loops(np.eye(self.size), terms, self._derivative, values)
+        primary = self._shape.pid_of_loops(np.eye(self.size), terms, values)
         return Network("smith", [entry, *self._predictor], primary)
 
     def widen(self, values: Values) -> Space | None:
         if self.options.freedom == "lambda":
             return None
         mask = np.eye(self.size, dtype=bool)
-        return Gains(
-            self.case.plant, self.controller(values), mask, self._derivative, self.options, True
-        ).space()
+        return Gains(self.case.plant, self.controller(values), mask, self._shape, True).space()
 
     def default_goal(self) -> Goal:
         """A predictor looks robust by gamma at any speed, so half the dead time must be spared as well."""
@@ -62,9 +63,13 @@ class Smith(LoopByLoop[SmithOptions]):
         margin = [Constraint.parse(f"delay_margin >= {delay / 2:.4g}", default=True)] * (delay > 0)
         return Goal(goal.objective, (*goal.constraints, *margin))
 
+    @cached_property
+    def _shape(self) -> PidShape:
+        return PidShape.of(self.options, self.case, "PI")
+
     @property
-    def _derivative(self) -> bool:
-        return self.options.form == "PID"
+    def integrates(self) -> bool:
+        return "I" in self._shape.terms
 
     @cached_property
     def _factored(self) -> list[Factored]:

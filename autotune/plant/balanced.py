@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -15,6 +16,8 @@ from autotune.plant.transfer import MAX_ORDER, Term, Transfer, factors_of, is_le
 
 _FLOOR = 0.01  # below this share of its peak, a response needs only absolute accuracy
 _ROUNDING = 1e-12  # a root this much slower than the fastest one lies at the origin
+_MARKOV_ROUNDING = 1e-10  # a model in dense coordinates has already lost a few digits
+_SMALL_ORDER = 20  # a model up to this order is kept whole, if reducing it would invent an inverse response
 
 
 def transfer_matrix(A: Array, B: Array, C: Array, D: Array, tolerance: float) -> TransferMatrix:
@@ -36,9 +39,34 @@ def transfer_matrix(A: Array, B: Array, C: Array, D: Array, tolerance: float) ->
         noise = _ROUNDING * np.linalg.norm(B[:, j] / scale), _ROUNDING * np.linalg.norm(C[i] * scale)
         left, right = ((a, b * (abs(b) > noise[0]), c * (abs(c) > noise[1])) for a, b, c in (left, right))
         with located(f"row {i + 1}, column {j + 1}"):
-            both = parallel([_reduced(left, tolerance), minimal(right)], (1, 1))
-            rows[i].append(_transfer(both, float(D[i, j]), float(np.linalg.norm(A))))
+            excess = 0 if D[i, j] else _relative_degree(A, B[:, j] / scale, C[i] * scale)
+            entry = partial(_transfer, d=float(D[i, j]), size=float(np.linalg.norm(A)))
+            reduced, exact = (
+                parallel([part, minimal(right)], (1, 1))
+                for part in (_reduced(left, tolerance), minimal(left))
+            )
+            g = entry(reduced)
+            if excess > 1 and len(exact[0]) <= _SMALL_ORDER:
+                # Truncation and round-off both put zeros where a chain of lags has none.
+                true = entry(exact, excess=excess)
+                g = true if len(reduced[0]) >= len(exact[0]) or _inverse(g) > _inverse(true) else g
+            rows[i].append(g)
     return TransferMatrix(rows)
+
+
+def _relative_degree(A: Array, b: Array, c: Array) -> int:
+    """The first k at which c A^(k - 1) b is more than the round-off in its own sum."""
+    size = np.abs(b)
+    for k in range(1, min(len(A), _SMALL_ORDER) + 1):
+        if abs(c @ b) > _MARKOV_ROUNDING * (np.abs(c) @ size):
+            return k
+        b, size = A @ b, np.abs(A) @ size
+    return 0
+
+
+def _inverse(g: Transfer) -> int:
+    """The number of zeros that cause an inverse response."""
+    return sum(int((~is_left(term.zeros)).sum()) for term in g.terms)
 
 
 def _snapped(roots: Array, size: float) -> Array:
@@ -92,8 +120,8 @@ def _truncations(part: Part) -> Iterator[Part]:
         yield into.T @ A @ back, into.T @ B, C @ back
 
 
-def _transfer(part: Part, d: float, size: float) -> Transfer:
-    """One entry in time-constant form, from its poles and zeros."""
+def _transfer(part: Part, d: float, size: float, excess: int = 0) -> Transfer:
+    """One entry in time-constant form, from its poles and zeros. It has at least `excess` fewer zeros."""
     A, B, C = part
     if not len(A):
         return Transfer.lags(d)
@@ -102,6 +130,7 @@ def _transfer(part: Part, d: float, size: float) -> Transfer:
     above, below = linalg.eigvals(pencil, np.diag([1.0] * len(A) + [0.0]), homogeneous_eigvals=True)
     finite = abs(above) < 1e7 * abs(below)
     poles, zeros = _snapped(np.linalg.eigvals(A), size), _snapped(unit * above[finite] / below[finite], size)
+    zeros = zeros[np.argsort(np.abs(zeros))][: len(A) - excess]
     power = int((zeros == 0).sum() - (poles == 0).sum())
     poles, zeros = poles[poles != 0], zeros[zeros != 0]
     shape = Transfer.of(Term(1.0, power, factors_of(zeros), factors_of(poles)))

@@ -12,6 +12,7 @@ import numpy as np
 
 from autotune.errors import InputError, located, unknown
 from autotune.plant.matrix import TransferMatrix
+from autotune.plant.roundoff import without_round_off
 from autotune.plant.transfer import ONE, ZERO, S, Transfer
 
 MAX_LENGTH = 5000
@@ -227,7 +228,8 @@ def _likely_slips(tokens: list[str]) -> list[str]:
 class Expression:
     """A transfer function whose text may use the parameter `names`."""
 
-    def __init__(self, text: str, names: Collection[str] = ()) -> None:
+    def __init__(self, text: str, names: Collection[str] = (), clean: bool = False) -> None:
+        """With `clean`, the text is a model, whose round-off is taken out."""
         if len(text) > MAX_LENGTH:
             raise InputError(f"the expression is longer than the limit of {MAX_LENGTH} characters")
         self._where = repr(text if len(text) <= 60 else text[:57] + "...")
@@ -243,6 +245,15 @@ class Expression:
             for token in parser.doubtful
         ]
         self.warnings += _likely_slips(parser.tokens)
+        # A parameter's range is meant as it is written, and must not change the plant's order halfway.
+        self._cleans = clean and not self.names
+        if self._cleans:
+            with located(self._where), np.errstate(all="ignore"):
+                written = self._node({})
+                if (cleaned := without_round_off(written)) is not written:
+                    self.warnings.append(
+                        f"coefficients that are only round-off were dropped, which leaves {cleaned}"
+                    )
         self._known: dict[tuple[float, ...], Transfer] = {}
 
     def at(self, values: Mapping[str, float]) -> Transfer:
@@ -252,6 +263,7 @@ class Expression:
             return self._known[key]
         with located(self._where), np.errstate(all="ignore"):
             value = self._node(values)
+            value = without_round_off(value) if self._cleans else value
             _require_moderate(value)
         if len(self._known) > 2000:
             self._known.clear()
@@ -282,10 +294,12 @@ def parse(text: str) -> Transfer:
 class ExpressionMatrix:
     """A matrix of expressions, which gives a causal, proper `TransferMatrix` for any parameter values."""
 
-    def __init__(self, texts: Sequence[Sequence[str]], names: Collection[str] = ()) -> None:
+    def __init__(
+        self, texts: Sequence[Sequence[str]], names: Collection[str] = (), clean: bool = False
+    ) -> None:
         if max(len(texts), *map(len, texts), 0) > MAX_SIZE:
             raise InputError(f"the matrix is larger than the limit of {MAX_SIZE} by {MAX_SIZE}")
-        self._rows = [list(map(partial(Expression, names=names), row)) for row in texts]
+        self._rows = [list(map(partial(Expression, names=names, clean=clean), row)) for row in texts]
         self.names: set[str] = set().union(*(e.names for row in self._rows for e in row))
         self.warnings = [warning for row in self._rows for e in row for warning in e.warnings]
 

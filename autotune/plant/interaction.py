@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from autotune.arrays import Array
+from autotune.arrays import Array, rank
+from autotune.errors import unknown
 from autotune.plant.matrix import TransferMatrix
+from autotune.plant.model import Plant
 from autotune.plant.reduction import response_time
+
+SINGULAR = 1e-9  # the relative size of a singular value of G(0) that is only round-off
 
 
 def steady_gain(G: TransferMatrix) -> Array:
@@ -15,6 +19,15 @@ def steady_gain(G: TransferMatrix) -> Array:
         return np.asarray(G.series(1)[0])
     corners = np.concatenate([np.abs(G.roots), 1 / G.delays[G.delays > 0]])
     return np.asarray(G(np.array([1e-4 * (corners.min() if len(corners) else 1) + 0j]))[0].real)
+
+
+def loop_gain(G: TransferMatrix) -> Array:
+    """The gains by which loops are paired: G(0), or if that is singular, G among its corners."""
+    gain = steady_gain(G)
+    if rank(gain, SINGULAR) == len(gain):
+        return gain
+    corners = np.concatenate([np.abs(G.roots), 1 / G.delays[G.delays > 0]])
+    return np.asarray(G(np.array([np.median(corners) / 3 if len(corners) else 1], dtype=complex))[0].real)
 
 
 def right_inverse(gain: Array) -> Array:
@@ -36,11 +49,24 @@ def pairing(gain: Array) -> list[int]:
         return [0]
     from scipy.optimize import linear_sum_assignment
 
-    rga = relative_gains(gain)
+    rga = relative_gains(gain) if rank(gain) == len(gain) else np.eye(*gain.shape)
     cost = np.abs(np.log(np.abs(rga) + 1e-12)) + 100 * (rga <= 1e-9) + 1e4 * (gain == 0)
     return [int(j) for j in linear_sum_assignment(cost - 1e-9 * np.eye(*gain.shape))[1]]
 
 
+def signal_index(plant: Plant, kind: str, name: str) -> int:
+    """The position of an "output" or "input", by name or number from 1. A loop goes by either of its ends."""
+    paired = pairing(loop_gain(plant.G)) if plant.shape[0] <= plant.shape[1] else []
+    ends = [(plant.outputs[i], j) if kind == "input" else (plant.inputs[j], i) for i, j in enumerate(paired)]
+    own = plant.inputs if kind == "input" else plant.outputs
+    known = [*((text, k) for k, text in enumerate(own)), *((str(k + 1), k) for k in range(len(own))), *ends]
+    for same in (str, str.lower):
+        for text, k in known:
+            if same(text) == same(name):
+                return k
+    raise unknown(kind, name, own)
+
+
 def time_scale(G: TransferMatrix) -> tuple[float, float]:
     """`response_time` of the slowest paired loop."""
-    return max(response_time(G[i, j]) for i, j in enumerate(pairing(steady_gain(G))))
+    return max(response_time(G[i, j]) for i, j in enumerate(pairing(loop_gain(G))))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from autotune.errors import InputError
 from autotune.plant.balanced import transfer_matrix
 from autotune.plant.matrix import TransferMatrix
+from autotune.plant.roundoff import without_round_off
 from autotune.plant.transfer import ZERO, Transfer
 
 MAX_PADE = 12  # the coefficients of higher orders lose too many digits
@@ -46,7 +47,7 @@ def from_system(system: Any, delay: ArrayLike = 0.0) -> TransferMatrix:
     else:
         rows = tuple(tuple(map(Transfer.rational, *row)) for row in zip(system.num, system.den, strict=True))
     G = TransferMatrix(
-        [g * Transfer.lags(1, delay=L) for g, L in zip(*row, strict=True)]
+        [without_round_off(g * Transfer.lags(1, delay=L)) for g, L in zip(*row, strict=True)]
         for row in zip(rows, delays, strict=True)
     )
     for i, j in np.ndindex(shape):

@@ -13,6 +13,7 @@ from autotune.arrays import Array
 from autotune.errors import InputError, located
 from autotune.plant.expression import ExpressionMatrix
 from autotune.plant.matrix import TransferMatrix
+from autotune.plant.sampled import HeldMatrix
 from autotune.plant.transfer import Term, Transfer, factors_of
 
 
@@ -26,6 +27,11 @@ class Plant:
     output_span: Sequence[float] | None = None
     measurement_filter: Transfer | None = None
     sample_time: float = 0.0
+    noise: Sequence[float] | None = None  # the standard deviation of each measurement's samples
+    inputs: Sequence[str] = ()
+    outputs: Sequence[str] = ()
+    disturbances: Sequence[str] = ()
+    disturbance_span: Sequence[float] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -38,25 +44,62 @@ class Plant:
         outputs, inputs = self.shape
         return np.array(self.output_span or [1.0] * outputs), np.array(self.input_span or [1.0] * inputs)
 
+    @cached_property
+    def disturbance_scale(self) -> Array:
+        """What turns Gd into fractions of the outputs' spans for a step of a whole span."""
+        return np.asarray(np.array(self.disturbance_span or [1.0]) / self.spans[0][:, None])
+
+    @property
+    def spanned(self) -> bool:
+        """Whether gains can be given in percent of span."""
+        return bool(self.input_span and self.output_span)
+
     def gain_unit(self, units: str) -> Array:
         """The controller gains, in engineering units, that equal 1 in `units`: "percent" of span or not."""
         if units != "percent":
             return np.ones(self.shape[::-1])
-        if not (self.input_span and self.output_span):
+        if not self.spanned:
             raise InputError('gains in "percent" need input_span and output_span in [plant]')
         outputs, inputs = self.spans
         return np.asarray(inputs[:, None] / outputs)
 
+    def _filtered(self, matrix: TransferMatrix) -> TransferMatrix:
+        return matrix.map(self.measurement_filter.__mul__) if self.measurement_filter else matrix
+
+    def _sampled(self, matrix: TransferMatrix) -> TransferMatrix:
+        return HeldMatrix(matrix, self.sample_time) if self.sample_time else matrix
+
     @cached_property
-    def held(self) -> TransferMatrix:
-        """G behind the sample and hold, which acts as a dead time of half a sample."""
-        hold = Transfer.lags(1, delay=self.sample_time / 2)
-        return self.G.map(hold.__mul__) if self.sample_time else self.G
+    def filtered(self) -> TransferMatrix:
+        """G and the measurement filter, which is analogue."""
+        return self._filtered(self.G)
 
     @cached_property
     def seen(self) -> TransferMatrix:
-        """From the controller's output to its measurement: what a tuning rule must be given."""
-        return self.held.map(self.measurement_filter.__mul__) if self.measurement_filter else self.held
+        """What a tuning rule is given: G, its filter, and half a sample of dead time for the hold."""
+        hold = Transfer.lags(1, delay=self.sample_time / 2)
+        return self.filtered.map(hold.__mul__) if self.sample_time else self.filtered
+
+    @cached_property
+    def measured(self) -> TransferMatrix:
+        """From the controller's output to its measurement, exactly."""
+        return self._sampled(self.filtered)
+
+    @cached_property
+    def at_samples(self) -> TransferMatrix:
+        """From the controller's output to the true output at the samples."""
+        return self._sampled(self.G) if self.measurement_filter else self.measured
+
+    @cached_property
+    def measured_disturbance(self) -> TransferMatrix:
+        """From a step in each disturbance to the measurement."""
+        assert self.Gd is not None
+        return self._sampled(self._filtered(self.Gd))
+
+    @cached_property
+    def measured_noise(self) -> TransferMatrix | None:
+        """From noise on one sensor to its measurement; None where no filter lies between."""
+        return self._sampled(TransferMatrix([[self.measurement_filter]])) if self.measurement_filter else None
 
 
 def butterworth(order: int, cutoff: float) -> Transfer:

@@ -11,6 +11,8 @@ from autotune.arrays import Array, log_grid
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.transfer import ONE, Term, Transfer, factors_of, is_left, with_zeros
 
+_NO_DELAY = 1e-10  # of the lag: a shorter dead time is round-off
+
 
 class LowOrder(NamedTuple):
     """gain exp(-delay s) / (a2 s^2 + a1 s + 1). With real lags, a1 = T1 + T2 and a2 = T1 T2."""
@@ -114,8 +116,9 @@ def response_time(g: Transfer) -> tuple[float, float]:
         rest = Transfer(rest.terms[:1]) * Transfer.of(Term(1.0, -rest.terms[0].power))
     model = low_order(rest, 0 if len(poles) else 1)
     times = [T for T in (model.a1, *(1 / np.abs(poles[poles != 0]))) if T]
-    if model.delay > 1e-4 * min(times, default=0):
+    if model.delay > _NO_DELAY * min(times, default=0):
         return model.delay, model.delay
-    # A plant with no time constant at all, such as 1/s, leaves only the unit of time to go by.
-    times = times or list(1 / np.abs(TransferMatrix([[g]]).roots)) or [3.0]
+    # K/s is like a long lag of 1/K. A plain gain leaves only the unit of time to go by.
+    times = times or list(1 / np.abs(TransferMatrix([[g]]).roots))
+    times = times or [abs(model.gain) ** (-1 / len(poles)) if len(poles) else 3.0]
     return float(min(times)) / 3, 0.0

@@ -6,23 +6,17 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
 
-import numpy as np
-
 from autotune.analysis.loop import Weights
-from autotune.arrays import Array
-from autotune.controllers.base import Controller
-from autotune.controllers.forms import Settings, to_parallel
-from autotune.controllers.network import Network
-from autotune.controllers.pid import PID, TERMS
+from autotune.controllers.block import Block
 from autotune.errors import InputError, located
-from autotune.plant.expression import RESERVED, Expression, ExpressionMatrix, parse_matrix
+from autotune.plant.expression import RESERVED, Expression, ExpressionMatrix
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.model import Family, Model, Plant, Point, Range, butterworth
 from autotune.plant.transfer import Transfer, is_left
 from autotune.problem.goal import Goal
 from autotune.problem.scenario import Signals
-from autotune.problem.schema import overridden, plain_data, to_list, to_number
-from autotune.problem.tables import ControllerTable, PlantTable, ProblemTable, WeightsTable
+from autotune.problem.schema import overridden, plain_data
+from autotune.problem.tables import PlantTable, ProblemTable, WeightsTable
 
 FORMAT = 1
 
@@ -42,22 +36,33 @@ class Case:
             self.method, self.solver, self.retune = table.method, table.solver, table.retune
             self.family = self._family(table.plant)
             self.plant = self.family.nominal
-            outputs, inputs = self.plant.shape
-            self.inputs = _names(table.plant.inputs, "inputs", "u", inputs)
-            self.outputs = _names(table.plant.outputs, "outputs", "y", outputs)
+            self.inputs, self.outputs = list(self.plant.inputs), list(self.plant.outputs)
+            self.disturbances = list(self.plant.disturbances)
             self.weights = self._weights(table.weights) if table.weights else None
             if table.scenario:
                 with located("scenario"):
-                    table.scenario.check(
-                        Signals(self.inputs, self.outputs, self.plant.Gd.shape[1] if self.plant.Gd else 0)
-                    )
+                    table.scenario.check(Signals(self.inputs, self.outputs, self.disturbances))
             self.goal: Goal | None = None
-            if (goal := table.goal) and goal.model_fields_set:
+            if (goal := table.goal) and goal.model_fields_set - {"defaults"}:
                 with located("goal"):
                     signed = (goal.minimize or {}) | {k: -w for k, w in (goal.maximize or {}).items()}
                     self.goal = Goal.of(signed, goal.subject_to)
+            self.states_objective = bool(self.goal and self.goal.objective)
+            self.default_rules = (
+                goal.defaults if goal and goal.defaults is not None else not self.states_objective
+            )
+            self.block: Block | None = None
+            self.notes: list[str] = []
+            if table.block and table.block.model_fields_set:
+                with located("block"):
+                    self.block = table.block.block(self.plant, self.time_unit)
+                    self.notes, asked = table.block.assumptions(self.block)
+                    self.warnings += asked
+            self.in_service = table.controller
             with located("controller"):
-                self.controller = _controller(table.controller, self.plant) if table.controller else None
+                self.controller = (
+                    table.controller.controller(self.plant, self.block) if table.controller else None
+                )
 
     def changed(self, changes: Mapping[str, Any]) -> Case:
         """The case with dotted keys set, such as {"method.form": "PID"}. None removes a key."""
@@ -79,7 +84,7 @@ class Case:
             with located(key):
                 if rows > 1 and not columns and len(texts) == 1:  # a flat list: one disturbance
                     texts = [[text] for text in texts[0]]
-                matrix = ExpressionMatrix(texts, ranges)
+                matrix = ExpressionMatrix(texts, ranges, clean=True)
                 self.warnings += [f"{key}: {warning}" for warning in matrix.warnings]
                 shape = matrix.at(values).shape
                 if shape != (rows or shape[0], columns or shape[1]):
@@ -103,6 +108,11 @@ class Case:
         self.warnings += [
             f"plant.parameters: no expression uses {name}" for name in ranges if name not in used
         ]
+        disturbances = Gd.at(values).shape[1] if Gd else 0
+        if not Gd and (table.disturbances or table.disturbance_span):
+            raise InputError(
+                "plant: disturbances and disturbance_span belong to the columns of Gd; give a Gd"
+            )
         nominal = Plant(
             G.at(values),
             Gd.at(values) if Gd else None,
@@ -110,6 +120,11 @@ class Case:
             _each(table.output_span, "plant.output_span", outputs),
             self._filter(table),
             table.sample_time,
+            _each(table.noise, "plant.noise", outputs),
+            _names(table.inputs, "inputs", "u", inputs),
+            _names(table.outputs, "outputs", "y", outputs),
+            _names(table.disturbances, "disturbances", "d", disturbances),
+            _each(table.disturbance_span, "plant.disturbance_span", disturbances),
         )
         family = Family(nominal, ranges, models)
         _try_extremes(family)
@@ -163,45 +178,5 @@ def _each(values: list[Any] | None, key: str, count: int) -> list[Any] | None:
 
 def _names(names: list[str] | None, key: str, letter: str, count: int) -> list[str]:
     if names is not None and len(names) != count:
-        raise InputError(f"plant.{key}: G has {count} {key}, but {len(names)} names are given")
-    return names or [f"{letter}{k + 1}" if count > 1 else letter for k in range(count)]
-
-
-def _gains(table: ControllerTable, key: str, shape: tuple[int, int], absent: float = 0.0) -> Array:
-    given = getattr(table, key)
-    if given is None:
-        return np.full(shape, absent)
-    with located(key):
-        rows = [[to_number(value, infinite=key == "Ti") for value in to_list(row)] for row in to_list(given)]
-        flat = not any(isinstance(row, list) for row in to_list(given))
-        if flat and len(rows) == shape[0] == shape[1]:
-            return np.where(np.eye(len(rows)), np.array(rows), absent)
-        if [len(row) for row in rows] != [shape[1]] * shape[0]:
-            raise InputError(f"expected {shape[0]} by {shape[1]}: a row per plant input, a column per output")
-        return np.array(rows)
-
-
-def _controller(table: ControllerTable, plant: Plant) -> Controller:
-    given, unit, shape = table.model_fields_set, plant.gain_unit(table.units), plant.shape[::-1]
-    if table.K:
-        with located("K"):
-            K = parse_matrix(table.K)
-            if K.shape != shape or given != {"K"}:
-                raise InputError(f"it stands alone, with {shape[0]} rows and {shape[1]} columns")
-            return Network.feedback(K)
-    if given & set(TERMS):
-        if given & set(Settings._fields) or table.form in ("standard", "series"):
-            raise InputError('give either Kp, Ki and Kd, or Kc, Ti and Td with form = "standard" or "series"')
-        Kp, Ki, Kd = (unit * _gains(table, key, shape) for key in TERMS)
-        return PID(Kp, Ki, Kd, table.Tf, table.b, table.c)
-    if "Kc" not in given or table.form == "parallel":
-        raise InputError("give Kp, Ki and Kd; or Kc, Ti and Td with their form; or a transfer function K")
-    Kc, Ti, Td = _gains(table, "Kc", shape), _gains(table, "Ti", shape, np.inf), _gains(table, "Td", shape)
-    if Td.any() and not table.form:
-        raise InputError('with Td the two forms differ, so say form = "standard" or "series"')
-    gains = [
-        to_parallel(table.form or "standard", Settings(*element), table.Tf)
-        for element in zip(Kc.flat, Ti.flat, Td.flat, strict=True)
-    ]
-    Kp, Ki, Kd = unit * np.array(gains).T.reshape(3, *shape)
-    return PID(Kp, Ki, Kd, table.Tf, table.b, table.c)
+        raise InputError(f"plant.{key}: the plant has {count} {key}, but {len(names)} names are given")
+    return names or [f"{letter}{k + 1}" if count > 1 or letter == "d" else letter for k in range(count)]

@@ -6,6 +6,7 @@ import operator
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from autotune.analysis.metrics import METRICS
@@ -18,24 +19,35 @@ _UNITS = {"%": "%", "°": "degrees", "deg": "degrees", "degrees": "degrees"}
 
 
 class Quantity(NamedTuple):
-    """A metric, and which plants of the family it is taken over: worst, nominal or mean."""
+    """A metric, the plants that it is taken over (worst, nominal or mean), and any one `signal`."""
 
     name: str
     scope: str = "worst"
+    signal: str = ""
 
     @classmethod
     def parse(cls, text: str) -> Quantity:
-        scope = "worst"
-        if call := re.fullmatch(r"(\w+)\s*\((.*)\)", text.strip()):
-            scope, text = spelled("function", call[1], ("worst", "nominal", "mean")), call[2]
-        return cls(spelled("metric", text, METRICS), scope)
+        scope, signal, text = "worst", "", text.strip()
+        if call := re.fullmatch(r"(\w+)\s*\((.*)\)", text):
+            scope, text = spelled("function", call[1], ("worst", "nominal", "mean")), call[2].strip()
+        if picked := re.fullmatch(r"([\w -]+)\[\s*(.*\S)\s*\]", text):
+            text, signal = picked[1], picked[2]
+        name = spelled("metric", text, METRICS)
+        if signal and not METRICS[name].per:
+            raise InputError(f"{name} belongs to the whole plant, not to one output or loop")
+        return cls(name, scope, signal)
 
     @property
     def metric(self) -> Metric:
-        return METRICS[self.name]
+        return _metric(self.name, self.signal)
 
     def __str__(self) -> str:
-        return self.name if self.scope == "worst" else f"{self.scope}({self.name})"
+        return self.metric.name if self.scope == "worst" else f"{self.scope}({self.metric.name})"
+
+
+@lru_cache(maxsize=1024)
+def _metric(name: str, signal: str) -> Metric:
+    return METRICS[name].of_one(signal) if signal else METRICS[name]
 
 
 @dataclass(frozen=True)
@@ -54,6 +66,8 @@ class Constraint:
             if len(text) > 200:
                 raise InputError("it is longer than the limit of 200 characters")
             plain = text.replace("≤", "<=").replace("≥", ">=").replace("=<", "<=").replace("=>", ">=")
+            if re.fullmatch(r"\s*integrity\s*(\[.*\]\s*)?(==?\s*1\s*)?", plain, re.IGNORECASE):
+                text = plain = f"{plain.partition('=')[0].strip()} >= 1"
             parts = [part.strip() for part in re.split("([<>]=?)", plain)]
             if len(parts) != 3 or not all(parts):
                 raise InputError('write a metric, one of < <= > >=, and a number, as in "Ms <= 1.6"')

@@ -7,22 +7,33 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
 from importlib.metadata import EntryPoint, entry_points
-from typing import Any, ClassVar, Generic, TypeVar, cast
-
-import numpy as np
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 from autotune.arrays import rank
 from autotune.controllers.base import Controller
 from autotune.errors import InputError, located, unknown
-from autotune.plant.interaction import steady_gain, time_scale
+from autotune.plant.interaction import SINGULAR, loop_gain, steady_gain
 from autotune.problem.case import Case
+from autotune.problem.defaults import default_goal
 from autotune.problem.goal import Goal
 from autotune.problem.schema import Table, spelled, to_list, to_number
 from autotune.problem.space import Space, Values, Variable
 
 GROUP = "autotune.methods"
 _COMMON_OPTIONS = {"form", "freedom", "internal_model"}
+_TOWARDS_ZERO = (
+    1e4  # a bound of 0 on a variable that moves by ratios lies at least this far below its other one
+)
 OptionsT = TypeVar("OptionsT", bound=Table)
+
+
+class Structure(NamedTuple):
+    """One version of a problem. It replaces a simpler one that is feasible only if it gains this share."""
+
+    name: str
+    problem: Problem[Any]
+    must_gain: float = 0.0
+    caveat: str = ""  # a warning, if it is chosen
 
 
 class Problem(ABC, Generic[OptionsT]):
@@ -59,7 +70,7 @@ class Problem(ABC, Generic[OptionsT]):
             )
             if not isinstance(self._bounds, Mapping):
                 raise InputError("bounds: expected a table such as { lambda = [1, 20] }")
-        require_controllable(case)
+        require_controllable(case, self.integrates)
 
     @abstractmethod
     def variables(self) -> Sequence[Variable]:
@@ -78,23 +89,32 @@ class Problem(ABC, Generic[OptionsT]):
         return {}
 
     def default_goal(self) -> Goal:
-        """Set-point and load IAE in balance, under limits on Ms, noise gain and model error."""
-        (outputs, inputs), (closed, dead_time) = self.case.plant.spans, time_scale(self.G)
-        s = np.array([1j, 1e-6, 2j]) / (closed + dead_time)
-        gains = self.G(s) * inputs / outputs[:, None]
-        # A load reaches the output through the plant's gain near crossover, and is undone by its inverse.
-        load_weight = len(outputs) / np.abs(gains[0]).sum()
-        # Noise may be amplified some times more than control itself needs, up to twice the crossover.
-        needed = np.array([1, 1, 0.5]) / np.linalg.svd(gains, compute_uv=False)[:, -1]
-        noise = (10 if dead_time else 3) * needed.max()
-        rules, weights = ["Ms <= 1.6", f"noise_gain <= {noise:.4g}"], self.case.weights
-        if not dead_time:  # no real loop is without one, and nothing else may keep the gains finite
-            rules.append(f"delay_margin >= {closed / 20:.4g}")
-        if weights:
-            rules.append("mu_rp < 1" if weights.wp else "mu_rs < 1")
-        if len(outputs) > 1 and not (weights and weights.wp and weights.at_input):
-            rules.append("mu_gain < 1")
-        return Goal.of({"iae": 1, "iae_load": float(f"{load_weight:.4g}")}, rules, default=True)
+        """The objective where a problem states none, and the rules that then hold beside its own."""
+        return default_goal(self.case, self.integrates)
+
+    @property
+    def integrates(self) -> bool:
+        """Whether the controller has integral action."""
+        return True
+
+    def structures(self) -> list[Structure]:
+        """The versions of this problem to tune, simplest first."""
+        return [Structure("", self)]
+
+    def other_starts(self) -> list[Space]:
+        """The widest level again, from seeds that owe nothing to the rule."""
+        return []
+
+    @property
+    def rule_suits(self) -> bool:
+        """Whether the rule leads to the best design, so that other starts are only a last resort."""
+        return True
+
+    def names_any(self, *stems: str) -> bool:
+        """Whether [method] fixes or bounds a variable of one of these kinds."""
+        return any(
+            key.lower().partition("_")[0] in map(str.lower, stems) for key in (*self._fixed, *self._bounds)
+        )
 
     def fixed(self, name: str) -> float | None:
         """The value at which [method] fixes a variable, if it does."""
@@ -121,16 +141,28 @@ class Problem(ABC, Generic[OptionsT]):
                     raise InputError("expected [low, high]")
         else:
             return variable
-        if variable.by_ratio and variable.seed > 0 and ends[0] <= 0:
+        if variable.by_ratio and variable.seed > 0 and ends[0] == 0 < ends[1]:
+            ends[0] = min(variable.lower, ends[1] / _TOWARDS_ZERO)
+        if (
+            variable.by_ratio
+            and variable.seed > 0
+            and ends[0] <= 0
+            and not variable.name.startswith(("K", "PB"))
+        ):
             raise InputError(f"method.{key}: {variable.name} must be positive")
-        return variable.within(*ends)
+        if ends[1] < variable.least:
+            self.warnings.append(
+                f"method.{key}: a time under half a sample, {variable.least:g}, cannot be run as such"
+            )
+            return variable.within(*ends)
+        return variable.within(max(ends[0], variable.least) if variable.least else ends[0], ends[1])
 
     def confined(self, space: Space) -> Space:
         """The level, and those after it, with the fixed values and the bounds of [method]."""
         variables = [self._confine(variable) for variable in space.variables]
         touched = {new.name for old, new in zip(space.variables, variables, strict=True) if new is not old}
 
-        rescale = space.rescale
+        rescale, build, block = space.rescale, space.build, self.case.block
 
         def widen(values: Values) -> Space | None:
             wider = space.widen(values)
@@ -139,6 +171,7 @@ class Problem(ABC, Generic[OptionsT]):
         return replace(
             space,
             variables=variables,
+            build=(lambda values: block.installed(build(values))) if block else build,
             widen=widen,
             rescale=(lambda values: self.confined(rescale(values))) if rescale else None,
             basis=None if space.basis and touched & set(space.basis[0]) else space.basis,
@@ -173,15 +206,18 @@ def _naming(variable: str, keys: Mapping[str, Any]) -> str | None:
     return None
 
 
-def require_controllable(case: Case) -> None:
+def require_controllable(case: Case, integrates: bool = True) -> None:
     G = case.plant.G
     outputs, inputs = G.shape
     if outputs > inputs:
         raise InputError(f"plant.G: {inputs} inputs cannot hold {outputs} outputs at their set points")
-    if rank(steady_gain(G), 1e-9) < outputs:
+    if rank(steady_gain(G) if integrates else loop_gain(G), SINGULAR) < outputs:
         doubts = "".join(f" ({warning})" for warning in case.warnings if "for a dead time" in warning)
         fault = "G(0) is singular" if outputs > 1 else "G(0) is zero (singular)"
-        raise InputError(f"plant.G: {fault}, so no method can hold every output at its set point{doubts}")
+        remedy = '; without integral action (form = "P" or "PD"), imc_pid can still damp it' * integrates
+        raise InputError(
+            f"plant.G: {fault}, so no method can hold every output at its set point{doubts}{remedy}"
+        )
 
 
 @cache

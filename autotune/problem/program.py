@@ -32,6 +32,11 @@ class Evaluation(NamedTuple):
         return self.violation <= TOLERANCE
 
     @property
+    def merit(self) -> float:
+        """The objective, with a charge for breaking the rules."""
+        return self.objective + PENALTY * abs(self.objective) * max(self.violation, 0)
+
+    @property
     def rank(self) -> tuple[float, float]:
         """Smaller is better: feasible points by their objective, then the others by their violation."""
         return (0.0 if self.feasible else self.violation, self.objective)

@@ -25,11 +25,11 @@ _Listed = BeforeValidator(to_list)
 
 
 class Signals(NamedTuple):
-    """The names of a plant's inputs and outputs, and its number of disturbances."""
+    """The names of a plant's inputs, outputs and disturbances."""
 
     inputs: Sequence[str]
     outputs: Sequence[str]
-    disturbances: int
+    disturbances: Sequence[str]
 
 
 class EventTable(Table):
@@ -53,8 +53,9 @@ class EventTable(Table):
     def event(self, signals: Signals) -> Event:
         kind = next(kind for kind in KINDS if getattr(self, kind) is not None)
         given = getattr(self, kind)
-        numbers = [str(k + 1) for k in range(signals.disturbances)]
-        names = {"setpoint": signals.outputs, "load": signals.inputs, "disturbance": numbers}[kind]
+        names = {"setpoint": signals.outputs, "load": signals.inputs, "disturbance": signals.disturbances}[
+            kind
+        ]
         if not names:
             raise InputError("the plant has no Gd for a disturbance to act through; use load instead")
         if given.isdecimal() and given not in names:
@@ -130,4 +131,6 @@ class ScenarioTable(Table):
                     f"{name} starts at {value:g}, outside {low:g} to {high:g}; give its input_start"
                 )
         noise, output_start = self._each("noise", outputs), self._each("output_start", outputs)
+        if loop.plant.noise and "noise" not in self.model_fields_set:
+            noise = np.array(loop.plant.noise)
         return Scenario(duration, events, limits, noise, self.seed, start, output_start)

@@ -10,13 +10,16 @@ from operator import attrgetter
 
 import numpy as np
 
-from autotune.analysis.tangent import DifferenceTangent, PidTangent, Tangent
+from autotune.analysis.tangent import DIFFERENCE, DifferenceTangent, PidTangent, Tangent
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
 from autotune.controllers.pid import PID
+from autotune.controllers.sampled import as_run
 
 Values = Mapping[str, float]
 _REACH = 7.0  # the bound on a coordinate of a basis: about 500 times its scale
+_AT_BOUND = 2e-3  # in a coordinate; an interior-point solver stops about this far short
+_OFF = 0.1  # of its scale: a gain this small has been switched off
 
 
 class Unbuildable(Exception):
@@ -29,7 +32,8 @@ class Variable:
 
     Without a `scale` and with bounds of one sign, it moves by ratios. Otherwise `scale` is a change that
     matters, by default a quarter of the range. `inherent` bounds belong to the structure, so that
-    reaching one deserves no warning. Equal bounds fix the variable.
+    reaching one deserves no warning. `elastic` bounds only keep the search in hand, and are moved if
+    they get in its way. Equal bounds fix the variable.
     """
 
     name: str
@@ -38,16 +42,19 @@ class Variable:
     upper: float
     scale: float | None = None
     inherent: bool = False
+    elastic: bool = False
+    least: float = 0.0  # a time that the scan cannot go below, wherever elastic bounds are moved to
 
     def __post_init__(self) -> None:
         if not (self.lower <= self.seed <= self.upper and math.isfinite(self.upper - self.lower)):
             raise ValueError(f"{self.name}: the bounds must be finite and hold the seed, but got {self}")
 
     @classmethod
-    def around(cls, name: str, seed: float, ratio: float = 1000.0) -> Variable:
+    def around(cls, name: str, seed: float, ratio: float = 1000.0, least: float = 0.0) -> Variable:
         """A variable that keeps its sign, and may grow or shrink by `ratio`."""
-        low, high = sorted((seed / ratio, seed * ratio))
-        return cls(name, seed, low, high)
+        size = max(abs(seed), least)
+        low, high = sorted(math.copysign(end, seed) for end in (max(size / ratio, least), size * ratio))
+        return cls(name, math.copysign(size, seed), low, high, elastic=True, least=least)
 
     @property
     def by_ratio(self) -> bool:
@@ -55,7 +62,9 @@ class Variable:
 
     def within(self, lower: float, upper: float) -> Variable:
         scale = self.scale if not self.by_ratio or lower * upper > 0 else abs(self.seed)
-        return replace(self, seed=min(max(self.seed, lower), upper), lower=lower, upper=upper, scale=scale)
+        return replace(
+            self, seed=min(max(self.seed, lower), upper), lower=lower, upper=upper, scale=scale, elastic=False
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,28 +141,56 @@ class Space:
         out[is_free] = np.where(by_ratio, np.diag(seed * np.exp(z)), scales * np.cosh(z))
         return out
 
-    def tangent(self, z: Array, controller: Controller) -> Tangent:
-        """How the controller at z changes with the coordinates. The method writes no derivative."""
+    def tangent(self, z: Array, controller: Controller, sample_time: float) -> Tangent:
+        """How the controller at z, as it runs, changes with the coordinates.
+
+        The method writes no derivative.
+        """
+        controller = as_run(controller, sample_time)
         if isinstance(controller, PID) and self.pid_jacobian is not None:
             return PidTangent(controller, self.pid_jacobian @ self.slopes(z))
         pairs = []
-        for step in 2e-5 * np.eye(len(z)):
+        for step in DIFFERENCE * np.eye(len(z)):
             ends = []
             for end in (np.minimum(z + step, self.bounds[1]), np.maximum(z - step, self.bounds[0])):
                 try:
-                    ends.append((self.build(self.values(end)), end))
+                    ends.append((as_run(self.build(self.values(end)), sample_time), end))
                 except Unbuildable:
                     ends.append((controller, z))
             pairs.append((ends[0][0], ends[1][0], float((ends[0][1] - ends[1][1]).sum()) or 1.0))
         tangent = DifferenceTangent(pairs)
-        if isinstance(controller, PID):
+        if isinstance(controller, PID) and all(isinstance(end, PID) and end.uniform for end, _, _ in pairs):
             return PidTangent(controller, tangent.slopes(attrgetter("coefficients")))
         return tangent
 
     def stopped(self, values: Values) -> list[Variable]:
         """The variables that rest on a bound which is not inherent."""
         z = self.coordinates(values)
-        resting = np.minimum(z - self.bounds[0], self.bounds[1] - z) < 2e-3
+        resting = np.minimum(z - self.bounds[0], self.bounds[1] - z) < _AT_BOUND
         found = [v for v, at_bound in zip(self.free, resting, strict=True) if at_bound and not v.inherent]
         # A term that is switched off has simply turned out not to help.
-        return [v for v in found if abs(values[v.name]) >= 0.1 * (v.scale or 0)]
+        # Nor is it a surprise that a filter is as short as the scan allows.
+        return [
+            v
+            for v in found
+            if abs(values[v.name]) >= max(_OFF * (v.scale or 0), v.least * (1 + 2 * _AT_BOUND))
+        ]
+
+    def recentred(self, values: Values) -> Space:
+        """The level with its elastic bounds moved to lie around these values."""
+
+        def moved(variable: Variable) -> Variable:
+            value = values[variable.name]
+            if not variable.elastic:
+                return replace(variable, seed=value)
+            if variable.by_ratio:
+                ratio = math.sqrt(max(variable.upper / variable.lower, variable.lower / variable.upper))
+                return Variable.around(variable.name, value, ratio, variable.least)
+            growth = max(1.0, abs(value) / (variable.scale or abs(value)))
+            ends = sorted((variable.lower, variable.upper), key=abs)
+            low, high = sorted((ends[0] * (growth if ends[0] * ends[1] < 0 else 1), ends[1] * growth))
+            return replace(variable, seed=value, lower=low, upper=high, scale=(variable.scale or 0) * growth)
+
+        level = self.rescale(values) if self.rescale else self
+        variables = [moved(variable) for variable in level.variables]
+        return replace(level, variables=variables, rescale=None)

@@ -7,6 +7,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
 from autotune.errors import InputError
+from autotune.problem.block import BlockTable, Decimals, Digits, Form
+from autotune.problem.controller import ControllerTable
 from autotune.problem.scenario import ScenarioTable
 from autotune.problem.schema import (
     NonNegative,
@@ -82,6 +84,9 @@ class PlantTable(Table):
     output_span: _Spans | None = None
     measurement_filter: Annotated[FilterTable, _table("G"), BeforeValidator(_lag)] | None = None
     sample_time: NonNegative = 0.0
+    noise: Annotated[list[NonNegative], BeforeValidator(to_list)] | None = None
+    disturbances: Texts | None = None
+    disturbance_span: _Spans | None = None
     parameters: Annotated[_Parameters, Field(max_length=MAX_PARAMETERS)] = {}
     alternatives: Annotated[list[AlternativeTable], Field(max_length=MAX_ALTERNATIVES)] = []
 
@@ -100,6 +105,7 @@ class GoalTable(Table):
     minimize: _Sum | None = None
     maximize: _Sum | None = None
     subject_to: Texts = []
+    defaults: bool | None = None
 
 
 class SolverTable(Table):
@@ -108,24 +114,6 @@ class SolverTable(Table):
     time_limit: Positive | None = None
     trials: Annotated[int, Field(ge=1, le=100_000)] = 300
     polish: bool = False
-
-
-class ControllerTable(Table):
-    """Each gain is one number, a list for the diagonal, or a matrix."""
-
-    form: Literal["parallel", "standard", "series"] | None = None
-    Kp: Any = None
-    Ki: Any = None
-    Kd: Any = None
-    Kc: Any = None
-    Ti: Any = None
-    Td: Any = None
-    Tf: NonNegative = 0.0
-    b: Number = 1.0
-    c: Number = 1.0
-    units: Literal["engineering", "percent"] = "engineering"
-    K: TextMatrix | None = None
-    kind: Literal["pid"] = "pid"
 
 
 def _percent(value: object) -> float:
@@ -142,9 +130,9 @@ class RetuneTable(Table):
     ) = None
     freeze: Texts = []
     bounds: dict[str, Annotated[list[Number], Field(min_length=2, max_length=2)]] = {}
-    digits: Annotated[int, Field(ge=1, le=15)] | None = None
-    decimals: Annotated[int, Field(ge=0, le=15)] | None = None
-    form: Literal["parallel", "standard", "series"] | None = None
+    digits: Digits | None = None
+    decimals: Decimals | None = None
+    form: Form | None = None
     units: Literal["engineering", "percent"] | None = None
 
 
@@ -158,6 +146,7 @@ class ProblemTable(Table):
     method: Annotated[dict[str, Any], _table("name")] = {}
     goal: GoalTable | None = None
     solver: Annotated[SolverTable, _table("name")] = SolverTable.model_construct()
+    block: BlockTable | None = None
     controller: ControllerTable | None = None
     retune: RetuneTable = RetuneTable.model_construct()
     scenario: ScenarioTable | None = None

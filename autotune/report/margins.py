@@ -69,7 +69,7 @@ class Margins:
         """The range, widened to any margin outside it, as that of a resonance may be."""
         found = np.array([crossing.omega for each in self.crossings.values() for crossing in each])
         found = found[(low / 1e3 < found) & (found < 1e3 * high)]
-        return np.min(found / 3, initial=low), np.max(found * 3, initial=high)
+        return np.min(found / 3, initial=low), min(np.max(found * 3, initial=high), self.scene.loop.nyquist)
 
     @cached_property
     def omega(self) -> Array:

@@ -39,7 +39,7 @@ def _objective(result: Result) -> list[Block]:
     """The rows of the table of metrics that the goal minimizes or maximizes."""
     names = {*result.goal.get("minimize", {}), *result.goal.get("maximize", {})}
     section = summary.metrics_section(result)
-    rows = [row for row in section.rows if row[0].partition(" ")[0] in names]
+    rows = [row for row in section.rows if any(row[0] == n or row[0].startswith(f"{n} (") for n in names)]
     seeded = "seed" in section.header
     notes = ("The seed is the closed-form design that the search began from.",) * seeded
     return [section._replace(title="Objective", rows=rows, footnotes=notes)] if rows else []
@@ -53,7 +53,8 @@ def _settings(result: Result) -> list[Block]:
 
 
 def _settings_part(result: Result) -> Part:
-    signs = "The error is set point minus measurement, and gains are in the plant's own units."
+    signs = "The error is set point minus measurement"
+    signs += "." if result.case.block else ", and gains are in the plant's own units."
     failing = (
         "Settings that fail the check" if result.method == "check" else "Settings that fail: do not install"
     )
@@ -64,7 +65,9 @@ def _settings_part(result: Result) -> Part:
 def _metrics(result: Result) -> Section:
     """The table of metrics, with the meaning of each."""
     section = summary.metrics_section(result)
-    names = (row[0].partition(" ")[0].rstrip(")").rpartition("(")[2] for row in section.rows)
+    names = (
+        row[0].partition(" ")[0].rstrip(")").partition("[")[0].rpartition("(")[2] for row in section.rows
+    )
     meanings = [MEANINGS.get(name, "") for name in names]
     rows = [[name, meaning, *values] for (name, *values), meaning in zip(section.rows, meanings, strict=True)]
     return Section("", ["", "", *section.header[1:]], rows, 2)

@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from autotune.analysis.grids import band, distinct, fine_grid
 from autotune.analysis.metrics import METRICS
 from autotune.analysis.metrics.peaks import Mu, Peak
-from autotune.analysis.stability import around
 from autotune.arrays import Array, log_grid
 from autotune.report import canvas, summary
 from autotune.report.canvas import Chart
@@ -46,7 +45,8 @@ class Spectrum:
         peaks = self._metric.read(loop).peaks
         peaks = peaks[(low / 30 < peaks) & (peaks < 30 * high)]
         low, high = np.min(peaks / 2, initial=low), np.max(peaks * 2, initial=high)
-        parts = [log_grid(low, high, 50), around(loop.survey.resonances), peaks]
+        high = min(high, loop.nyquist)
+        parts = [log_grid(low, high, 50), loop.survey.sharp, peaks]
         if isinstance(self._metric, Peak) or loop.plant.shape == (1, 1):
             # These are cheap enough to follow sharp peaks, and the ripple of the dead times.
             parts += [log_grid(low, high, 160), fine_grid(loop).imag]

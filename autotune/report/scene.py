@@ -100,7 +100,9 @@ class Scene:
     def rules_on(self, metric: str) -> list[RuleCheck]:
         """The rules that bound this metric on each plant, or on the nominal one."""
         checks = ((check, Quantity.parse(check.metric)) for check in self.result.constraints)
-        return [check for check, quantity in checks if quantity.name == metric and quantity.scope != "mean"]
+        return [
+            check for check, quantity in checks if quantity.metric.name == metric and quantity.scope != "mean"
+        ]
 
 
 def time_label(unit: str) -> str:

@@ -10,9 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from autotune.analysis.laplace import TimeGrid
-from autotune.analysis.loop import Loop, Map, Sample
-from autotune.analysis.responses import COARSE, Response, Signal, most_points, ringing_points, whole_response
-from autotune.arrays import Array, product
+from autotune.analysis.loop import Loop
+from autotune.analysis.maps import Sample, Signal
+from autotune.analysis.responses import COARSE, Response, most_points, ringing_points, whole_response
+from autotune.arrays import Array
 from autotune.report import canvas
 from autotune.report.canvas import Chart, label
 from autotune.report.scene import Scene, time_label
@@ -20,12 +21,6 @@ from autotune.report.scene import Scene, time_label
 _ONE_FIGURE = 6  # signals; beyond that, outputs and inputs get a figure each
 _MOST_PANELS = 6  # a side; beyond that, each step gets one panel
 _SETTLED = 0.02
-
-
-def _disturbance_effort(sample: Sample) -> Map:
-    """From a disturbance to the controller's output."""
-    y = sample.disturbance().value
-    return Map(-product(sample.Ky, y), lambda: (-sample.Si, y))
 
 
 def _cleaned(y: Array) -> Array:
@@ -60,6 +55,7 @@ class Steps:
         self.scene, self.kind = scene, kind
         self.signals, self.outputs = [*case.outputs, *case.inputs], len(case.outputs)
         self.spanned = bool(case.plant.input_span or case.plant.output_span)
+        self._in_span = bool(case.plant.disturbance_span) if kind == "disturbance" else self.spanned
         self._maps: tuple[Signal, Signal]
         if kind == "setpoint":
             self._maps, self.titles = (
@@ -69,9 +65,8 @@ class Steps:
         elif kind == "load":
             self._maps, self.titles = (Sample.load, Sample.load_effort), [f"load on {u}" for u in case.inputs]
         else:
-            count = case.plant.Gd.shape[1] if case.plant.Gd else 0
-            self._maps = Sample.disturbance, _disturbance_effort
-            self.titles = [f"disturbance d{k + 1}" for k in range(count)]
+            self._maps = Sample.disturbance, Sample.disturbance_effort
+            self.titles = [f"disturbance {name}" for name in case.disturbances]
 
     def _curves(self, loop: Loop, fine: bool = True) -> Curves:
         grid = whole_response(loop, self._maps[0], COARSE).grid
@@ -80,8 +75,8 @@ class Steps:
             grid = TimeGrid(grid.lengths[0], grid.lengths[-1], points)
         y = np.concatenate([_cleaned(Response(loop, signal, grid).y) for signal in self._maps], axis=1)
         loop.forget()
-        # A disturbance has no span, so fractions of a span become percent only here.
-        return Curves(grid.t, y * (100 if self.spanned and self.kind == "disturbance" else 1))
+        # After a unit step without a span, fractions of a span become percent only here.
+        return Curves(grid.t, y * (100 if self.spanned and not self._in_span else 1))
 
     @cached_property
     def _nominal(self) -> list[Curves]:
@@ -219,7 +214,7 @@ class Steps:
             "load": ("Load steps", "added to each plant input; the inputs shown are the controller's part"),
             "disturbance": ("Disturbance steps", "in each disturbance of Gd"),
         }[self.kind]
-        size = "A step of 1 % of span" if self.spanned and self.kind != "disturbance" else "A unit step"
+        size = "A step of 1 % of span" if self._in_span else "A unit step"
         every, outputs, steps = range(len(self.signals)), self.outputs, len(self.titles)
         if not steps:
             return []

@@ -9,14 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from autotune.controllers.base import Controller
+from autotune.controllers.block import Block
 from autotune.controllers.forms import FORMULAS, from_parallel
 from autotune.controllers.network import Network, pid_of
 from autotune.controllers.pid import PID, TERMS
 from autotune.errors import InputError
+from autotune.exporting.settings import Labels, sheet
 from autotune.plant.matrix import TransferMatrix
 from autotune.problem.case import Case
 from autotune.problem.goal import Constraint, Goal, Quantity
 from autotune.result import Design, Result
+
+_SETTINGS = (*TERMS, "Kc", "PB", "Ti", "repeats", "Td", "Tf")
 
 
 class Section(NamedTuple):
@@ -65,7 +69,7 @@ def plant_section(case: Case) -> Section:
     plant, family = case.plant, case.family
     rows = _elements(plant.G, case.outputs, case.inputs)
     if plant.Gd:
-        rows += _elements(plant.Gd, case.outputs, [f"d{k + 1}" for k in range(plant.Gd.shape[1])])
+        rows += _elements(plant.Gd, case.outputs, case.disturbances)
     values = {name: r.nominal for name, r in family.parameters.items()}
     for name, G, _ in family.models[1:]:
         rows += [
@@ -77,8 +81,13 @@ def plant_section(case: Case) -> Section:
         rows.append(["measurement filter", str(plant.measurement_filter)])
     if plant.sample_time:
         rows.append(["sample time", f"{plant.sample_time:g} {case.time_unit}"])
-    if plant.input_span or plant.output_span:
-        spans = zip([*case.outputs, *case.inputs], np.concatenate(plant.spans), strict=True)
+    if plant.noise:
+        rows.append(
+            ["noise", ", ".join(f"{n} {size:g}" for n, size in zip(case.outputs, plant.noise, strict=True))]
+        )
+    if plant.input_span or plant.output_span or plant.disturbance_span:
+        names = [*case.outputs, *case.inputs, *case.disturbances]
+        spans = zip(names, np.concatenate([*plant.spans, plant.disturbance_span or []]), strict=False)
         rows.append(["spans", ", ".join(f"{name} {span:g}" for name, span in spans)])
     return Section("Plant" + f" (time in {case.time_unit})" * bool(case.time_unit), ["", ""], rows, 2)
 
@@ -135,10 +144,17 @@ def _pid_sections(pid: PID, case: Case, whole: bool) -> list[Section]:
     inputs = case.inputs if whole else [f"loop {k + 1}" for k in range(pid.shape[0])]
     used = [(i, j) for i, j in np.ndindex(pid.shape) if any(getattr(pid, term)[i, j] for term in TERMS)]
     paths = [f"{case.outputs[j]} -> {inputs[i]}" for i, j in used]
-    shared = [f"Tf = {figure(pid.Tf)} {case.time_unit}".strip()] * (len(terms) == 3)
-    if (pid.b, pid.c) != (1, 1):
+    shared = []
+    if len(terms) == 3:
+        ratios = dict.fromkeys(figure(abs(pid.Tf * pid.Kp[at] / pid.Kd[at]), 3) for at in used if pid.Kd[at])
         shared.append(
-            f"set-point weights b = {figure(pid.b)} on P" + f", c = {figure(pid.c)} on D" * (len(terms) == 3)
+            f"Tf = {figure(pid.Tf, 5)} {case.time_unit}".strip() + f", so Tf/Td = {', '.join(ratios)}"
+        )
+    if pid.b != 1 or (pid.c != 1 and len(terms) == 3):
+        on_measurement = ": the derivative acts on the measurement" * (pid.c == 0)
+        shared.append(
+            f"set-point weights b = {figure(pid.b)} on P"
+            + f", c = {figure(pid.c)} on D{on_measurement}" * (len(terms) == 3)
         )
     if case.plant.input_span or case.plant.output_span:
         shared.append("Gains are in engineering units. `autotune export` gives them in percent of span.")
@@ -182,7 +198,14 @@ def _wiring(network: Network) -> str:
 def settings_sections(controller: Controller, case: Case) -> list[Section]:
     """What to type in or build, with the form and the unit of every setting."""
     pid = pid_of(controller)
-    sections = _pid_sections(pid, case, whole=pid is controller or pid.shape == (1, 1)) if pid else []
+    sections = []
+    if pid and pid.used.any() and (case.block or not pid.uniform):
+        block = (case.block or Block()).holding(pid)
+        typed = sheet(controller, block, Labels.of(case))
+        title = f"Settings to type, {block.form} form: {FORMULAS[block.form]}"
+        sections = [Section(title, *typed.table(), 3, tuple(typed.remarks()))]
+    elif pid:
+        sections = _pid_sections(pid, case, whole=pid is controller or pid.shape == (1, 1))
     if isinstance(controller, Network):
         rows = [
             [name + f"[{i + 1},{j + 1}]" * (block.shape != (1, 1)), f"{source} -> {target}", str(block[i, j])]
@@ -216,7 +239,7 @@ def variables_section(result: Result) -> Section | None:
             for name, new in result.variables.items()
         ]
         return Section("Changes", ["", "before", "after", "change"], rows)
-    names = [name for name in {**seed, **result.variables} if name.partition("_")[0] not in (*TERMS, "Tf")]
+    names = [name for name in {**seed, **result.variables} if name.partition("_")[0] not in _SETTINGS]
     designs = {k: design for k, design in _compared(result).items() if design.variables}
     rows = [[name, *(figure(d.variables.get(name), 5) for d in designs.values())] for name in names]
     return Section("Variables", ["", *designs], rows) if rows else None

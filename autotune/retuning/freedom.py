@@ -1,23 +1,34 @@
-"""How far each setting may move, and where a search for new settings can start."""
+"""The settings in service: how far each may move, what that costs, and where a search starts."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from autotune.arrays import Array
 from autotune.controllers.base import Controller
+from autotune.controllers.block import Block
+from autotune.controllers.dials import Dials, network_dials, pid_dials
+from autotune.controllers.network import Network, pid_of
 from autotune.controllers.pid import PID
 from autotune.errors import InputError, located
 from autotune.problem.case import Case
 from autotune.problem.method import problem_for
 from autotune.problem.schema import spelled
 from autotune.problem.space import Space, Values, Variable
-from autotune.retuning.settings import Dials
+from autotune.problem.tables import RetuneTable
 
 _REACH = 1e4  # how many times its own size a setting may move, unless told
+_NEAR_ZERO = 0.02  # of a setting. Below this its change counts linearly, so that it can change sign
+_NO_CHANGE = 1e-4  # keeps the logarithm of the cost finite
+# Factors on all gains and on the integral and filter times: mild changes first, and drastic ones after the
+# rule.
+_MILD = ((1, 1), (0.5, 1), (0.5, 3), (0.2, 2), (2, 2), (-1, 1))
+_DRASTIC = ((0.05, 3), (0.01, 10), (5, 3), (-0.2, 2), (-0.02, 3))
 
 
 def _named(key: str, dials: Dials, case: Case) -> list[str]:
@@ -30,32 +41,6 @@ def _named(key: str, dials: Dials, case: Case) -> list[str]:
         members = [name for name, own in dials.loops.items() if own == loop]
         groups = {case.outputs[loop]: members, str(loop + 1): members} | groups
     return groups[spelled("setting or loop", key, groups)]
-
-
-def space_of(dials: Dials, case: Case) -> Space:
-    """The settings within the limits of [retune], seeded as near to those in service as that allows."""
-    options, limits = case.retune, {}
-    change = _REACH if options.max_change is None else options.max_change / 100
-    for name, old in dials.values.items():
-        floor = old / _REACH if name in dials.times and old > 0 else -np.inf
-        limits[name] = max(old - change * abs(old), floor), old + change * abs(old)
-    with located("retune.freeze"):
-        for name in (name for key in options.freeze for name in _named(key, dials, case)):
-            limits[name] = dials.values[name], dials.values[name]
-    with located("retune.bounds"):
-        for key, (low, high) in options.bounds.items():
-            for name in _named(key, dials, case):
-                limits[name] = max(limits[name][0], low), min(limits[name][1], high)
-                if limits[name][0] > limits[name][1]:
-                    raise InputError(
-                        f"{name} = {dials.values[name]:g} cannot be brought within {low:g} to {high:g}"
-                    )
-    asked = options.max_change is not None or bool(options.bounds)  # then reaching a bound is no surprise
-    variables = [
-        Variable(name, old, old, old, abs(old) / 2, asked).within(*limits[name])
-        for name, old in dials.values.items()
-    ]
-    return Space(variables, dials.build)
 
 
 def on_one_side(space: Space, start: Values) -> Space:
@@ -71,33 +56,117 @@ def on_one_side(space: Space, start: Values) -> Space:
     return replace(space, variables=variables)
 
 
-def _scaled(dials: Dials, gains: float, times: float) -> Values:
-    """All gains multiplied by `gains`, and integral action and filters slowed by `times`."""
-    factors = {"Ki": gains / times, "Td": 1.0}
-    return {
-        name: old * factors.get(name[:2], times if name in dials.times else gains)
-        for name, old in dials.values.items()
-    }
+def _terms(case: Case, own: bool) -> Block:
+    """The form and units of the numbers to change, from [retune], [block] or [controller]."""
+    options, table = case.retune, case.in_service
+    block = case.block or (
+        table.terms(case.plant, None) if own and table and not table.K else Block("parallel")
+    )
+    if options.form and options.form != block.form:
+        if block.restricts and case.block:
+            raise InputError(f"form: [block] is in {block.form} form; leave one of them out")
+        block = replace(block, form=options.form)
+    if options.units and (options.units == "percent") != (block.gain != "units"):
+        gain = "span" if options.units == "percent" else "units"
+        block = replace(block, gain=gain, unit=case.plant.gain_unit(options.units))
+    if options.digits is not None or options.decimals is not None:
+        block = replace(block, digits=options.digits, decimals=options.decimals)
+    return block
 
 
-def _by_rule(dials: Dials, case: Case, pid: PID) -> Iterator[Values]:
-    """The closed-form PI rules that suit the controller's pattern of gains."""
-    used = (pid.Kp != 0) | (pid.Ki != 0)
-    methods = [{"name": "imc_pid"}, {"name": "gimc", "mask": used.astype(int).tolist()}]
-    for method in methods[:: -1 if dials.coupled else 1]:
-        with suppress(InputError):
-            level = problem_for(case.changed({"method": {**method, "form": "PI"}})).first_level
-            rule = level.build(level.seed)
-            assert isinstance(rule, PID) and dials.read
-            yield {
-                name: new if np.isfinite(new) else dials.values[name]
-                for name, new in dials.read(rule).items()
-            }
+@dataclass(frozen=True, eq=False)
+class Freedom:
+    case: Case
+    controller: Controller
+    block: Block
+    dials: Dials
 
+    @classmethod
+    def of(cls, case: Case, controller: Controller, own: bool, variables: Mapping[str, float]) -> Freedom:
+        """`own` says that the controller is the case's.
 
-def starts(dials: Dials, case: Case, controller: Controller) -> Iterator[Values]:
-    """The settings in service, then other places to come from in case those are unstable."""
-    yield from (_scaled(dials, *by) for by in ((1, 1), (0.5, 1), (0.5, 3), (0.2, 2), (2, 2), (-1, 1)))
-    if isinstance(controller, PID):
-        yield from _by_rule(dials, case, controller)
-    yield from (_scaled(dials, *by) for by in ((0.05, 3), (0.01, 10), (5, 3), (-0.2, 2), (-0.02, 3)))
+        `variables` name the filter times of one without a PID.
+        """
+        block, table = _terms(case, own), case.in_service
+        if block.gain != "units" and not (isinstance(controller, PID) or case.block):
+            raise InputError('only a plain PID has gains in "percent"')
+        if pid_of(controller):
+            unsigned = bool(case.block or (own and table and table.action is not None))
+            return cls(case, controller, block, pid_dials(controller, block, unsigned=unsigned))
+        assert isinstance(controller, Network)
+        return cls(case, controller, block, network_dials(controller, variables))
+
+    @cached_property
+    def space(self) -> Space:
+        """The settings within the limits of [retune], seeded as near to those in service as that allows."""
+        return self._within(self.case.retune)
+
+    @cached_property
+    def uncapped(self) -> Space:
+        return self._within(RetuneTable())
+
+    @property
+    def capped(self) -> bool:
+        options = self.case.retune
+        return options.max_change is not None or bool(options.freeze or options.bounds)
+
+    def _within(self, options: RetuneTable) -> Space:
+        dials, case, limits = self.dials, self.case, {}
+        change = _REACH if options.max_change is None else options.max_change / 100
+        for name, old in dials.values.items():
+            floor = old / _REACH if name in dials.times and old > 0 else -np.inf
+            limits[name] = max(old - change * abs(old), floor), old + change * abs(old)
+        with located("retune.freeze"):
+            for name in (name for key in options.freeze for name in _named(key, dials, case)):
+                limits[name] = dials.values[name], dials.values[name]
+        with located("retune.bounds"):
+            for key, (low, high) in options.bounds.items():
+                for name in _named(key, dials, case):
+                    limits[name] = max(limits[name][0], low), min(limits[name][1], high)
+                    if limits[name][0] > limits[name][1]:
+                        raise InputError(
+                            f"{name} = {dials.values[name]:g} cannot be brought within {low:g} to {high:g}"
+                        )
+        asked = options.max_change is not None or bool(options.bounds)  # then reaching a bound is no surprise
+        variables = [
+            Variable(name, old, old, old, abs(old) / 2, asked).within(*limits[name])
+            for name, old in dials.values.items()
+        ]
+        return Space(variables, dials.build)
+
+    def distance(self, x: Array) -> tuple[float, Array]:
+        """The sum of the squared logarithms of the ratios, so that halving costs what doubling does."""
+        knee = _NEAR_ZERO * np.array(list(self.dials.values.values()))
+        change = np.arcsinh(x / knee) - np.arcsinh(1 / _NEAR_ZERO)
+        return float(change @ change + _NO_CHANGE), 2 * change / knee / np.hypot(1, x / knee)
+
+    def _scaled(self, gains: float, times: float) -> Values:
+        """All gains multiplied by `gains`, and integral action and filters slowed by `times`."""
+        factors = {"Ki": gains / times, "Td": 1.0, "PB": 1 / gains, "repeats": 1 / times}
+        return {
+            name: old * factors.get(name.partition("_")[0], times if name in self.dials.times else gains)
+            for name, old in self.dials.values.items()
+        }
+
+    def _by_rule(self, pid: PID) -> Iterator[Values]:
+        """The closed-form PI rules that suit the controller's pattern of gains."""
+        dials = self.dials
+        methods = [{"name": "imc_pid"}, {"name": "gimc", "mask": pid.used.astype(int).tolist()}]
+        for method in methods[:: -1 if dials.coupled else 1]:
+            with suppress(InputError):
+                level = problem_for(self.case.changed({"method": {**method, "form": "PI"}})).first_level
+                rule = level.build(level.seed)
+                assert isinstance(rule, PID) and dials.read
+                found = dials.read(rule)
+                usable = {
+                    n: new for n, new in found.items() if np.isfinite(new) and (new or n not in dials.times)
+                }
+                yield dials.values | usable
+
+    def starts(self, *first: Values) -> Iterator[Values]:
+        """`first`, the settings in service, and then other places to come from in case those are unstable."""
+        yield from first
+        yield from (self._scaled(*by) for by in _MILD)
+        if isinstance(self.controller, PID):
+            yield from self._by_rule(self.controller)
+        yield from (self._scaled(*by) for by in _DRASTIC)

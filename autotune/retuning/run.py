@@ -1,154 +1,114 @@
-"""`retune`: the smallest relative change of the settings that meets the goal."""
+"""`retune`: the smallest change of the settings that meets the goal."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
-from autotune.analysis.loop import Sample
-from autotune.arrays import Array, norm
 from autotune.controllers.base import Controller
-from autotune.controllers.pid import PID
-from autotune.errors import InputError, located
-from autotune.plant.interaction import time_scale
+from autotune.controllers.network import pid_of
+from autotune.errors import located
 from autotune.problem.case import Case
+from autotune.problem.defaults import default_goal
 from autotune.problem.goal import Constraint, Goal
 from autotune.problem.method import problem_for, require_controllable
-from autotune.problem.space import Space, Values
 from autotune.result import Result
-from autotune.retuning.freedom import on_one_side, space_of, starts
-from autotune.retuning.rounding import rounded
-from autotune.retuning.settings import dials_of
+from autotune.retuning.freedom import Freedom
+from autotune.retuning.searching import keeping_control, within_reach
 from autotune.tuning.best import Designs
 from autotune.tuning.context import require_fit, working_on
-from autotune.tuning.optimizer import optimize
-from autotune.tuning.relaxing import relaxed
 from autotune.tuning.results import conclude
-from autotune.tuning.search import Search
+from autotune.tuning.rounding import round_best
 from autotune.tuning.task import Task
-from autotune.tuning.verdict import Verdict, require_applicable
-from autotune.tuning.watch import Halt, Watch
+from autotune.tuning.verdict import Verdict, applicable, require_applicable
+from autotune.tuning.watch import Watch
 
 _REMEDY = "freeing more settings, or `autotune tune` for a new structure"
 
 
-def _goal(case: Case) -> Goal:
+def _goal(case: Case, controller: Controller) -> Goal:
     """The case's rules, or the default ones; and an objective only within a largest change."""
-    given = case.goal or Goal({})
+    given, pid = case.goal or Goal({}), pid_of(controller)
     optimizing = case.retune.max_change is not None
-    if given.constraints and (given.objective or not optimizing):
-        return given if optimizing else Goal({}, given.constraints)
-    default = problem_for(case).default_goal()
-    rules = given.constraints or (() if optimizing and given.objective else default.constraints)
-    return Goal(given.objective or default.objective if optimizing else {}, rules)
-
-
-def _keep_integral_action(case: Case, controller: Controller) -> tuple[Constraint, ...]:
-    """A rule that the controller in service meets, and that keeps the new one from the edge of stability.
-
-    As integral action fades in some direction, a pole creeps up to s = 0 while Ms and the margins stay
-    fine. The nearest stable design would often be right there.
-    """
-    time = sum(time_scale(case.plant.seen))
-    s = np.array([1e-7, 2e-7], dtype=complex) / time
-    near, far = norm(Sample(case.plant, controller, s).S) / s.real
-    if not near < 1.5 * far:
-        return ()
-    return (Constraint.parse(f"low_frequency_error <= {10 * max(near, time):.3g}", default=True),)
-
-
-def _search(designs: Designs, space: Space, origins: Iterator[Values], coupled: bool) -> None:
-    inside = (
-        {v.name: float(np.clip(start[v.name], v.lower, v.upper)) for v in space.variables}
-        for start in origins
-    )
-    usable = (start for start in inside if Search.at(designs.task, space, start))
-    tried = False
-    try:
-        # The nearest feasible design from one side need not be the nearest of all.
-        for start in islice(usable, 2 if len(space.free) <= 12 else 1):
-            optimize(designs, space if coupled else on_one_side(space, start), start)
-            tried = True
-    except Halt:
-        pass
-    if not tried:
-        optimize(designs, space, space.seed)
+    rules, objective = given.constraints, given.objective if optimizing else {}
+    # An objective that is not optimized leaves nothing to aim for but the default rules.
+    wants_rules = not rules and (case.default_rules or (case.states_objective and not optimizing))
+    if wants_rules or (optimizing and not objective):
+        integrates = not pid or bool(pid.Ki.any())
+        default = problem_for(case).default_goal() if integrates else default_goal(case, integrates)
+        rules = applicable(case, default, controller).constraints if wants_rules else rules
+        objective = objective or (default.objective if optimizing else {})
+    return Goal(objective, rules)
 
 
 def retune(
     case: Case,
-    controller: Controller | None = None,
-    variables: Mapping[str, float] | None = None,
+    given: Controller | Result | None = None,
     watch: Watch | None = None,
 ) -> Result:
-    """`variables` are those of the result that the controller came from; they name its filter times."""
-    watch, options = watch or Watch(), case.retune
+    """Retune the `given` controller, or else the case's own."""
+    watch = watch or Watch()
     watch.time_limit = case.solver.time_limit
     with working_on(case):
-        table = case.data.get("controller", {}) if controller is None else {}
-        controller, goal = require_fit(case, controller), _goal(case)
-        require_controllable(case)
+        controller = require_fit(case, given)
+        pid, goal = pid_of(controller), _goal(case, controller)
+        require_controllable(case, not pid or bool(pid.Ki.any()))
         require_applicable(case, goal, controller)
         with located("retune"):
-            form = options.form or table.get("form", "standard" if "Kc" in table else "parallel")
-            units = options.units or table.get("units", "engineering")
-            if units == "percent" and not isinstance(controller, PID):
-                raise InputError('only a plain PID has gains in "percent"')
-            dials = dials_of(controller, form, case.plant.gain_unit(units), variables or {})
-        space, old = space_of(dials, case), np.array(list(dials.values.values()))
-
-        def distance(x: Array) -> tuple[float, Array]:
-            # The small constant keeps the logarithm of the cost finite at no change.
-            return float(((x / old - 1) ** 2).sum() + 1e-4), 2 * (x / old - 1) / old
-
-        guard = _keep_integral_action(case, controller)
-        guarded = Goal(goal.objective, goal.constraints + guard)
-        designs = Designs(Task(case, guarded, watch, None if goal.objective else distance))
-        first = designs.verify(space, space.seed)
-        before = first.verdict if space.seed == dials.values else Verdict(case, guarded, controller)
-        warnings: list[str] = []
-        if before is first.verdict and before.complete().feasible and not goal.objective:
-            watch.stop = "nothing to change"
-        elif case.solver.name == "none":
-            watch.stop = "not started"
-        else:
-            _search(designs, space, starts(dials, case, controller), dials.coupled)
-            if designs.needs_relaxing:
-                designs, warnings = relaxed(designs)
-            if options.digits is not None or options.decimals is not None:
-                exact = designs.best.verdict.feasible
-                designs.verified = rounded(designs, space, options) + [first] * (before is first.verdict)
-                if exact and not designs.best.verdict.feasible:
-                    warnings.append("the goal can be met, but not after rounding; allow more digits")
-        result = conclude(designs, "retune", before.complete().design(dials.values), warnings, _REMEDY)
-    notes = ["The settings under Changes are in percent of span."] * (units == "percent")
-    notes += ["No rules were given, so these are the default ones."] * any(
-        rule.default for rule in goal.constraints
-    )
-    result = replace(result, notes=[*notes, *result.notes])
-    return _annotated(result, np.array(list(result.variables.values())) / old - 1, guarded=bool(guard))
+            freedom = Freedom.of(
+                case, controller, given is None, given.variables if isinstance(given, Result) else {}
+            )
+        designs = Designs(Task(case, goal, watch, None if goal.objective else freedom.distance))
+        first = designs.verify(freedom.space, freedom.space.seed)
+        allowed = freedom.space.seed == freedom.dials.values
+        before = first.verdict if allowed else Verdict(case, goal, controller)
+        warnings, guard = list[str](), None
+        if allowed and before.complete().feasible and not goal.objective:
+            designs.task.stop = "nothing to change"
+        elif case.solver.name != "none":
+            designs, warnings = within_reach(designs, freedom)
+            designs, guard = keeping_control(designs, freedom)
+            if freedom.block.rounds:
+                warnings += round_best(designs, freedom.block, lambda best: (freedom.space, best.values))
+                if allowed:
+                    designs.verify(first.space, first.values)
+        result = conclude(
+            designs, "retune", before.complete().design(freedom.dials.values), warnings, _REMEDY
+        )
+    return _explained(result, freedom, goal, guard)
 
 
-def _annotated(result: Result, changes: Array, guarded: bool) -> Result:
-    """The result with the size of its change, and without the guard unless that has shaped the answer."""
+def _explained(result: Result, freedom: Freedom, goal: Goal, guard: Constraint | None) -> Result:
+    """The result with the size of its change, and with what was assumed or left aside."""
+    case, old = result.case, freedom.dials.values
+    ratios = np.array([result.variables[name] / value for name, value in old.items()])
     notes = [
         "The controller already meets the goal, so nothing was changed."
         if result.feasible
         else "Nothing was changed."
     ]
-    if changes.any():
-        largest, typical = 100 * np.abs(changes).max(), 100 * np.sqrt((changes**2).mean())
-        notes = [f"The largest change is {largest:.3g} %, and the root mean square {typical:.3g} %."]
-    if guarded and result.constraints[-1].metric == "low_frequency_error":
-        *others, guard = result.constraints
-        if guard.active or guard.met != result.stable:
-            notes.append(
-                "The limit on low_frequency_error is added to keep integral action in every direction."
-            )
-        else:
-            goal = {**result.goal, "subject_to": [check.rule for check in others]}
-            result = replace(result, constraints=others, goal=goal)
-    return replace(result, notes=[*notes, *result.notes])
+    if (ratios != 1).any():
+        largest = ratios[np.argmax(np.abs(np.log(np.abs(ratios) + 1e-300)))]
+        notes = [f"The largest change is {100 * (largest - 1):+.3g} %."]
+    if guard:
+        notes.append(
+            f"The limit on {guard.quantity} is added to keep half of the control that the plant allows."
+        )
+    if freedom.block.gain != "units":
+        notes.append("The settings under Changes are in percent of span.")
+    if any(rule.default for rule in goal.constraints):
+        notes.append("No rules were given, so these are the default ones.")
+    warnings = []
+    if (ratios < 0).any() and not freedom.dials.coupled:
+        changed = ", ".join(name for name, ratio in zip(old, ratios, strict=True) if ratio < 0)
+        warnings.append(
+            f"reversed action: {changed} changes sign, so check the model's sign against the plant first"
+        )
+    if case.goal and case.goal.objective and not goal.objective:
+        warnings.append(
+            f"the objective ({case.goal.objective_text()}) was not used, since retune looks for "
+            "the smallest change; "
+            "add --max-change to optimize it within that change, or use `autotune tune`"
+        )
+    return replace(result, notes=[*notes, *result.notes], warnings=[*result.warnings, *warnings])

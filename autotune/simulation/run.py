@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from autotune.analysis.sampled import hidden_modes, windup_model
+from autotune.analysis.integrity import windup_model
+from autotune.analysis.loop import Loop
+from autotune.analysis.sampled import hidden_modes
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
 from autotune.controllers.discrete.limits import Limits
@@ -50,7 +52,9 @@ def run(
         raise InputError("the controller does not have the plant's number of inputs and outputs")
     shield = None
     if np.isfinite(scenario.limits).any():
-        shield = windup_model(plant, controller, plant.sample_time or scenario.duration / FIRST_STEPS / 16)
+        shield = windup_model(
+            Loop(plant, controller), plant.sample_time or scenario.duration / FIRST_STEPS / 16
+        )
 
     def once(step: float, every: int) -> Trace:
         discrete = discretize(controller, plant.sample_time or step, shield)
@@ -80,7 +84,7 @@ def _steps_per_sample(duration: float, sample_time: float) -> int:
 
 def _can_jump(plant: Plant, controller: Controller) -> bool:
     pid = pid_of(controller)
-    impulses = bool(pid and pid.Kd.any() and not pid.Tf)
+    impulses = bool(pid and not pid.shortest_filter)
     return any(g.relative_degree <= impulses for row in with_disturbances(plant).rows for g in row)
 
 

@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from autotune.analysis.loop import Loop, Sample
+from autotune.analysis.loop import Loop
+from autotune.analysis.maps import Sample
 from autotune.analysis.responses import COARSE, whole_response
 from autotune.plant.model import Plant
 from autotune.simulation.scenario import Event
@@ -44,7 +45,8 @@ def standard_events(plant: Plant, spacing: float) -> tuple[Event, ...]:
         ("setpoint", k, _SHARE * plant.output_span[k] if plant.output_span else 1.0) for k in range(outputs)
     ]
     if plant.Gd:
-        steps += [("disturbance", k, 1.0) for k in range(plant.Gd.shape[1])]
+        spans = plant.disturbance_span
+        steps += [("disturbance", k, _SHARE * spans[k] if spans else 1.0) for k in range(plant.Gd.shape[1])]
     else:
         steps += [
             ("load", k, _SHARE * plant.input_span[k] if plant.input_span else 1.0) for k in range(inputs)

@@ -4,12 +4,9 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
-from autotune.analysis.grids import band
+from autotune.analysis.diagnosis import causes
 from autotune.analysis.loop import Loop
-from autotune.controllers.pid import PID, TERMS
-from autotune.plant.interaction import steady_gain
+from autotune.controllers.network import pid_of
 from autotune.tuning.best import Designs
 from autotune.tuning.verdict import Verdict
 
@@ -21,20 +18,13 @@ def _plant_text(plant: dict[str, float | str]) -> str:
     return ", ".join(f"{k} = {v}" if isinstance(v, str) else f"{k} = {v:.6g}" for k, v in plant.items())
 
 
-def _sign_hint(verdict: Verdict) -> str:
-    G, pid = verdict.case.plant.G, verdict.controller
-    if not (isinstance(pid, PID) and G.shape == (1, 1)) or G.unstable_poles.any():
-        return ""
-    wrong = bool(steady_gain(G).item() * (pid.Ki.item() or pid.Kp.item()) < 0)
-    return "; the controller's gain must have the sign of the plant's" * wrong
-
-
 def on_verdict(verdict: Verdict) -> list[str]:
     """Each way in which the controller fails."""
     family = verdict.case.family
     if verdict.unstable_at is not None:
         where = f" for the plant with {_plant_text(family.describe(verdict.unstable_at))}" * family.uncertain
-        return [f"the closed loop is unstable{where}{_sign_hint(verdict)}"]
+        reasons = causes(Loop(family.at(verdict.unstable_at), verdict.controller))
+        return ["; ".join([f"the closed loop is unstable{where}", *reasons])]
     found = []
     for rule in verdict.broken:
         value = verdict.value(rule.quantity)
@@ -51,30 +41,18 @@ def on_verdict(verdict: Verdict) -> list[str]:
 
 def on_design(verdict: Verdict) -> list[str]:
     """What is worth knowing about a stable design, though no rule asks for it."""
-    case, pid, found = verdict.case, verdict.controller, []
-    if (
-        verdict.stable
-        and case.plant.sample_time
-        and case.plant.sample_time * band(Loop(case.plant, pid)).high > 1
-    ):
-        found.append(
-            "The sample time is long for this loop. Stability is exact, but the metrics treat "
-            "sampling as half a sample of dead time; simulate to confirm them."
-        )
-    if not (verdict.stable and isinstance(pid, PID)):
-        return found
-    if (
-        pid.shape == (1, 1)
-        and pid.b == 1
-        and verdict.design({}).metrics.get("overshoot", 0) > _HIGH_OVERSHOOT
-    ):
+    pid, step, found = pid_of(verdict.controller), verdict.case.plant.sample_time, []
+    if not (verdict.stable and pid):
+        return []
+    if pid.shortest_filter < step / 2:
+        found.append(f"The derivative filter is under half a sample, so it is judged as {step / 2:.4g}.")
+    weighable = (
+        pid is verdict.controller and pid.shape == (1, 1) and getattr(verdict.case.block, "b", None) is None
+    )
+    if weighable and pid.b == 1 and verdict.design({}).metrics.get("overshoot", 0) > _HIGH_OVERSHOOT:
         found.append(
             'A set-point weight b below 1 would cut the overshoot; `tune` finds one with method.b = "tune".'
         )
-    for k, name in enumerate(case.inputs) if min(pid.shape) > 1 and case.plant.G.stable else ():
-        working = (np.arange(pid.shape[0]) != k)[:, None]
-        if not Loop(case.plant, pid.replace(**{term: getattr(pid, term) * working for term in TERMS})).stable:
-            found.append(f"If {name} saturates or is put in manual, the other loops are unstable.")
     return found
 
 
@@ -91,7 +69,7 @@ def on_search(designs: Designs, remedy: str) -> list[str]:
             if verdict.goal.objective[quantity] > 0 and not math.isfinite(verdict.value(quantity))
         ]
     stopped = {variable.name: best.values[variable.name] for variable in best.space.stopped(best.values)}
-    if verdict.feasible and not any(check.active for check in verdict.checks()) and set(stopped) <= {"Tf"}:
+    if verdict.feasible and not best.held_by_rule and set(stopped) <= {"Tf"}:
         stopped = designs.bounded | stopped
     if list(stopped) == ["Tf"]:
         found.append(

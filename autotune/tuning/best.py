@@ -37,11 +37,22 @@ class Candidate:
         return math.inf if math.isnan(total) else total
 
     @property
+    def excess(self) -> float:
+        """How far the worst rule is broken, relative to its limit."""
+        return max(map(self.verdict.excess, self.verdict.broken), default=0.0)
+
+    @property
+    def on_own_bound(self) -> bool:
+        return any(variable.elastic for variable in self.space.stopped(self.values))
+
+    @property
+    def held_by_rule(self) -> bool:
+        return any(check.active for check in self.verdict.checks())
+
+    @property
     def rank(self) -> tuple[bool, bool, float, float]:
         """Smaller is better: feasible designs by their objective, then stable ones by their worst rule."""
-        verdict = self.verdict
-        excess = max(map(verdict.excess, verdict.broken), default=0.0)
-        return not verdict.stable, not verdict.feasible, excess, self.objective
+        return not self.verdict.stable, not self.feasible, self.excess, self.objective
 
 
 @dataclass
@@ -60,9 +71,15 @@ class Designs:
 
     @property
     def needs_relaxing(self) -> bool:
-        """Whether the best design breaks a default rule, and there is time left to do something about it."""
-        verdict = self.best.verdict
-        return verdict.stable and any(rule.default for rule in verdict.broken) and not self.task.watch.halted
+        """Whether the best design fails a goal with default rules, and those may still give way."""
+        task, best = self.task, self.best
+        searching = task.case.solver.name != "none" and not task.watch.halted
+        return (
+            searching
+            and best.verdict.stable
+            and not best.feasible
+            and any(r.default for r in task.goal.constraints)
+        )
 
     def verify(self, space: Space, values: Values) -> Candidate:
         self.verified.append(Candidate.of(self.task, space, values))

@@ -13,6 +13,7 @@ import numpy as np
 from autotune.controllers.base import Controller
 from autotune.errors import InputError, located
 from autotune.problem.case import Case
+from autotune.result import Result
 
 
 @cache
@@ -34,8 +35,18 @@ def working_on(case: Case) -> Iterator[None]:
         yield
 
 
-def require_fit(case: Case, controller: Controller | None) -> Controller:
-    """The given controller, or else the case's own, provided that it fits the plant."""
+def require_fit(case: Case, controller: Controller | Result | None) -> Controller:
+    """The given controller, or else the case's own, provided that it fits the plant.
+
+    One from elsewhere is taken as it would run in the case's block, and as rounded as that block needs.
+    """
+    if isinstance(controller, Result):
+        foreign, controller = (
+            controller.case.data.get("block") != case.data.get("block"),
+            controller.controller,
+        )
+    else:
+        foreign = controller is not None and controller is not case.controller
     controller = controller or case.controller
     if controller is None:
         raise InputError(
@@ -46,4 +57,4 @@ def require_fit(case: Case, controller: Controller | None) -> Controller:
         raise InputError(
             "the controller is for {} inputs and {} outputs, but the plant has {} and {}".format(*sizes)
         )
-    return controller
+    return case.block.rounded(case.block.installed(controller)) if case.block and foreign else controller

@@ -26,6 +26,10 @@ _SPARE = 1e-3  # verified slack in a rule at which the solver stopped: the grids
 _MARGIN_GROWTH, _MOST_MARGIN = 8, 0.2  # so that one odd verdict cannot push the solver far inside a rule
 
 
+class NewRule(Exception):
+    """Verification found a lazy rule broken, which the solver must respect from now on."""
+
+
 class Round(NamedTuple):
     """One solve and its verdict."""
 
@@ -34,17 +38,15 @@ class Round(NamedTuple):
     feasible: bool  # as verified
     objective: float  # as verified
     near: bool  # the solver finished close to its start
-    converged: bool
     held_back: bool  # by a rule that verification finds has room
-    on_bound: bool
 
 
 def solve(search: Search, z: Array, solvers: Sequence[Solver], effort: float, near: bool = False) -> Array:
     """Run the solvers one after another."""
-    watch = search.task.watch
+    task = search.task
     for solver in solvers:
-        watch.solvers[solver.name] = None
-        z, watch.stop = solver.solve(search, z, effort, near)
+        task.watch.solvers[solver.name] = None
+        z, task.stop = solver.solve(search, z, effort, near)
     return z
 
 
@@ -55,20 +57,20 @@ def finished(last: Round, first: bool) -> bool:
         return ended.violation > max(TOLERANCE, _PROGRESS * begun.violation)
     size = abs(ended.objective) + _FLOOR * abs(begun.objective)
     gained = begun.objective - ended.objective > _GAIN * size
-    if not (first or gained) or last.on_bound:
+    if not (first or gained):
         return True
     agrees = abs(last.objective - ended.objective) <= _AGREEMENT * size and not last.held_back
-    return agrees and last.near and (last.converged or not gained)
+    return agrees and last.near
 
 
-def tightened(margin: float, verified: float, seen: float, smooth: bool) -> float:
+def tightened(margin: float, verified: float, seen: float) -> float:
     """How far inside a rule to aim next, after verification found it broken by the excess `verified`.
 
-    `seen` is the excess on the improved grids, margin included. What they still miss needs more margin.
+    `seen` is the excess on the improved grids, margin included. If they miss the fault, it needs more margin.
     """
-    unseen = verified - (seen - margin)
-    if seen > TOLERANCE and not (smooth and unseen > margin - MARGIN + TOLERANCE):
+    if seen > TOLERANCE:
         return margin
+    unseen = verified - (seen - margin)
     return min(max(MARGIN + unseen, margin + MARGIN), _MARGIN_GROWTH * margin, _MOST_MARGIN)
 
 
@@ -76,9 +78,7 @@ def _tighten(verdict: Verdict, search: Search, z: Array) -> None:
     margins = search.task.known.margins
     seen, before = search.excesses(z), dict(margins)
     for rule in verdict.broken:
-        margins[rule] = tightened(
-            margins[rule], verdict.excess(rule), seen[rule], rule.quantity.metric.smooth
-        )
+        margins[rule] = tightened(margins[rule], verdict.excess(rule), seen[rule])
     if margins != before:
         search.forget()
 
@@ -101,15 +101,17 @@ def exchange(designs: Designs, space: Space, values: Values, solvers: Sequence[S
         if verdict and verdict.stable:
             _tighten(verdict, search, before)
         z = solve(search, before, solvers[-1:] if count else solvers, 1.0, near)
-        values, stop = space.values(z), task.watch.stop
+        values, stop = space.values(z), task.stop
         candidate = designs.verify(space, values)
         verdict, on_bound = candidate.verdict, bool(space.stopped(values))
         near = stop != "iteration limit" and bool(np.abs(z - before).max() < _FAR)
+        if task.known.learn_rules(verdict):
+            raise NewRule
         if verdict.unstable_at in (task.case.family.centre, *task.known.unstable):
             break  # the search found this very loop stable, so another round would learn nothing
         if verdict.stable:
             begun, ended, held_back = search.known(before), search.known(z), _held_back(verdict, search, z)
-            figures = verdict.feasible, candidate.objective, near, stop == "converged", held_back, on_bound
+            figures = verdict.feasible, candidate.objective, near, held_back
             if finished(Round(begun, ended, *figures), first=not count):
                 break
         task.known.learn_plants(verdict)

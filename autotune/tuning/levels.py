@@ -11,7 +11,7 @@ from autotune.tuning.best import Candidate, Designs
 from autotune.tuning.exchange import solve
 from autotune.tuning.starts import stable_start
 
-_PASSING_EFFORT = 0.4  # the optimum of such a level is not the answer, so it need not be exact
+PASSING_EFFORT = 0.4  # the optimum of such a level is not the answer, so it need not be exact
 _PASSING_ERROR = 0.004  # how much lower its objective may turn out once it is solved in full
 
 
@@ -38,7 +38,7 @@ def widen(
         if space.free and (start := stable_start(designs.task, space, values)):
             search, z = start
             designs.follow(search)
-            z = solve(search, z, solvers, _PASSING_EFFORT)
+            z = solve(search, z, solvers, PASSING_EFFORT)
             passed.append(Passed(space, values, search.known(z)))
             values = space.values(z)
             designs.bounded |= {variable.name: values[variable.name] for variable in space.stopped(values)}

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from copy import deepcopy
 
 from autotune.problem.program import Solver
 from autotune.problem.space import Space, Values
 from autotune.solvers import chosen
 from autotune.tuning.best import Designs
-from autotune.tuning.exchange import exchange
+from autotune.tuning.escapes import from_other_seeds, past_own_bounds, until_feasible
+from autotune.tuning.exchange import NewRule, exchange
 from autotune.tuning.iterates import step_inside, verify_iterates
 from autotune.tuning.levels import widen
-from autotune.tuning.starts import restarts
 from autotune.tuning.watch import Halt
 
 _BLIND_DENSITY = 3  # a solver without gradients gets few rounds of exchange, so its grids must be finer
@@ -29,40 +30,39 @@ def optimize(designs: Designs, space: Space, values: Values) -> bool:
     task.density = 1 if solvers[-1].uses_gradients else _BLIND_DENSITY
     for candidate in designs.verified:
         task.known.learn_plants(candidate.verdict)
-    at_first = deepcopy(task.known)
+        task.known.learn_rules(candidate.verdict)
     try:
-        space, values, passed = widen(designs, space, values, solvers)
-        _solve_level(designs, space, values, solvers, fallback)
-        # More freedom is never worse: a narrower level that came close is finished as it would be alone.
-        for level in reversed(passed) if solvers[0].uses_gradients else ():
-            if level.rivals(designs.best):
-                task.known = deepcopy(at_first)
-                exchange(designs, level.space, level.start, solvers)
+        while True:
+            with suppress(NewRule):  # the search has left that rule's ground, so it begins again
+                _stages(designs, space, values, solvers, fallback)
+                break
     except Halt:
-        step_inside(designs)
-    improved = designs.verified and designs.best.feasible and designs.best is not designs.verified[0]
-    if designs.verified and (task.watch.halted or not improved):
-        verify_iterates(designs)
+        if designs.verified:
+            step_inside(designs)
+            verify_iterates(designs)
     return any(candidate.feasible for candidate in designs.verified[known:])
 
 
-def _solve_level(
+def _stages(
     designs: Designs, space: Space, values: Values, solvers: Sequence[Solver], fallback: Solver | None
 ) -> None:
-    """Solve one level. If nothing is feasible, try another solver, and then other starts."""
     task = designs.task
+    at_first = deepcopy(task.known)
+    space, values, passed = widen(designs, space, values, solvers)
     if not space.free:
-        task.watch.stop = "nothing to vary"
+        task.stop = "nothing to vary"
         designs.verify(space, values)
     elif not exchange(designs, space, values, solvers):
-        task.watch.stop = "no usable start"
-    elif not designs.best.feasible and not designs.needs_relaxing:  # relaxing does its own search
-        if fallback:
-            nearest = designs.best
-            exchange(
-                designs, space, nearest.values if nearest.space.names == space.names else values, [fallback]
-            )
-        for start in restarts(space, values, task.random) if solvers[-1].uses_gradients else ():
-            if designs.best.feasible:
-                break
-            exchange(designs, space, start, solvers[-1:])
+        task.stop = "no usable start"
+    if not (designs.verified and solvers[-1].uses_gradients):
+        return
+    # More freedom is never worse: a narrower level that came close is finished as it would be alone.
+    for level in reversed(passed) if solvers[0].uses_gradients else ():
+        if level.rivals(designs.best):
+            task.known = deepcopy(at_first)
+            exchange(designs, level.space, level.start, solvers)
+    if not (designs.best.feasible and task.rule_suits):
+        from_other_seeds(designs, solvers[-1])
+    past_own_bounds(designs, solvers[-1])
+    if space.free and not designs.needs_relaxing:  # relaxing does its own search
+        until_feasible(designs, space, values, solvers[-1], fallback)

@@ -1,4 +1,4 @@
-"""Loosen the default limits that a plant cannot reach. A user's own rule is never touched."""
+"""Loosen the default limits that are out of reach. A user's own rule is never touched."""
 
 from __future__ import annotations
 
@@ -16,9 +16,7 @@ _LEAST_ROOM, _MOST_ROOM, _ROOM_PER_EXCESS = 1.1, 1.3, 0.25
 
 def _again(old: Task, goal: Goal, *starts: Candidate) -> Designs:
     """A fresh optimization that tries each start until one ends feasible."""
-    designs = Designs(
-        Task(old.case, goal, old.watch, old.cost if goal.objective == old.goal.objective else None)
-    )
+    designs = Designs(old.for_goal(goal))
     for start in starts:
         designs.verify(start.space, start.values)
     any(optimize(designs, start.space, start.values) for start in starts)
@@ -34,27 +32,33 @@ def relaxed(failed: Designs) -> tuple[Designs, list[str]]:
 
     Limits are settled in the goal's order, each as tight as the earlier ones allow.
     """
-    task, seed, nearest = failed.task, failed.verified[0], failed.best
+    task, seed, nearest, known = failed.task, failed.verified[0], failed.best, list(failed.verified)
     kept, warnings = [rule for rule in task.goal.constraints if not rule.default], []
+    cause = "under your rules" if kept else "on this plant"
     for rule in (rule for rule in task.goal.constraints if rule.default):
-        goal = Goal({rule.quantity: 1.0 if rule.upper else -1.0}, tuple(kept))
-        if any(_meets(candidate, [*kept, rule]) for candidate in failed.verified):
+        if meeting := [candidate for candidate in known if _meets(candidate, [*kept, rule])]:
+            nearest = min(meeting, key=lambda candidate: candidate.rank)
             kept.append(replace(rule, default=False))
             continue
+        if not rule.quantity.metric.smooth:  # no gradient leads towards it, and nothing lies in between
+            warnings.append(f"the default rule {rule.text} was out of reach {cause}, and was dropped")
+            continue
+        goal = Goal({rule.quantity: 1.0 if rule.upper else -1.0}, tuple(kept))
         nearest = _again(task, goal, nearest, failed.best).best
         value = nearest.verdict.value(rule.quantity)
-        if not nearest.verdict.feasible or math.isnan(value) or task.watch.halted:
+        if not nearest.feasible or math.isnan(value) or task.watch.halted:
             return failed, []
+        known.append(Candidate.of(task, nearest.space, nearest.values))
         if rule.holds(value):
             kept.append(replace(rule, default=False))
-        elif math.isfinite(value):
+        elif math.isfinite(value) and value:
             room = min(_LEAST_ROOM + _ROOM_PER_EXCESS * rule.excess(value), _MOST_ROOM)
             kept.append(rule.at(float(f"{value * room if rule.upper else value / room:.3g}")))
             warnings.append(
-                f"the default limit {rule.text} was out of reach (best {value:.4g}); "
+                f"the default limit {rule.text} was out of reach {cause} (best {value:.4g}); "
                 f"relaxed to {kept[-1].text}"
             )
         else:
-            warnings.append(f"the default limit {rule.text} was dropped: {rule.quantity} is infinite here")
+            warnings.append(f"the default limit {rule.text} was dropped: {rule.quantity} is {value:g} here")
     final = _again(task, Goal(task.goal.objective, tuple(kept)), seed, nearest)
     return (final, warnings) if final.best.verdict.feasible else (failed, [])

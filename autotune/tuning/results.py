@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from autotune.problem.space import Values
 from autotune.result import Design, Result, SolverReport
-from autotune.tuning import advice
+from autotune.tuning import advice, cautions
 from autotune.tuning.best import Candidate, Designs
 from autotune.tuning.verdict import Verdict
 
@@ -17,7 +17,7 @@ def result_of(
     verdict: Verdict, method: str, values: Values, solver: SolverReport, warnings: Sequence[str]
 ) -> Result:
     """The result for a completed verdict."""
-    case, notes = verdict.case, advice.on_design(verdict)
+    case, notes = verdict.case, [*verdict.case.notes, *advice.on_design(verdict)]
     if case.family.uncertain:
         notes.append("Metrics are the worst found over the plants. The search is numerical, not a proof.")
     return Result(
@@ -30,7 +30,11 @@ def result_of(
         seed=None,
         solver=solver,
         case=case,
-        warnings=list(dict.fromkeys([*case.warnings, *advice.on_verdict(verdict), *warnings])),
+        warnings=list(
+            dict.fromkeys(
+                [*case.warnings, *advice.on_verdict(verdict), *warnings, *cautions.on_design(verdict)]
+            )
+        ),
         notes=notes,
     )
 
@@ -40,7 +44,7 @@ def completed(designs: Designs) -> Candidate:
     best = None
     while best is not designs.best:
         best = designs.best
-        best.verdict.complete()
+        best.verdict.complete().audit()
     return best
 
 
@@ -51,7 +55,7 @@ def conclude(designs: Designs, method: str, seed: Design, warnings: Sequence[str
     goal_only = watch.halted and case.family.uncertain
     best = designs.best if goal_only else completed(designs)
     name = "+".join(watch.solvers) or case.solver.name
-    solver = SolverReport(name, watch.reason or watch.stop, watch.evaluations, watch.seconds)
+    solver = SolverReport(name, watch.reason or designs.task.stop, watch.evaluations, watch.seconds)
     searched = advice.on_search(designs, remedy) if name != "none" else []
     if goal_only:
         searched.append(

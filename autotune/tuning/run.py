@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,14 +14,12 @@ from autotune.problem.goal import Goal
 from autotune.problem.method import Problem
 from autotune.problem.space import Unbuildable
 from autotune.result import Design, Result, SolverReport
-from autotune.tuning.best import Designs
+from autotune.tuning import cautions
 from autotune.tuning.context import require_fit, working_on
-from autotune.tuning.levels import level_with
-from autotune.tuning.optimizer import optimize
-from autotune.tuning.relaxing import relaxed
 from autotune.tuning.results import conclude, result_of
-from autotune.tuning.task import Task
-from autotune.tuning.verdict import Verdict, require_applicable
+from autotune.tuning.rounding import as_typed
+from autotune.tuning.structures import Tuned, choose, tune_all
+from autotune.tuning.verdict import Verdict, applicable, require_applicable
 from autotune.tuning.watch import Watch
 
 _REMEDY = 'more freedom (freedom = "gains", another form), another method, or --solver optuna'
@@ -32,65 +32,81 @@ def tune(
     case, watch = problem.case, watch or Watch()
     watch.time_limit = case.solver.time_limit
     with working_on(case):
-        designs = seeded(problem, watch)
-        seed = designs.best
-        designs, warnings = improved(designs, start)
-        baselines = _baselines(problem) if compare and not watch.halted else {}
+        found, warnings = tune_all(problem.structures(), goal_of(problem), watch, start)
+        chosen = choose(found)
+        designs, seed, method = chosen.designs, chosen.seed, chosen.structure.problem
+        notes = [*method.notes, *_on_goal(case), *_on_choice(chosen, found)]
+        warnings += [*filter(None, [chosen.structure.caveat]), *as_typed(designs)]
+        baselines = _baselines(chosen, found) if compare and not watch.halted else {}
         if not watch.halted:
             seed.verdict.complete()
-        warnings += problem.warnings
-        result = conclude(designs, problem.name, seed.verdict.design(seed.values), warnings, _REMEDY)
-    notes = ["No goal was given, so this is the method's default."] * (case.goal is None)
-    if case.goal and not case.goal.objective:
-        notes.append("The objective is the default one. Your rules replace the default rules.")
-    return replace(result, baselines=baselines, notes=[*problem.notes, *notes, *result.notes])
+        result = conclude(
+            designs, problem.name, seed.verdict.design(seed.values), [*warnings, *method.warnings], _REMEDY
+        )
+        warnings = [*result.warnings, *cautions.on_filter(designs.best.verdict)]
+    return replace(result, baselines=baselines, warnings=warnings, notes=[*notes, *result.notes])
 
 
 def goal_of(problem: Problem[Any]) -> Goal:
-    """The case's goal. One that gives only rules takes the default objective, but no default rule."""
-    given = problem.case.goal
-    if given and given.objective:
-        return given
-    default = problem.default_goal()
-    return Goal(default.objective, given.constraints) if given else default
-
-
-def seeded(problem: Problem[Any], watch: Watch) -> Designs:
-    """The method's closed-form rule, verified against the goal."""
-    space = problem.first_level
+    """The case's goal. Where it leaves the objective to us, the default rules hold beside its own."""
+    case, space = problem.case, problem.first_level
     try:
-        goal = goal_of(problem)
-        require_applicable(problem.case, goal, space.build(space.seed))
+        seed = space.build(space.seed)
     except Unbuildable as error:
         raise InputError(f"method: {error}") from None
-    designs = Designs(Task(problem.case, goal, watch))
-    designs.verify(space, space.seed)
+    goal = case.goal or Goal({})
+    if case.default_rules or not goal.objective:
+        default = applicable(case, problem.default_goal(), seed)
+        ruled = {rule.quantity.metric for rule in goal.constraints}
+        kept = [
+            rule for rule in default.constraints if case.default_rules and rule.quantity.metric not in ruled
+        ]
+        goal = Goal(goal.objective or default.objective, (*goal.constraints, *kept))
+    require_applicable(case, goal, seed)
+    return goal
+
+
+def _on_goal(case: Case) -> list[str]:
+    if case.states_objective:
+        return []
+    if not case.default_rules:
+        return ["The objective is the default one."]
+    if case.goal and case.goal.constraints:
+        return ["The objective is the default one, and the default rules hold beside yours."]
+    return ["No goal was given, so this is the method's default."]
+
+
+def _on_choice(chosen: Tuned, found: Sequence[Tuned]) -> list[str]:
+    """Why this version was chosen, where there was a choice between the first two."""
+    if len(found) < 2 or not found[1].designs.best.feasible or chosen.structure.caveat:
+        return []
+    simple, rich = (tuned.structure for tuned in found[:2])
+    if not found[0].designs.best.feasible:
+        return [f"No {simple.name} was found that meets the rules."]
+    gain = math.floor(100 * found[1].gain_over(found[0]))
+    if chosen.structure is rich:
+        return [f"The objective of this {rich.name} is {gain} % below that of the best {simple.name}."]
+    saving = f"lower the objective by only {gain} %" if gain >= 1 else "do no better"
+    return [f"This is a {simple.name}, since a {rich.name} would {saving}."]
+
+
+def _baselines(chosen: Tuned, found: Sequence[Tuned]) -> dict[str, Design]:
+    """The versions that were not chosen, and the method's familiar rules."""
+    case, others = (
+        chosen.designs.task.case,
+        {t.structure.name: t.designs.best for t in found if t is not chosen},
+    )
+    designs = {name: best.verdict.complete().design(best.values) for name, best in others.items()}
+    for name, controller in chosen.structure.problem.baselines().items():
+        installed = case.block.installed(controller) if case.block else controller
+        designs[name] = Verdict(case, Goal({}), installed).complete().design({})
     return designs
 
 
-def improved(designs: Designs, start: Result | None) -> tuple[Designs, list[str]]:
-    """Optimize from `start` or else from the seed, and relax the default rules if they are out of reach."""
-    task, seed = designs.task, designs.best
-    if task.case.solver.name == "none":
-        task.watch.stop = "closed-form rule"
-        return designs, []
-    warm = start and level_with(seed.space, start.variables)
-    if not (warm and optimize(designs, *warm)):
-        optimize(designs, seed.space, seed.values)
-    return relaxed(designs) if designs.needs_relaxing else (designs, [])
-
-
-def _baselines(problem: Problem[Any]) -> dict[str, Design]:
-    return {
-        name: Verdict(problem.case, Goal({}), other).complete().design({})
-        for name, other in problem.baselines().items()
-    }
-
-
-def check(case: Case, controller: Controller | None = None) -> Result:
+def check(case: Case, controller: Controller | Result | None = None) -> Result:
     watch, goal = Watch(), case.goal or Goal({})
     with working_on(case):
         controller = require_fit(case, controller)
         require_applicable(case, goal, controller)
-        verdict = Verdict(case, goal, controller).complete()
-    return result_of(verdict, "check", {}, SolverReport("none", "nothing to vary", 0, watch.seconds), [])
+        verdict = Verdict(case, goal, controller).complete().audit()
+        return result_of(verdict, "check", {}, SolverReport("none", "nothing to vary", 0, watch.seconds), [])

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from autotune.analysis.grids import band, distinct, period, working_grid
+from autotune.analysis.grids import band, distinct, period, up_to_nyquist, working_grid
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics.base import Mesh, relative_excess
 from autotune.analysis.metrics.transients import Transient
 from autotune.analysis.ranges.worstcase import quadrature
 from autotune.analysis.responses import COARSE, FINE, working_times
-from autotune.analysis.tangent import Rows
+from autotune.analysis.tangent import Rows, stacked
 from autotune.arrays import Array, frozen
 from autotune.controllers.base import Controller
 from autotune.plant.model import Point
 from autotune.problem.goal import Constraint, Quantity
-from autotune.problem.program import PENALTY, Evaluation
+from autotune.problem.program import Evaluation
 from autotune.problem.space import Space, Unbuildable, Values
 from autotune.tuning.task import Task
 
@@ -33,11 +32,6 @@ class _State(NamedTuple):
     evaluation: Evaluation
     rows: list[Rows]
     cost_gradient: Array | None
-
-
-def _stack(parts: Sequence[Rows]) -> Rows:
-    values = np.concatenate([part.values for part in parts])
-    return Rows(values, lambda tangent: np.vstack([part.jacobian(tangent) for part in parts]))
 
 
 def _combine(rows: Rows, weights: Array) -> Rows:
@@ -57,6 +51,7 @@ class Search:
         self, task: Task, space: Space, points: dict[Quantity, list[Point]], loops: dict[Point, Loop]
     ) -> None:
         self.task, self.space, self.bounds, self._points = task, space, space.bounds, points
+        self._rules = task.solved_goal.constraints
         self._used = list(dict.fromkeys(point for some in points.values() for point in some))
         self._means = {q: quadrature(task.case.family) for q in points if q.scope == "mean"}
         self._meshes = {point: self._mesh(point, loops[point]) for point in self._used}
@@ -70,7 +65,7 @@ class Search:
     def at(cls, task: Task, space: Space, values: Values) -> Search | None:
         """A search that starts from `values`; None if it cannot, as when that design is unstable."""
         task.watch.check()
-        points = {quantity: task.points(quantity) for quantity in task.goal.quantities}
+        points = {quantity: task.points(quantity) for quantity in task.solved_goal.quantities}
         try:
             loops = task.loops(space.build(values), [point for some in points.values() for point in some])
         except Unbuildable:
@@ -81,7 +76,8 @@ class Search:
     def _mesh(self, point: Point, loop: Loop) -> Mesh:
         task = self.task
         omega = distinct(
-            np.append(working_grid(loop, task.density), task.known.peaks[point]), _SAME_FREQUENCY
+            up_to_nyquist(loop, np.append(working_grid(loop, task.density), task.known.peaks[point])),
+            _SAME_FREQUENCY,
         )
         timed = {
             q: q.metric
@@ -89,21 +85,21 @@ class Search:
             if point in some and isinstance(q.metric, Transient)
         }
         # Integrals in the objective forgive a coarse grid; shapes and limits do not.
-        ruled = {rule.quantity for rule in task.goal.constraints}
-        points = (
-            FINE
-            if any(q in ruled or metric.unit or q.name == "tv" for q, metric in timed.items())
-            else COARSE
+        ruled = {rule.quantity for rule in self._rules}
+        points = FINE if any(q in ruled or not metric.summed for q, metric in timed.items()) else COARSE
+        times = (
+            working_times(loop, {metric.response_of(loop) for metric in timed.values()}, points)
+            if timed
+            else None
         )
-        times = working_times(loop, {metric.signal for metric in timed.values()}, points) if timed else None
         return Mesh(frozen(1j * omega), times, band(loop).low, period(loop))
 
     def _rows(self, quantity: Quantity, loops: dict[Point, Loop]) -> Rows:
         parts = [quantity.metric.rows(loops[point], self._meshes[point]) for point in self._points[quantity]]
         if quantity.scope != "mean":
-            return _stack(parts)
+            return stacked(parts)
         weights = np.array([list(self._means[quantity].values())])
-        return _combine(_stack([_worst(part, quantity) for part in parts]), weights)
+        return _combine(stacked([_worst(part, quantity) for part in parts]), weights)
 
     def _term(self, quantity: Quantity, weight: float, loops: dict[Point, Loop]) -> Rows:
         rows = self._rows(quantity, loops)
@@ -118,7 +114,9 @@ class Search:
                 _worst(self._rows(quantity, loops), quantity), rule.limit, margin, rule.upper
             )
         excess = quantity.metric.excess
-        return _stack([excess(loops[p], self._meshes[p], rule.limit, margin) for p in self._points[quantity]])
+        return stacked(
+            [excess(loops[p], self._meshes[p], rule.limit, margin) for p in self._points[quantity]]
+        )
 
     def _compute(self, z: Array) -> _State | None:
         task, values = self.task, self.space.values(z)
@@ -131,7 +129,7 @@ class Search:
         if not (loops := task.loops(controller, self._used)):
             return None
         terms = [self._term(quantity, weight, loops) for quantity, weight in task.goal.objective.items()]
-        rules = [self._rule(rule, loops) for rule in task.goal.constraints]
+        rules = [self._rule(rule, loops) for rule in self._rules]
         self._row_counts = [len(rule.values) for rule in rules]
         if not all(np.isfinite(rows.values).all() for rows in terms + rules):
             return None
@@ -163,9 +161,8 @@ class Search:
         return at
 
     def _keep(self, at: Evaluation, z: Array) -> None:
-        merit = at.objective + PENALTY * abs(at.objective) * max(at.violation, 0)
-        if at.violation < _NEARLY_FEASIBLE and (not self.least_merit or merit < self.least_merit[0]):
-            self.least_merit = merit, z.copy()
+        if at.violation < _NEARLY_FEASIBLE and (not self.least_merit or at.merit < self.least_merit[0]):
+            self.least_merit = at.merit, z.copy()
         for safe in {False, at.violation < -SAFE}:
             if safe not in self.best or at.rank < self.best[safe][0].rank:
                 self.best[safe] = at, z.copy()
@@ -175,7 +172,7 @@ class Search:
         state = self._visit(z)
         assert state is not None
         self.task.watch.record(state.evaluation)
-        tangent = self.space.tangent(z, state.controller)
+        tangent = self.space.tangent(z, state.controller, self.task.case.plant.sample_time)
         cost = [] if state.cost_gradient is None else [state.cost_gradient @ self.space.slopes(z)]
         return np.vstack([*cost, *(rows.jacobian(tangent) for rows in state.rows)])
 
@@ -187,4 +184,4 @@ class Search:
     def excesses(self, z: Array) -> dict[Constraint, float]:
         """How each rule stands on these grids, margin included."""
         rows = np.split(self.known(z).constraints, np.cumsum(self._row_counts))
-        return {rule: float(own.max()) for rule, own in zip(self.task.goal.constraints, rows, strict=False)}
+        return {rule: float(own.max()) for rule, own in zip(self._rules, rows, strict=False)}

@@ -13,7 +13,6 @@ from autotune.tuning.search import Search
 from autotune.tuning.task import Task
 
 _DOUBLINGS = (1, -1, 2, -2, 3, -3, 4, 5, 6, 7, 9)  # mostly upwards, since a larger lambda is usually stable
-_TOWARDS_SEED = (0.7, 0.4, 0.0)  # shares of the distance from the level's seed
 _SPREADS = (0.3, 0.7, 1.5, 2.5)  # of the random points, in coordinates where 1 is a large change
 _DRAWS_PER_VARIABLE, _MOST_DRAWS = 60, 400  # each costs one test of stability
 _RESTART_DISTANCE = 1.5  # far enough to leave a valley, and near enough to stay stable
@@ -27,8 +26,6 @@ def nearby(space: Space, z: Array, random: np.random.Generator) -> Iterator[Arra
     doubling = np.array([variable.by_ratio for variable in space.free]) * math.log(2)
     for count in _DOUBLINGS if doubling.any() else ():
         yield z + count * doubling
-    for share in _TOWARDS_SEED if z.any() else ():
-        yield share * z
     for k in range(min(_MOST_DRAWS, _DRAWS_PER_VARIABLE * len(z))):
         yield z + random.normal(size=len(z)) * _SPREADS[k % len(_SPREADS)]
 

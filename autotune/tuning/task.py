@@ -17,6 +17,7 @@ from autotune.controllers.base import Controller
 from autotune.plant.model import Plant, Point
 from autotune.problem.case import Case
 from autotune.problem.goal import Constraint, Goal, Quantity
+from autotune.problem.space import Space
 from autotune.tuning.verdict import Verdict
 from autotune.tuning.watch import Watch
 
@@ -38,6 +39,13 @@ class WorkingSet:
     peaks: dict[Point, list[float]] = field(default_factory=lambda: defaultdict(list))
     unstable: list[Point] = field(default_factory=list)
     margins: dict[Constraint, float] = field(default_factory=lambda: defaultdict(lambda: MARGIN))
+    woken: set[Constraint] = field(default_factory=set)  # the lazy rules that have once been broken
+
+    def learn_rules(self, verdict: Verdict) -> bool:
+        """Add the lazy rules that are broken, and say whether any is new."""
+        new = {rule for rule in verdict.broken if rule.quantity.metric.lazy and verdict.stable} - self.woken
+        self.woken |= new
+        return bool(new)
 
     def learn_plants(self, verdict: Verdict) -> None:
         """Add the plants that were worst, or unstable."""
@@ -65,6 +73,9 @@ class Task:
     goal: Goal
     watch: Watch
     cost: Cost | None = None
+    other_starts: Callable[[], Sequence[Space]] = list
+    rule_suits: bool = True  # then the other starts are only a last resort
+    stop: str = "not started"  # why the last solver ended
     density: float = 1.0  # of the solver's frequency grids
     known: WorkingSet = field(default_factory=WorkingSet)
     _plants: dict[Point, Plant] = field(default_factory=dict)
@@ -72,6 +83,17 @@ class Task:
     @cached_property
     def random(self) -> np.random.Generator:
         return np.random.default_rng(self.case.solver.seed)
+
+    @property
+    def solved_goal(self) -> Goal:
+        """What the solver sees of the goal."""
+        rules = (r for r in self.goal.constraints if not r.quantity.metric.lazy or r in self.known.woken)
+        return Goal(self.goal.objective, tuple(rules))
+
+    def for_goal(self, goal: Goal) -> Task:
+        """The same problem with another goal, and nothing learnt."""
+        cost = self.cost if goal.objective == self.goal.objective else None
+        return Task(self.case, goal, self.watch, cost, self.other_starts, self.rule_suits)
 
     def points(self, quantity: Quantity) -> list[Point]:
         """The plants on which the solver measures a quantity."""

@@ -10,7 +10,8 @@ from autotune.analysis.loop import Loop
 from autotune.analysis.metrics import METRICS
 from autotune.analysis.ranges.worstcase import Assessment, Finding, Unstable
 from autotune.controllers.base import Controller
-from autotune.errors import InputError
+from autotune.controllers.network import pid_of
+from autotune.errors import InputError, located
 from autotune.plant.model import Point
 from autotune.problem.case import Case
 from autotune.problem.goal import Constraint, Goal, Quantity
@@ -20,11 +21,20 @@ from autotune.result import Design, RuleCheck
 _ACTIVE = 0.005  # a rule with less slack than this is holding the design back
 
 
+def applicable(case: Case, goal: Goal, controller: Controller) -> Goal:
+    """The goal without the default rules that mean nothing for this kind of controller."""
+    loop = Loop(case.plant, controller, case.weights)
+    rules = (rule for rule in goal.constraints if not (rule.default and rule.quantity.metric.missing(loop)))
+    return Goal(goal.objective, tuple(rules))
+
+
 def require_applicable(case: Case, goal: Goal, controller: Controller) -> None:
     loop = Loop(case.plant, controller, case.weights)
     for quantity in goal.quantities:
         if lack := quantity.metric.missing(loop):
             raise InputError(f"goal: {quantity.name} needs {lack}")
+        with located(f"goal: {quantity}"):
+            quantity.metric.rows_of(loop)
 
 
 class Verdict:
@@ -34,7 +44,7 @@ class Verdict:
         self.case, self.goal, self.controller = case, goal, controller
         self.unstable_at: Point | None = None
         self.findings: dict[Quantity, Finding] = {}
-        ruled = {rule.quantity.name for rule in goal.constraints}
+        ruled = {rule.quantity.metric.name for rule in goal.constraints}
         self._assessment = Assessment(case.family, controller, case.weights, ruled)
         self._measure(goal.quantities)
 
@@ -52,10 +62,31 @@ class Verdict:
             self._measure(self._reported)
         return self
 
+    def audit(self) -> Verdict:
+        """Add the figures on which the warnings about a design rest."""
+        loop, pid = Loop(self.case.plant, self.controller), pid_of(self.controller)
+        names = ["Ms", "noise_gain", "input_noise", "crossover", "setting_margin"]
+        names += ["integrity"] * (min(loop.plant.shape) > 1) + ["offset"] * bool(pid and not pid.Ki.any())
+        if self.stable:
+            self._measure(Quantity(name) for name in names if not METRICS[name].missing(loop))
+        return self
+
+    def worst_plant(self, quantity: Quantity) -> Point:
+        return next(iter(self.findings[quantity].plants))
+
+    @property
+    def worst_plants(self) -> set[Point]:
+        """The nominal plant, and the worst one for Ms and for each rule."""
+        quantities = {
+            Quantity("Ms"),
+            *(rule.quantity for rule in self.goal.constraints),
+        } & self.findings.keys()
+        return {self.case.family.centre, *map(self.worst_plant, quantities)}
+
     @cached_property
     def _reported(self) -> list[Quantity]:
         loop = Loop(self.case.plant, self.controller, self.case.weights)
-        named = {quantity.name for quantity in self.goal.quantities}
+        named = {quantity.name for quantity in self.goal.quantities if not quantity.signal}
         return [
             Quantity(n)
             for n, m in METRICS.items()
@@ -97,13 +128,8 @@ class Verdict:
             quantity, worst = rule.quantity, None
             value = self.value(quantity)
             if self.case.family.uncertain and quantity.scope == "worst":
-                worst = self.case.family.describe(
-                    self.unstable_at or next(iter(self.findings[quantity].plants))
-                )
+                worst = self.case.family.describe(self.unstable_at or self.worst_plant(quantity))
             met, slack = rule.holds(value), -rule.excess(value)
-            checks.append(
-                RuleCheck(
-                    rule.text, str(quantity), rule.limit, value, slack, met, met and slack < _ACTIVE, worst
-                )
-            )
+            active = met and slack < _ACTIVE and quantity.name != "integrity"  # which never has slack
+            checks.append(RuleCheck(rule.text, str(quantity), rule.limit, value, slack, met, active, worst))
         return checks

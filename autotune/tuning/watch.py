@@ -24,7 +24,6 @@ class Watch:
     progress: Callable[[int, float, float], None] | None = None
     interrupted: bool = False
     reason: str | None = None  # why the run was halted, once it has been
-    stop: str = "not started"  # why the last solver ended
     solvers: dict[str, None] = field(default_factory=dict)  # the names of those that have run, in order
     evaluations: int = 0
     grace: int = 0  # a halted run may go on until this many evaluations, to step back inside the rules

@@ -9,7 +9,8 @@ from slycot import ab13md
 
 import autotune
 from autotune import PID, InputError
-from autotune.analysis.loop import Loop, Sample
+from autotune.analysis.loop import Loop
+from autotune.analysis.maps import Sample
 from autotune.analysis.metrics import METRICS
 from autotune.analysis.mu import mu_bound
 from autotune.analysis.responses import whole_response

@@ -6,7 +6,8 @@ from pytest import approx
 
 import autotune
 from autotune import InputError
-from autotune.analysis.loop import Loop, Sample
+from autotune.analysis.loop import Loop
+from autotune.analysis.maps import Sample
 from autotune.analysis.responses import whole_response
 from tests.support import FOPDT, confirmed, problem
 

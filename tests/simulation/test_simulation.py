@@ -4,7 +4,8 @@ import control
 import numpy as np
 import pytest
 
-from autotune.analysis.loop import Loop, Sample
+from autotune.analysis.loop import Loop
+from autotune.analysis.maps import Sample
 from autotune.analysis.responses import whole_response
 from autotune.controllers.network import Link, Network
 from autotune.controllers.pid import PID

@@ -1,25 +1,35 @@
 """Every metric, by name. docs/metrics.md gives the definitions."""
 
-from autotune.analysis.loop import Sample
+from autotune.analysis.maps import Sample
 from autotune.analysis.metrics.base import Metric
+from autotune.analysis.metrics.faults import INTEGRITY, SETTING_MARGIN
 from autotune.analysis.metrics.margins import MARGINS
+from autotune.analysis.metrics.noise import InputNoise
 from autotune.analysis.metrics.peaks import LowFrequencyError, Mu, Peak, balanced_sensitivity
-from autotune.analysis.metrics.transients import TRANSIENTS
+from autotune.analysis.metrics.transients import TRANSIENTS, Transient
 
 METRICS: dict[str, Metric] = {
     metric.name: metric
     for metric in (
         *TRANSIENTS,
-        Peak("Ms", Sample.sensitivity),
-        Peak("Mt", Sample.complementary, starts_at_one=True),
-        Peak("Mp", Sample.tracking, starts_at_one=True),
-        Peak("noise_gain", Sample.noise),
+        Peak("Ms", Sample.sensitivity, per="output"),
+        Peak("Mt", Sample.complementary, starts_at_one=True, per="output"),
+        Peak("Mp", Sample.tracking_at_samples, starts_at_one=True, per="output"),
+        Peak("noise_gain", Sample.noise, per="input"),
+        InputNoise("input_noise", per="input"),
         *MARGINS,
-        Peak("disk_margin", balanced_sensitivity, higher_is_better=True),
-        Peak("gamma", Sample.complementary, higher_is_better=True),
+        SETTING_MARGIN,
+        INTEGRITY,
+        Peak("disk_margin", balanced_sensitivity, higher_is_better=True, per="input"),
+        Peak("gamma", Sample.complementary, higher_is_better=True, per="output"),
         Mu("mu_rs", performance=False),
         Mu("mu_rp", performance=True),
         Mu("mu_gain", performance=True, fixed=(0.2, 1 / 3), on_request=True),
         LowFrequencyError("low_frequency_error", unit="time"),
     )
 }
+
+
+def follows_setpoint(metric: Metric) -> bool:
+    """Whether the metric is read off the output's response to a set point."""
+    return isinstance(metric, Transient) and metric.signal is Sample.tracking

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from autotune.arrays import Array
+from autotune.plant.interaction import signal_index
 
 if TYPE_CHECKING:
     from autotune.analysis.laplace import TimeGrid
@@ -59,6 +60,19 @@ class Metric(ABC):
     higher_is_better: bool = field(default=False, kw_only=True)
     smooth: bool = field(default=True, kw_only=True)  # False where it jumps as the controller changes
     on_request: bool = field(default=False, kw_only=True)  # reported only when the goal names it
+    lazy: bool = field(default=False, kw_only=True)  # costly and seldom binding: optimized once it is broken
+    per: str = field(default="", kw_only=True)  # "output" or "input", if it can be asked of one of them
+    only: str = field(default="", kw_only=True)  # the name or number of that one
+
+    def of_one(self, signal: str) -> Metric:
+        """The metric of one output or input."""
+        return replace(self, name=f"{self.name}[{signal}]", only=signal)
+
+    def rows_of(self, loop: Loop) -> list[int]:
+        """The outputs or inputs that count."""
+        if not self.only:
+            return list(range(loop.plant.shape[self.per == "input"]))
+        return [loop.kept((self.per, self.only), lambda: signal_index(loop.plant, self.per, self.only))]
 
     def missing(self, loop: Loop) -> str | None:
         """What the loop lacks for this metric to apply, if anything."""

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from autotune.analysis.grids import fine_grid
+from autotune.analysis.grids import fine_grid, up_to_nyquist
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics.base import Mesh, Metric, Reading
 from autotune.analysis.metrics.supremum import further
-from autotune.analysis.tangent import DifferenceTangent, Rows, Tangent
-from autotune.arrays import Array
+from autotune.analysis.tangent import Rows, Tangent
+from autotune.arrays import Array, log_grid
 from autotune.controllers.base import Controller
 from autotune.controllers.network import MISMATCH, Network
 
@@ -24,6 +25,7 @@ _STRAIGHT = 0.02  # once the function changes this little over a bracket, a line
 _BEYOND = 1e4  # how far past the grid's ends zero and infinite frequency are read
 _REAL = 1e-3  # radians from the real axis, for a value there
 _NEAR_UNIT_GAIN = 0.2  # a distance of Re T from 1/2 that the ripple between samples could still close
+_CROSSOVER_REACH = 1e3  # times its limit: how far up the optimizer keeps the loop gain below 1
 _NO_CROSSING = 1e6  # the margin that the optimizer sees where it is infinite
 
 _Function = Callable[[Array], Array]  # from points s to a column per loop
@@ -36,12 +38,12 @@ class Crossings(NamedTuple):
     slope: Array  # its derivative over omega
 
 
-def _crossings(function: _Function, s: Array, turn: complex, level: float) -> Crossings:
+def _crossings(function: _Function, s: Array, turn: complex, level: float, loops: int = 1) -> Crossings:
     """Where Re(turn f) passes `level`, by narrowing all brackets at once."""
     values = function(s)
     above = (turn * values).real > level
     k, loop = np.nonzero(above[1:] != above[:-1])
-    most = _MOST_CROSSINGS * values.shape[1]
+    most = _MOST_CROSSINGS * loops
     if len(k) > most:
         # Of the endless crossings of a dead time, only large ones decide; for a delay margin, late ones too.
         size = np.maximum(np.abs(values[k, loop]), np.abs(values[k + 1, loop]))
@@ -63,11 +65,6 @@ def _crossings(function: _Function, s: Array, turn: complex, level: float) -> Cr
     return Crossings(
         low + share * width, loop, f_low + share * (f_high - f_low), (f_high - f_low) / (width + 1e-300)
     )
-
-
-def _input_T(loop: Loop) -> _Function:
-    """T of each loop broken alone. Unlike the loop gain L = T / (1 - T), it has no poles on the axis."""
-    return lambda s: np.diagonal(loop.at(s).Ti, axis1=1, axis2=2)
 
 
 # Each rule gives the margin at its crossings (NaN where one does not count), and its partial derivatives:
@@ -93,6 +90,10 @@ def _delay(T: Array, omega: Array) -> tuple[Array, Array, Array]:
     return margin, -1j / (T * (1 - T) * omega), -margin / omega
 
 
+def _frequency(T: Array, omega: Array) -> tuple[Array, Array, Array]:
+    return omega, 0 * T, np.ones(len(omega))
+
+
 def _mismatch(L: Array, omega: Array) -> tuple[Array, Array, Array]:
     return np.where(L.real < -1e-12, -1 / L.real, np.nan), L.real**-2.0, 0 * omega
 
@@ -103,12 +104,15 @@ class Margin(Metric):
     at_unit_gain: bool = False  # |L| = 1, which is Re T = 1/2; otherwise L is real
 
     def _function(self, loop: Loop) -> _Function:
-        return _input_T(loop)
+        """T of each loop broken alone. Unlike the loop gain L = T / (1 - T), it has no poles on the axis."""
+        inputs = self.rows_of(loop)
+        return lambda s: loop.at(s).Ti[:, inputs, inputs]
 
     def _pull(self, loop: Loop, at: Crossings, weight: Array, tangent: Tangent) -> Array:
         sample = loop.at(1j * at.omega)
         W = np.zeros_like(sample.Ti)
-        W[np.arange(len(W)), at.loop, at.loop] = weight
+        inputs = np.array(self.rows_of(loop))[at.loop]
+        W[np.arange(len(W)), inputs, inputs] = weight
         return sample.pull(sample.input_complementary(), W, tangent)
 
     def _line(self) -> tuple[complex, float]:
@@ -116,11 +120,11 @@ class Margin(Metric):
 
     def crossings(self, loop: Loop, s: Array) -> Crossings:
         function = self._function(loop)
-        found = _crossings(function, s, *self._line())
+        found = _crossings(function, s, *self._line(), loop.plant.shape[1])
         if self.at_unit_gain:
             return found
-        # A loop gain that is real at zero or infinite frequency crosses there too, and cannot slide.
-        ends = np.array([s[0].imag / _BEYOND, s[-1].imag * _BEYOND])
+        # A loop gain that is real at zero or at the highest frequency crosses there too, and cannot slide.
+        ends = np.array([s[0].imag / _BEYOND, min(s[-1].imag * _BEYOND, loop.nyquist)])
         values = function(1j * ends)
         level = np.abs(values) > 0.5 * np.abs(function(s[[0, -1]]))
         k, index = np.nonzero(level & (np.abs(values.imag) <= _REAL * np.abs(values.real)))
@@ -135,21 +139,22 @@ class Margin(Metric):
         extra, _ = further(
             loop, s.imag, near_unit_gain if self.at_unit_gain else -real.min(axis=1, initial=0)
         )
-        return 1j * np.unique(np.append(s.imag, extra)) if len(extra) else s
+        return 1j * np.unique(np.append(s.imag, up_to_nyquist(loop, extra))) if len(extra) else s
 
     def _never_rolls_off(self, loop: Loop, s: Array) -> bool:
-        """Any delay destabilizes a loop whose gain never falls below 1."""
-        return self.rule is _delay and bool((self._function(loop)(s)[-1].real >= 0.5).any())
+        """Such a loop has no highest crossover, and any delay destabilizes it."""
+        return self.rule in (_delay, _frequency) and bool((self._function(loop)(s)[-1].real >= 0.5).any())
 
     def read(self, loop: Loop) -> Reading:
         s = fine_grid(loop)
         found = loop.kept(
-            (type(self), self.at_unit_gain), lambda: self.crossings(loop, self._with_late_crossings(loop, s))
+            (type(self), self.at_unit_gain, self.only),
+            lambda: self.crossings(loop, self._with_late_crossings(loop, s)),
         )
         with np.errstate(all="ignore"):
             margins = self.rule(found.value, found.omega)[0]
         if self._never_rolls_off(loop, s):
-            return Reading(0.0)
+            return Reading(0.0 if self.higher_is_better else loop.nyquist)
         counted = np.flatnonzero(~np.isnan(margins))
         if not len(counted):
             return Reading(np.inf if self.higher_is_better else 0.0)
@@ -175,8 +180,7 @@ class Margin(Metric):
 
         def jacobian(tangent: Tangent) -> Array:
             if not len(chosen):
-                zero = np.zeros((1, *loop.controller.shape))
-                return np.repeat(tangent.pull(mesh.s[:1], zero, None, True), count, axis=0)
+                return np.zeros((count, tangent.size))
             at, turn = Crossings(*(part[chosen] for part in found)), self._line()[0]
             # The crossing slides along the curve: Re(turn (df + slope d omega)) = 0.
             slide = ((by_value[chosen] * at.slope).real + by_omega[chosen]) / (turn * at.slope).real
@@ -186,18 +190,48 @@ class Margin(Metric):
         return Rows(values, jacobian)
 
 
-def _mismatch_loop(loop: Loop, controller: Controller, s: Array) -> Array:
-    assert isinstance(controller, Network)
-    return controller.mismatch_loop(s, loop.plant.seen(s))[:, 0]
+class Crossover(Margin):
+    """The highest frequency at which the gain of any loop is 1."""
+
+    def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:
+        """The frequency jumps as a resonance reaches 1, but the loop gain above the limit does not."""
+        if limit <= 0:
+            return super().excess(loop, mesh, limit, margin)
+        start = min(limit * (1 - margin), loop.nyquist)
+        beyond = np.minimum(log_grid(start, start * _CROSSOVER_REACH, 4), loop.nyquist)
+        sample = loop.at(1j * np.append(beyond, np.maximum(mesh.s.imag, start)))
+        inputs, each = np.array(self.rows_of(loop)), np.arange(len(sample.s))
+        T = sample.Ti[:, inputs, inputs]
+        worst = inputs[T.real.argmax(axis=1)]
+        T = sample.Ti[each, worst, worst]
+        gain = np.abs(T / (1 - T))
+        _, kept = np.unique(sample.s.imag, return_index=True)
+
+        def jacobian(tangent: Tangent) -> Array:
+            weight = np.zeros_like(sample.Ti)
+            weight[each, worst, worst] = 2 * gain / (1 + gain) ** 2 / (T * (1 - T) + 1e-300)
+            return sample.pull(sample.input_complementary(), 2 * weight, tangent)[kept]
+
+        return Rows((2 * (gain - 1) / (gain + 1))[kept], jacobian)
 
 
-def mismatch_margin(loop: Loop, s: Array) -> float:
-    """GM_mismatch from the crossings within the grid `s`, whether or not the loop is stable."""
-    found = _crossings(lambda at: _mismatch_loop(loop, loop.controller, at), s, -1j, 0.0)
-    return float(1 / np.max(-found.value.real, initial=1e-300))
+class DifferencedMargin(Margin):
+    """The margin of a loop that is broken inside the controller, whose gradient comes from differences."""
+
+    @abstractmethod
+    def _gain(self, loop: Loop, controller: Controller, s: Array) -> Array:
+        """The loop gain with another controller: a column for each place at which it is broken."""
+
+    def _function(self, loop: Loop) -> _Function:
+        return lambda s: self._gain(loop, loop.controller, s)
+
+    def _pull(self, loop: Loop, at: Crossings, weight: Array, tangent: Tangent) -> Array:
+        each = np.arange(len(at.omega))
+        slopes = tangent.slopes(lambda other: self._gain(loop, other, 1j * at.omega)[each, at.loop])
+        return np.real(weight[:, None] * slopes)
 
 
-class MismatchMargin(Margin):
+class MismatchMargin(DifferencedMargin):
     """The gain margin of the model-error loop. Only crossings at positive frequency count."""
 
     def missing(self, loop: Loop) -> str | None:
@@ -206,22 +240,27 @@ class MismatchMargin(Margin):
             return None
         return "one loop with an internal model (the methods imc, mp_gm or smith)"
 
-    def _function(self, loop: Loop) -> _Function:
-        return lambda s: _mismatch_loop(loop, loop.controller, s)
+    def _gain(self, loop: Loop, controller: Controller, s: Array) -> Array:
+        assert isinstance(controller, Network)
+        return controller.mismatch_loop(s, loop.plant.measured(s))[:, 0]
 
     def crossings(self, loop: Loop, s: Array) -> Crossings:
-        return _crossings(self._function(loop), s, *self._line())
+        found = super().crossings(loop, s)
+        inside = (found.omega >= s[0].imag) & (found.omega <= s[-1].imag)
+        return Crossings(*(part[inside] for part in found))
 
-    def _pull(self, loop: Loop, at: Crossings, weight: Array, tangent: Tangent) -> Array:
-        assert isinstance(tangent, DifferenceTangent)
-        slopes = tangent.slopes(lambda controller: _mismatch_loop(loop, controller, 1j * at.omega))
-        return np.real(weight[:, None] * slopes[:, 0])
+    def on_grid(self, loop: Loop, s: Array) -> float:
+        """The margin from the crossings within the grid `s`, whether or not the loop is stable."""
+        found = self.crossings(loop, 1j * np.unique(up_to_nyquist(loop, s.imag, 1)))
+        return float(1 / np.max(-found.value.real, initial=1e-300))
 
 
+MISMATCH_MARGIN = MismatchMargin("GM_mismatch", _mismatch, higher_is_better=True)
 MARGINS = (
-    Margin("GM", _gain_up, higher_is_better=True),
-    Margin("GM_lower", _gain_down),
-    Margin("PM", _phase, at_unit_gain=True, unit="degrees", higher_is_better=True),
-    Margin("delay_margin", _delay, at_unit_gain=True, unit="time", higher_is_better=True),
-    MismatchMargin("GM_mismatch", _mismatch, higher_is_better=True),
+    Margin("GM", _gain_up, higher_is_better=True, per="input"),
+    Margin("GM_lower", _gain_down, per="input"),
+    Margin("PM", _phase, at_unit_gain=True, unit="degrees", higher_is_better=True, per="input"),
+    Margin("delay_margin", _delay, at_unit_gain=True, unit="time", higher_is_better=True, per="input"),
+    Crossover("crossover", _frequency, at_unit_gain=True, unit="rad/time", per="input"),
+    MISMATCH_MARGIN,
 )

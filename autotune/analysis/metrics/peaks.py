@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from autotune.analysis.grids import band, fine_grid
-from autotune.analysis.loop import Loop, Map, Sample, Weights
+from autotune.analysis.loop import Loop, Weights
+from autotune.analysis.maps import Map, Part, Sample, Signal
 from autotune.analysis.metrics.base import Mesh, Metric, Reading
 from autotune.analysis.metrics.supremum import highest
 from autotune.analysis.mu import Bound, mu_bound, singular
@@ -62,22 +63,26 @@ def _singular_rows(sample: Sample, X: Map) -> Rows:
 class Peak(Metric):
     """The peak of the largest singular value of a map; its reciprocal where higher is better."""
 
-    of: Callable[[Sample], Map]
+    of: Signal
     starts_at_one: bool = False
 
+    def _map(self, loop: Loop) -> Signal:
+        """One loop's peak is that of its own entry, with the others closed. An input hears every sensor."""
+        return Part(self.of, self.rows_of(loop)[0], own=self.of is not Sample.noise) if self.only else self.of
+
     def curve(self, loop: Loop, s: Array) -> Array:
-        return norm(self.of(loop.at(s)).value)
+        return norm(self._map(loop)(loop.at(s)).value)
 
     def _oriented(self, peak: float) -> float:
         return (1 / peak if peak else np.inf) if self.higher_is_better else peak
 
     def read(self, loop: Loop) -> Reading:
-        reading = loop.kept(self.of, lambda: highest(loop, lambda s, _: self.curve(loop, s)))
+        reading = loop.kept(self._map(loop), lambda: highest(loop, lambda s, _: self.curve(loop, s)))
         return reading._replace(value=self._oriented(reading.value))
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         sample = loop.at(mesh.s)
-        rows = _between(_singular_rows(sample, self.of(sample)), mesh)
+        rows = _between(_singular_rows(sample, self._map(loop)(sample)), mesh)
         if not self.higher_is_better:
             return rows
         size = rows.values + 1e-6  # where the curve vanishes, its reciprocal must stay moderate

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from autotune.analysis.grids import PER_PERIOD, band, dense_end, fine_grid, period
+from autotune.analysis.grids import PER_PERIOD, band, dense_end, fine_grid, period, up_to_nyquist
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics.base import Reading
 from autotune.arrays import Array
@@ -94,10 +94,11 @@ def highest(loop: Loop, curve: Curve) -> Reading:
     s = fine_grid(loop)
     omega, values = s.imag, curve(s, 0.0)
     top = int(np.argmax(values))
-    for end, inner in ((0, 1), (len(s) - 1, len(s) - 2)):
+    for end, inner in ((0, 1), (len(s) - 1, len(s) - 2))[: 1 if loop.plant.sample_time else 2]:
         if top == end and values[end] > values[inner] * np.exp(abs(np.log(omega[end] / omega[inner])) / 2):
             return Reading(np.inf, omega[[end]])
     extra, complete = further(loop, omega, values)
+    extra = up_to_nyquist(loop, extra)
     if len(extra):
         chunks = np.array_split(extra, 1 + len(extra) // 4000)
         values = np.concatenate([values, *(curve(1j * chunk, 0.9 * values[top]) for chunk in chunks)])

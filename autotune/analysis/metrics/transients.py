@@ -3,31 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from autotune.analysis.loop import Loop, Sample
+from autotune.analysis.loop import Loop
+from autotune.analysis.maps import DISTURBED, TO_INPUTS, Part, Sample, Signal
 from autotune.analysis.metrics.base import Mesh, Metric, Reading
+from autotune.analysis.metrics.shapes import (
+    RESOLUTION,
+    SETTLED,
+    Feature,
+    excursion,
+    features,
+    integral,
+    largest,
+    local_maxima,
+    offset,
+    peak_time,
+    rise_time,
+    settling_time,
+    variation,
+)
 from autotune.analysis.responses import (
     COARSE,
     FINE,
     Response,
-    Signal,
     most_points,
     response,
     ringing_points,
     whole_response,
 )
-from autotune.analysis.tangent import Rows, Tangent
+from autotune.analysis.tangent import Rows, constant
 from autotune.arrays import Array
 
-SETTLED = 0.02  # the band of the settling time
-_RESOLUTION = 1e-4  # percent; a smaller overshoot cannot be told from the error of the inversion
-_WATCHED = 3  # swings per loop that the optimizer sees, since the largest one changes as it moves
-_ROUND_OFF = 1e-9  # of a response
 _ACCURATE, _USABLE = 4e-4, 0.01  # relative errors: where refining ends, and where a value is undefined
 _JOINED, _LOOSELY_JOINED = 2e-3, 0.02  # the same for the disagreement between windows
 _FAIR_SHARE = 30  # percent of the step: the scale for the error of a small overshoot
@@ -39,117 +50,17 @@ _ZERO_MARGIN = 20  # percent of overshoot per unit of relative margin, where the
 _ZERO_SLOPE, _ZERO_SCALE = 30, 0.1  # make the rows of that limit about as steep as those of the other rules
 
 
-def _constant(value: float) -> Rows:
-    def jacobian(tangent: Tangent) -> Array:
-        raise ValueError("a metric that is not finite has no gradient")
-
-    return Rows(np.array([value]), jacobian)
-
-
-def _summed(r: Response, pieces: Array, slopes: Callable[[], Array]) -> Rows:
-    return Rows(np.array([pieces.sum()]), lambda tangent: r.gradient(slopes(), tangent))
-
-
-def _sign(x: Array) -> Array:
-    """Zero for round-off, whose sign would put noise into a gradient."""
-    return np.asarray(np.sign(x) * (np.abs(x) > _ROUND_OFF * np.abs(x).max()))
-
-
-def _integral(squared: bool = False, timed: bool = False) -> Callable[[Response], Rows]:
-    def rows(r: Response) -> Rows:
-        if (r.final != r.target).any():
-            return _constant(np.inf)
-        error = r.error
-        weights = (r.grid.weights * r.t if timed else r.grid.weights)[:, None, None]
-        if squared:
-            return _summed(r, weights * error**2, lambda: 2 * weights * error)
-        return _summed(r, weights * np.abs(error), lambda: weights * _sign(error))
-
-    return rows
-
-
-def _variation(r: Response) -> Rows:
-    moves = np.diff(r.y, axis=0, prepend=0)
-    return _summed(r, np.abs(moves), lambda: -np.diff(_sign(moves), axis=0, append=0))
-
-
-class _Feature(NamedTuple):
-    """A number read off one loop's response x = y / final, with its slope over a few samples of x."""
-
-    value: float
-    loop: int
-    samples: list[int]
-    slopes: list[float]
-
-
-def _features(r: Response, find: Callable[[Array, Array, int], list[_Feature]]) -> Rows:
-    final = np.diagonal(r.final)
-    if (np.abs(final) < _ROUND_OFF).any():
-        return _constant(np.nan)
-    features = [f for k in range(len(final)) for f in find(r.t, r.y[:, k, k] / final[k], k)]
-
-    def gradient(feature: _Feature, tangent: Tangent) -> Array:
-        _, k, samples, slopes = feature
-        dy, dfinal = np.zeros_like(r.y), np.zeros_like(r.final)
-        np.add.at(dy[:, k, k], samples, np.array(slopes) / final[k])
-        dfinal[k, k] = -dy[:, k, k] @ r.y[:, k, k] / final[k]
-        return r.gradient(dy, tangent, dfinal)
-
-    values = np.array([feature.value for feature in features])
-    return Rows(values, lambda tangent: np.vstack([gradient(feature, tangent) for feature in features]))
-
-
-def _local_maxima(z: Array) -> list[int]:
-    """The places of the highest few local maxima, ends included; the last is repeated to fill up."""
-    padded = np.concatenate([[-np.inf], z, [-np.inf]])
-    found = np.flatnonzero((z >= padded[:-2]) & (z > padded[2:]))
-    best = found[np.argsort(-z[found])[:_WATCHED]].tolist()
-    return list(best + best[-1:] * (_WATCHED - len(best)))
-
-
-def _excursion(sign: int, level: float, r: Response, margin: float = 0.0) -> Rows:
-    """The peaks past `level`, in percent. Each is raised by `margin`, at most half the dip after it."""
-
-    def find(t: Array, x: Array, loop: int) -> list[_Feature]:
-        z = 100 * sign * (x - level)
-        lift = {k: min(margin, (z[k] - z[k:].min()) / 2) * (sign > 0) for k in _local_maxima(z)}
-        return [_Feature(z[k] + lift[k], loop, [k], [100.0 * sign]) for k in _local_maxima(z)]
-
-    return _features(r, find)
-
-
-def _passage(t: Array, x: Array, loop: int, k: int, level: float) -> _Feature:
-    """The time at which x passes `level` between the samples k and k + 1."""
-    if k < 0 or k == len(t) - 1:
-        return _Feature(t[max(k, 0)], loop, [0], [0.0])
-    share, slope = (level - x[k]) / (x[k + 1] - x[k]), (x[k + 1] - x[k]) / (t[k + 1] - t[k])
-    return _Feature(t[k] + share * (t[k + 1] - t[k]), loop, [k, k + 1], [(share - 1) / slope, -share / slope])
-
-
-def _rise(t: Array, x: Array, loop: int) -> list[_Feature]:
-    start, end = (
-        _passage(t, x, loop, int(np.argmax(np.append(x >= level, True))) - 1, level) for level in (0.1, 0.9)
-    )
-    slopes = end.slopes + [-slope for slope in start.slopes]
-    return [_Feature(end.value - start.value, loop, end.samples + start.samples, slopes)]
-
-
-def _settling(t: Array, x: Array, loop: int) -> list[_Feature]:
-    k = int(np.flatnonzero(np.abs(x - 1) > SETTLED).max(initial=-1))
-    return [_passage(t, x, loop, k, 1 + SETTLED * np.sign(x[k] - 1))]
-
-
 @dataclass(frozen=True)
 class Transient(Metric):
     signal: Signal
     of: Callable[[Response], Rows]
+    summed: bool = field(default=False, kw_only=True)  # an integral, which forgives a coarse grid
+
+    def response_of(self, loop: Loop) -> Signal:
+        return Part(self.signal, self.rows_of(loop)[0]) if self.only else self.signal
 
     def missing(self, loop: Loop) -> str | None:
-        return (
-            "a disturbance model, [plant] Gd"
-            if self.signal is Sample.disturbance and not loop.plant.Gd
-            else None
-        )
+        return "a disturbance model, [plant] Gd" if self.signal in DISTURBED and not loop.plant.Gd else None
 
     def _pieces(self, r: Response) -> Array:
         if self.name not in r.measured:
@@ -160,7 +71,7 @@ class Transient(Metric):
         if not r.bounded:
             return np.inf
         value = float(self._pieces(r).max())
-        return 0.0 if self.unit == "%" and value < _RESOLUTION else value
+        return 0.0 if self.unit == "%" and value < RESOLUTION else value
 
     def estimate(self, loop: Loop, careful: bool) -> float:
         if self._diverges(loop):
@@ -168,16 +79,20 @@ class Transient(Metric):
         points = ringing_points(loop)
         if careful:
             return self._refined(loop, points, 4 * points)[0]
-        return self._value(whole_response(loop, self.signal, min(points, 16 * FINE) * COARSE // FINE))
+        return self._value(
+            whole_response(loop, self.response_of(loop), min(points, 16 * FINE) * COARSE // FINE)
+        )
 
     def _diverges(self, loop: Loop) -> bool:
         """Whether Gd has an unstable pole that the loop does not share, and so cannot hold."""
-        if self.signal is not Sample.disturbance or loop.plant.Gd is None:
+        if self.signal not in DISTURBED or loop.plant.Gd is None:
             return False
         poles = loop.plant.Gd.unstable_poles
         poles = poles[poles != 0]
         # A pole that remains makes the map 100 times larger at 1/100 of the distance.
-        near, far = (np.abs(self.signal(loop.at(poles + d * np.abs(poles))).value) for d in (1e-6, 1e-4))
+        near, far = (
+            np.abs(Sample.disturbance(loop.at(poles + d * np.abs(poles))).value) for d in (1e-6, 1e-4)
+        )
         return bool((near > 10 * far + 1e-300).any())
 
     def confirm(self, loop: Loop) -> Reading:
@@ -192,14 +107,14 @@ class Transient(Metric):
 
     def _refined(self, loop: Loop, points: int, most: int) -> tuple[float, bool]:
         """The value once more points no longer change it, and whether it is then known within 1 %."""
-        most = min(most, most_points(loop, whole_response(loop, self.signal).grid))
+        most = min(most, most_points(loop, whole_response(loop, self.response_of(loop)).grid))
         while True:
-            r = whole_response(loop, self.signal, min(points, most))
+            r = whole_response(loop, self.response_of(loop), min(points, most))
             value = self._value(r)
             if not np.isfinite(value):
                 return value, True
             correction, converged = self._smoothing_error(loop, r, value)
-            runner_up = self._runner_up(r, response(loop, self.signal, r.grid, widen=2)) - value
+            runner_up = self._runner_up(r, response(loop, self.response_of(loop), r.grid, widen=2)) - value
             if runner_up > correction:
                 converged &= runner_up - correction <= _ACCURATE * self._size(value)
                 correction = runner_up
@@ -222,12 +137,12 @@ class Transient(Metric):
 
         Doubling the smoothing changes the value by three times its error, or by once at a kink or jump.
         """
-        wider = self._value(response(loop, self.signal, r.grid, widen=2))
+        wider = self._value(response(loop, self.response_of(loop), r.grid, widen=2))
         change, size = value - wider, self._size(value)
         if abs(change) <= _ACCURATE * size:
             return max(change, change / 3), True
         if abs(change) <= _USABLE * size:
-            ratio = (wider - self._value(response(loop, self.signal, r.grid, widen=4))) / change
+            ratio = (wider - self._value(response(loop, self.response_of(loop), r.grid, widen=4))) / change
             orderly = any(low < ratio < high for low, high in (_AT_KINK, _WHERE_SMOOTH))
             if orderly or (abs(change) <= _SMALL * size and ratio > _AT_KINK[0]):
                 return change / (min(ratio, 4) - 1) + _ALLOWANCE * abs(change), True
@@ -235,14 +150,14 @@ class Transient(Metric):
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         assert mesh.times is not None
-        r = response(loop, self.signal, mesh.times)
-        return self.of(r) if r.bounded else _constant(np.inf)
+        r = response(loop, self.response_of(loop), mesh.times)
+        return self.of(r) if r.bounded else constant(np.inf)
 
 
 def _unsmoothed_peaks(r: Response, wider: Response, height: Callable[[Array], Array]) -> tuple[Array, ...]:
     """For each peak of each loop's response: its time, its height, and at least its true height."""
-    final = np.diagonal(r.final)
-    sharp, blurred = (height(np.diagonal(each.y, axis1=1, axis2=2) / final) for each in (r, wider))
+    final = r.final[r.loops, r.loops]
+    sharp, blurred = (height(each.y[:, r.loops, r.loops] / final) for each in (r, wider))
     k, loop = np.nonzero((sharp[1:-1] >= sharp[:-2]) & (sharp[1:-1] > sharp[2:]))
     seen = sharp[k + 1, loop]
     return r.t[k + 1], seen, seen + (seen - blurred[k + 1, loop]) / 2
@@ -256,18 +171,18 @@ class Excursion(Transient):
         sign, level = self.of.args
         _, seen, restored = _unsmoothed_peaks(r, wider, lambda x: 100 * sign * (x - level))
         # Round-off before the dead time is over makes peaks, which the wider smoothing then lifts.
-        found = float(restored[(sign > 0) | (seen > _RESOLUTION)].max(initial=0))
-        return found if found >= _RESOLUTION else 0.0
+        found = float(restored[(sign > 0) | (seen > RESOLUTION)].max(initial=0))
+        return found if found >= RESOLUTION else 0.0
 
     def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:
         """Every response ends at its final value, so a limit of zero can only ask a margin of its peaks."""
         assert mesh.times is not None
-        r = response(loop, self.signal, mesh.times)
-        if limit > _RESOLUTION or not r.bounded:
+        r = response(loop, self.response_of(loop), mesh.times)
+        if limit > RESOLUTION or not r.bounded:
             return super().excess(loop, mesh, limit, margin)
         values, jacobian = self.of(r, _ZERO_MARGIN * margin)
         # Percent would outweigh every other rule; far from the limit, the row grows only as a logarithm.
-        over = _ZERO_SLOPE * (values - _RESOLUTION / 2)
+        over = _ZERO_SLOPE * (values - RESOLUTION / 2)
         return Rows(
             _ZERO_SCALE * np.arcsinh(over),
             lambda tangent: _ZERO_SCALE * _ZERO_SLOPE * jacobian(tangent) / np.hypot(1, over)[:, None],
@@ -284,38 +199,51 @@ class SettlingTime(Transient):
         assert mesh.times is not None
         deadline = limit * (1 - margin)
 
-        def find(t: Array, x: Array, loop: int) -> list[_Feature]:
+        def find(t: Array, x: Array, loop: int) -> list[Feature]:
             k = int(np.clip(np.searchsorted(t, deadline) - 1, 0, len(t) - 2))
             share = min(1.0, (deadline - t[k]) / (t[k + 1] - t[k]))
             picks = [([k, k + 1], np.array([1 - share, share]))]
-            picks += [([k + 1 + j], np.ones(1)) for j in _local_maxima(np.abs(x[k + 1 :] - 1))]
-            features = []
+            picks += [([k + 1 + j], np.ones(1)) for j in local_maxima(np.abs(x[k + 1 :] - 1))]
+            found = []
             for samples, mix in picks:
                 # The logarithm of a decaying response is nearly linear in the variables.
                 error = (mix @ x[samples] - 1) / SETTLED
                 excess = np.log((1 + error**2) / 2) / 4 + 2 * margin
-                features.append(
-                    _Feature(excess, loop, samples, list(mix * error / (2 * SETTLED * (1 + error**2))))
+                found.append(
+                    Feature(excess, loop, samples, list(mix * error / (2 * SETTLED * (1 + error**2))))
                 )
-            return features
+            return found
 
-        r = response(loop, self.signal, mesh.times)
-        return _features(r, find) if r.bounded else _constant(np.inf)
+        r = response(loop, self.response_of(loop), mesh.times)
+        return features(r, find) if r.bounded else constant(np.inf)
+
+
+def _of(name: str, signal: Signal, read: Callable[[Response], Rows], **keys: Any) -> Transient:
+    return Transient(name, signal, read, per="input" if signal in TO_INPUTS else "output", **keys)
 
 
 TRANSIENTS = (
-    Transient("iae", Sample.tracking, _integral()),
-    Transient("ise", Sample.tracking, _integral(squared=True)),
-    Transient("itae", Sample.tracking, _integral(timed=True)),
-    Transient("iae_load", Sample.load, _integral()),
-    Transient("ise_load", Sample.load, _integral(squared=True)),
-    Transient("iae_dist", Sample.disturbance, _integral()),
-    Transient("ise_dist", Sample.disturbance, _integral(squared=True)),
-    Transient("tv", Sample.effort, _variation),
-    Excursion("overshoot", Sample.tracking, partial(_excursion, 1, 1.0), unit="%"),
-    Excursion("undershoot", Sample.tracking, partial(_excursion, -1, 0.0), unit="%"),
-    Transient("rise_time", Sample.tracking, lambda r: _features(r, _rise), unit="time"),
-    SettlingTime(
-        "settling_time", Sample.tracking, lambda r: _features(r, _settling), unit="time", smooth=False
-    ),
+    _of("iae", Sample.tracking, integral(), summed=True),
+    _of("ise", Sample.tracking, integral(squared=True), summed=True),
+    _of("itae", Sample.tracking, integral(timed=True), summed=True),
+    _of("iae_load", Sample.load, integral(), summed=True),
+    _of("ise_load", Sample.load, integral(squared=True), summed=True),
+    _of("peak_load", Sample.load, largest),
+    _of("iae_dist", Sample.disturbance, integral(), summed=True),
+    _of("ise_dist", Sample.disturbance, integral(squared=True), summed=True),
+    _of("peak_dist", Sample.disturbance, largest),
+    _of("tv", Sample.effort, variation),
+    _of("tv_load", Sample.load_effort, variation, on_request=True),
+    _of("tv_dist", Sample.disturbance_effort, variation, on_request=True),
+    _of("input_peak", Sample.effort, largest, on_request=True),
+    _of("input_peak_load", Sample.load_effort, largest, on_request=True),
+    _of("input_peak_dist", Sample.disturbance_effort, largest, on_request=True),
+    _of("input_rate_load", Sample.load_effort_rate, largest, on_request=True),
+    _of("input_rate_dist", Sample.disturbance_effort_rate, largest, on_request=True),
+    Excursion("overshoot", Sample.tracking, partial(excursion, 1, 1.0), unit="%", per="output"),
+    Excursion("undershoot", Sample.tracking, partial(excursion, -1, 0.0), unit="%", per="output"),
+    _of("rise_time", Sample.tracking, rise_time, unit="time"),
+    _of("peak_time", Sample.tracking, peak_time, unit="time", on_request=True),
+    SettlingTime("settling_time", Sample.tracking, settling_time, unit="time", smooth=False, per="output"),
+    _of("offset", Sample.tracking, offset, summed=True, on_request=True),
 )

@@ -129,21 +129,11 @@ class Assessment:
 
     def prepare(self, metrics: Sequence[Metric]) -> None:
         """Test stability over the family, and screen it for all `metrics` with one visit to each plant."""
-        critical = [self.family.centre]
         self.loop(self.family.centre)
         if self.family.uncertain:
             for point, metric in product(self._screen, [*metrics, METRICS["Ms"]]):
                 self._estimate(metric, point)
-            critical += self.find(METRICS["Ms"], "worst").plants  # Ms rises towards any pocket of instability
-        if (step := self.family.nominal.sample_time) and not self._findings.keys() - {("Ms", "worst")}:
-            from autotune.analysis.sampled import is_stable
-            from autotune.controllers.discrete.realize import discretize
-
-            # The half-sample delay is an approximation, so the loop as it really runs is tested too.
-            discrete = discretize(self.controller, step)
-            for point in critical:
-                if not is_stable(self.loop(point).plant, discrete):
-                    raise Unstable(point)
+            self.find(METRICS["Ms"], "worst")  # Ms rises towards any pocket of instability
 
     def _estimate(self, metric: Metric, point: Point) -> float:
         if (metric.name, point) not in self._badness:

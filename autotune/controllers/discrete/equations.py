@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from scipy.linalg import expm
 
 from autotune.arrays import Array
 from autotune.controllers.discrete.recurrence import Recurrence
 from autotune.errors import InputError
+from autotune.plant.sampled import in_steps, integral
 from autotune.plant.statespace import StateSpace
 
 MAX_LAG = 1_000_000  # samples in one delay line
@@ -65,13 +64,12 @@ class Equations:
 
     def _lag(self, delay: float) -> tuple[int, float]:
         """A dead time as whole steps and a fraction of one."""
-        steps = round(delay / self.step, 9)
-        if steps >= MAX_LAG:
+        if delay / self.step >= MAX_LAG:
             raise InputError(
                 f"a dead time of {delay:g} is more than {MAX_LAG:,} steps of {self.step:g}; "
                 "choose a longer sample time"
             )
-        return math.floor(steps), steps % 1
+        return in_steps(delay, self.step)
 
     def delayed(self, variable: int, delay: float) -> int:
         """A variable behind a dead time, by linear interpolation between samples."""
@@ -107,12 +105,12 @@ class Equations:
         The output is read just before the sources change.
         """
         A, B, C, D, feeds, _ = system
-        x, whole = self.states(len(A), label), _integral(A, self.step)
+        x, whole = self.states(len(A), label), integral(A, self.step)
         self.add(x, x, whole @ A)
         self.add(targets, x, C)
         for k, (j, delay) in enumerate(feeds):
             lag, fraction = self._lag(delay)
-            late = _integral(A, self.step * (1 - fraction)) if fraction else whole
+            late = integral(A, self.step * (1 - fraction)) if fraction else whole
             newer, older = self.past(sources[j], lag), self.past(sources[j], lag + 1)
             self.add(x, [newer, older], np.column_stack([late @ B[:, k], (whole - late) @ B[:, k]]))
             self.add(targets, [older], D[:, [k]])
@@ -155,15 +153,3 @@ class Equations:
             tuple((lines.index(variable), lag) for variable, lag in self._taps),
             tuple(self._states.values()),
         )
-
-
-def _integral(A: Array, time: float) -> Array:
-    """The integral of exp(A t) from 0 to `time`."""
-    n = len(A)
-    if not n:
-        return A
-    with np.errstate(all="ignore"):
-        grown = expm(np.block([[A * time, np.eye(n)], [np.zeros((n, 2 * n))]]))
-    if not np.abs(grown).max() < 1e100:
-        raise InputError(f"the plant runs away within one step of {time:g}; choose a shorter sample time")
-    return np.asarray(grown[:n, n:] * time)

@@ -29,8 +29,8 @@ def without_instant_lags(g: Transfer, step: float) -> Transfer:
 def ringing_warnings(network: Network, step: float) -> list[str]:
     """A warning for each block whose output shows such a mode."""
     warnings = []
-    if (pid := network.pid) and pid.Kd.any() and 0 < pid.Tf < step / 2:
-        warnings.append(f"the derivative filter Tf = {pid.Tf:.4g} acts as half a sample, {step / 2:.4g}")
+    if (pid := network.pid) and 0 < (Tf := pid.shortest_filter) < step / 2:
+        warnings.append(f"the derivative filter Tf = {Tf:.4g} acts as half a sample, {step / 2:.4g}")
     for name, _, _, block in network.links:
         terms = [term for row in block.rows for g in row for term in without_instant_lags(g, step).terms]
         speeds = [

@@ -12,7 +12,7 @@ from autotune.controllers.pid import PID
 def add_pid(
     equations: Equations, pid: PID, signals: dict[str, list[int]], correction: list[int], patience: float
 ) -> None:
-    """One integrator for each output of the PID, and one derivative filter for each measurement.
+    """One integrator for each output of the PID, and one derivative filter for each measurement and Tf.
 
     Each integrator also follows its correction, with `patience` times its integral time.
     """
@@ -26,13 +26,13 @@ def add_pid(
         equations.add(integral, both, rise)
         equations.add(integral, [correction[i]], step / max(patience * times[i], step))
     # At Tf = step/2 Tustin's rule is the backward difference. A shorter filter would only ring.
-    Tf = max(pid.Tf, step / 2)
-    for j in np.flatnonzero(pid.Kd.any(axis=0)):
+    filters = np.maximum(pid.Tf, step / 2) * np.ones(pid.shape)
+    for j, Tf in sorted({(j, filters[i, j]) for i, j in np.argwhere(pid.Kd)}):
         filtered, slope = equations.states(1, f"derivative filter, column {j + 1}"), equations.signals(1)
         sources = [signals["sp"][j], signals["pv"][j], *filtered]
         equations.add(slope, sources, np.array([[pid.c, -1, -1]]) / (Tf + step / 2))
         equations.add(filtered, slope, step)
-        equations.add(op, slope, pid.Kd[:, [j]])
+        equations.add(op, slope, (pid.Kd * (filters == Tf))[:, [j]])
 
 
 def integral_times(Kp: Array, Ki: Array) -> Array:

@@ -53,7 +53,7 @@ def side_by_side(title: str, part: Part, trials: Trials, figures: list[str]) -> 
 def gains(part: Part, trials: Trials, figure: str) -> Summary:
     """How much better than the baseline each design is, at the points where both are feasible."""
     frame, points = trials.frame, _points(trials)
-    metric = METRICS.get(figure.rpartition("(")[2].rstrip(")"))
+    metric = METRICS.get(figure.partition("[")[0].rpartition("(")[2].rstrip(")"))
     sign = -1 if metric and metric.higher_is_better else 1
     frame = frame.assign(
         point=frame.groupby(points, sort=False, dropna=False).ngroup() if points else 0,

@@ -4,17 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
-from autotune.controllers.forms import Settings, from_parallel, to_parallel
+from autotune.controllers.block import Block
 from autotune.controllers.network import Link, Network, pid_of, with_pid
-from autotune.controllers.pid import PID, TERMS
-from autotune.methods.gains import gain_name
+from autotune.controllers.pid import PID
 from autotune.plant.transfer import Factor, Transfer
-from autotune.problem.space import Values
+
+Values = Mapping[str, float]
+_TIMES = ("Ti", "repeats", "Td", "Tf")
+
+
+def gain_name(term: str, index: tuple[int, ...], shape: tuple[int, int]) -> str:
+    return term if shape == (1, 1) else f"{term}_{index[0] + 1}_{index[1] + 1}"
 
 
 @dataclass(frozen=True)
@@ -29,45 +35,45 @@ class Dials:
     coupled: bool = False  # whether an output drives several inputs
 
 
-def _pid_dials(controller: Controller, pid: PID, form: str, unit: Array) -> Dials:
-    names = TERMS if form == "parallel" else Settings._fields
+def pid_dials(
+    controller: Controller, block: Block, with_filter: bool = False, unsigned: bool = False
+) -> Dials:
+    """The numbers of a controller's PID in `block`.
 
-    def table(of: PID) -> Array:
-        gains = np.stack([of.Kp, of.Ki, of.Kd], axis=-1) / unit[:, :, None]
-        if form == "parallel":
-            return np.asarray(gains)
-        return np.array([[from_parallel(form, P, I, D, pid.Tf) for P, I, D in row] for row in gains])
-
+    `with_filter` adds Tf, where the block leaves it free. `unsigned` gains are positive for the present
+    action.
+    """
+    pid = pid_of(controller)
+    assert pid is not None
+    signs = np.ones((*pid.shape, 4))
+    if unsigned:
+        signs[..., : 3 if block.form == "parallel" else 1] = pid.signs[..., None]
     # Converting between forms and units leaves round-off, which must not show in a frozen setting.
-    old = np.char.mod("%.14g", table(pid)).astype(float)
-    places = {
-        gain_name(names[t], (i, j), pid.shape): (i, j, t)
-        for i, j, t in np.ndindex(old.shape)
+    old = np.char.mod("%.14g", block.numbers(pid) * signs).astype(float)
+    places: dict[str, tuple[Any, ...]] = {
+        gain_name(block.names[t], (i, j), pid.shape): (i, j, t)
+        for i, j, t in np.ndindex(*pid.shape, 3)
         if old[i, j, t] and np.isfinite(old[i, j, t])
     }
+    loops = {name: place[1] for name, place in places.items()}
+    if with_filter and block.filter_ratio is None and 0 < pid.shortest_filter < np.inf:
+        places["Tf"] = (*np.nonzero(pid.Kd), 3)
 
-    def read(of: PID) -> dict[str, float]:
-        found = table(of)
-        return {name: float(found[place]) for name, place in places.items()}
+    def named(numbers: Array) -> dict[str, float]:
+        return {name: float(np.max(numbers[place])) for name, place in places.items()}
 
     def build(values: Values) -> Controller:
         new = old.copy()
         for name, place in places.items():
             new[place] = values[name]
-        if np.array_equal(new, old):
+        b, c = values.get("b", pid.b), values.get("c", pid.c)
+        if np.array_equal(new, old) and np.array_equal(b, pid.b) and c == pid.c:
             return controller
-        if form != "parallel":
-            new = np.array(
-                [[to_parallel(form, Settings(*element), pid.Tf) for element in row] for row in new]
-            )
-        return with_pid(
-            controller, pid.replace(**dict(zip(TERMS, unit * np.moveaxis(new, -1, 0), strict=True)))
-        )
+        return with_pid(controller, block.pid(new * signs, b, c))
 
-    coupled = bool((((pid.Kp != 0) | (pid.Ki != 0)).sum(axis=0) > 1).any())
-    times = {name for name in places if name.startswith("T")}
-    values = {name: float(old[place]) for name, place in places.items()}
-    return Dials(values, build, {name: place[1] for name, place in places.items()}, times, read, coupled)
+    coupled = bool((pid.used.sum(axis=0) > 1).any())
+    times = {name for name in places if name.partition("_")[0] in _TIMES}
+    return Dials(named(old), build, loops, times, lambda other: named(block.numbers(other) * signs), coupled)
 
 
 def _time_constants(link: Link) -> list[float]:
@@ -77,10 +83,11 @@ def _time_constants(link: Link) -> list[float]:
     ]
 
 
-def _network_dials(network: Network, variables: Mapping[str, float]) -> Dials:
+def network_dials(network: Network, variables: Mapping[str, float]) -> Dials:
     """The time constants of the filters; those that a model or a decoupler also has describe the plant.
 
-    An internal model fixes the gains, so they are settings only in a plain transfer function.
+    They are named as in `variables`. An internal model fixes the gains, so those are settings only in a
+    plain transfer function.
     """
     fixed = [link for link in network.links if link.name in ("", "model", "decoupler", "padding")]
     plant_times = {T for link in fixed for T in _time_constants(link)}
@@ -105,11 +112,3 @@ def _network_dials(network: Network, variables: Mapping[str, float]) -> Dials:
         return Network(network.kind, links)
 
     return Dials(values, build, {}, set(names.values()))
-
-
-def dials_of(controller: Controller, form: str, unit: Array, variables: Mapping[str, float]) -> Dials:
-    """The settings of the controller's PID in `form`; or else its filter times, named as in `variables`."""
-    if pid := pid_of(controller):
-        return _pid_dials(controller, pid, form, unit)
-    assert isinstance(controller, Network)
-    return _network_dials(controller, variables)

@@ -1,0 +1,102 @@
+"""What a loop of several settings or inputs survives: a setting that is off, and an input that is held."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from autotune.analysis.integrity import weak_inputs, with_input_held
+from autotune.analysis.loop import Loop
+from autotune.analysis.maps import Map
+from autotune.analysis.metrics.base import Mesh, Metric, Reading
+from autotune.analysis.metrics.margins import DifferencedMargin
+from autotune.analysis.tangent import Rows, Tangent, constant, stacked
+from autotune.arrays import Array, inverse, product, rank
+from autotune.controllers.base import Controller
+from autotune.controllers.network import Network, pid_of
+from autotune.controllers.pid import PID
+
+# The optimizer keeps the remaining loops clear of instability, since an optimum on its edge would be no use.
+_HELD_PEAK = 4.0  # their sensitivity stays below this
+_HELD_SLOWDOWN, _HELD_SLOW_SENSITIVITY = (
+    30,
+    0.7,
+)  # and they still act at this fraction of the slowest crossover
+
+
+def _either_way(M: Array, omega: Array) -> tuple[Array, Array, Array]:
+    size = np.abs(M.real)
+    return np.where(size > 1e-12, 1 / size, np.nan), -np.sign(M.real) / size**2, 0 * omega
+
+
+@dataclass(frozen=True)
+class SettingMargin(DifferencedMargin):
+    """A relative change d of one gain has the return difference 1 + d M, which vanishes where M is real."""
+
+    def missing(self, loop: Loop) -> str | None:
+        return None if pid_of(loop.controller) else "a controller with PID settings"
+
+    def _gain(self, loop: Loop, controller: Controller, s: Array) -> Array:
+        pid, G = pid_of(controller), loop.plant.measured(s)
+        assert pid is not None
+        terms = np.stack(pid.terms(s), axis=1)
+        if isinstance(controller, Network):
+            around = controller.around_pid(s, G)
+        else:
+            around = product(inverse(np.eye(G.shape[1]) + product(G, terms.sum(axis=1))), G)
+        return np.asarray((terms * around.swapaxes(1, 2)[:, None]).reshape(len(s), -1))
+
+    def _with_late_crossings(self, loop: Loop, s: Array) -> Array:
+        return s
+
+
+SETTING_MARGIN = SettingMargin(
+    "setting_margin", _either_way, higher_is_better=True, lazy=True, on_request=True
+)
+
+
+def _held_rows(held: Loop, k: int, mesh: Mesh) -> Rows:
+    """The sensitivity of the worst remaining loop at each frequency, over its limit, less 1."""
+    pid, (outputs, inputs) = held.controller, held.plant.shape
+    assert isinstance(pid, PID)
+    sample = held.at(np.append(mesh.s, 1j * mesh.crossover / _HELD_SLOWDOWN))
+    working = np.arange(inputs) != k
+    limits = np.full(len(sample.s), _HELD_PEAK)
+    if outputs == inputs and rank(pid.Ki) == inputs - 1:
+        limits[-1] = _HELD_SLOW_SENSITIVITY
+    own = np.diagonal(sample.Si, axis1=1, axis2=2) * working
+    each, worst = np.arange(len(own)), np.abs(own).argmax(axis=1)
+    size = np.abs(own[each, worst]) + 1e-300
+
+    def jacobian(tangent: Tangent) -> Array:
+        weight = np.zeros_like(sample.Si)
+        weight[each, worst, worst] = np.conj(own[each, worst]) / size / limits
+        return sample.pull(Map(sample.Si, lambda: (-sample.Si * working, sample.SG)), weight, tangent)
+
+    return Rows(size / limits - 1, jacobian)
+
+
+class Integrity(Metric):
+    """1 if the loop stays stable with any one input held, and otherwise 0."""
+
+    def _weak(self, loop: Loop) -> list[int]:
+        return [k for k in loop.kept(weak_inputs, lambda: weak_inputs(loop)) if k in self.rows_of(loop)]
+
+    def read(self, loop: Loop) -> Reading:
+        return Reading(float(not self._weak(loop)))
+
+    def rows(self, loop: Loop, mesh: Mesh) -> Rows:
+        return constant(self.read(loop).value)
+
+    def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:
+        if self._weak(loop):
+            return constant(np.nan)  # a cliff, from which the solver can only back away
+        if not isinstance(loop.controller, PID):
+            return constant(-1.0)
+        return stacked([_held_rows(with_input_held(loop, k), k, mesh) for k in self.rows_of(loop)])
+
+
+INTEGRITY = Integrity(
+    "integrity", higher_is_better=True, smooth=False, lazy=True, on_request=True, per="input"
+)

@@ -1,0 +1,150 @@
+"""A control system's PID block: the numbers that are typed into it, and the controller that they make."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from autotune.arrays import Array
+from autotune.controllers.base import Controller
+from autotune.controllers.forms import Settings, from_parallel, to_parallel
+from autotune.controllers.network import pid_of, with_pid
+from autotune.controllers.pid import PID, TERMS
+from autotune.errors import InputError
+
+
+def _reciprocal(value: float) -> float:
+    return 1 / value + 0.0 if value else math.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """`numbers` are the gain, integral and derivative settings and then Tf. Gains carry the sign."""
+
+    form: str = "standard"
+    filter_ratio: float | None = None  # Tf / Td; None where Tf is a setting of its own
+    b: float | None = None  # the set-point weights, where the block fixes them
+    c: float | None = None
+    gain: str = "units"  # units, span or band
+    integral: str = "time"  # or repeats
+    unit: Array | float = 1.0  # the engineering gains that the block calls 1
+    time_unit: str = ""
+    time_factor: float = 1.0  # what turns the problem's times into the block's
+    digits: int | None = None
+    decimals: int | None = None
+    named_form: bool = False  # whether anyone said that this is the form
+
+    @property
+    def names(self) -> tuple[str, str, str]:
+        first, second, third = TERMS if self.form == "parallel" else Settings._fields
+        return "PB" if self.gain == "band" else first, "repeats" if self._repeats else second, third
+
+    @property
+    def _repeats(self) -> bool:
+        return self.integral == "repeats" and self.form != "parallel"
+
+    @property
+    def restricts(self) -> bool:
+        """Whether there are PIDs that the block cannot be."""
+        return self.filter_ratio is not None or self.form == "series"
+
+    @property
+    def rounds(self) -> bool:
+        return self.digits is not None or self.decimals is not None
+
+    def places(self, value: float) -> int:
+        """The decimal places that the block keeps of a number."""
+        places = [] if self.decimals is None else [self.decimals]
+        if self.digits is not None:
+            places.append(self.digits - 1 - math.floor(math.log10(abs(value))))
+        return min(places)
+
+    def round(self, value: float) -> float:
+        return round(value, self.places(value)) if self.rounds and value and math.isfinite(value) else value
+
+    def _flipped(self, first: float, second: float) -> tuple[float, float]:
+        """Between a gain and a band, and between a time and repeats; the same in both directions."""
+        return 100 * _reciprocal(first) if self.gain == "band" else first, _reciprocal(
+            second
+        ) if self._repeats else second
+
+    def _read(self, Kp: float, Ki: float, Kd: float, Tf: float) -> tuple[float, ...]:
+        Ki, Kd, Tf = Ki / self.time_factor, Kd * self.time_factor, Tf * self.time_factor * bool(Kd)
+        if self.form == "parallel":
+            return *self._flipped(Kp, Ki), Kd, Tf
+        Kc, Ti, Td = from_parallel(self.form, Kp, Ki, Kd, Tf)
+        if self.form == "series" and self.filter_ratio and math.isclose(Tf, self.filter_ratio * Ti):
+            Kc, Ti, Td = Kc * Td / Ti, Td, Ti  # either zero may be Td, and the filter tells which
+        return *self._flipped(Kc, Ti), Td, Tf
+
+    def numbers(self, pid: PID) -> Array:
+        """The four numbers of each entry. Raises where the block's form has none."""
+        entries = np.stack(
+            np.broadcast_arrays(*(getattr(pid, term) / self.unit for term in TERMS), pid.Tf), axis=-1
+        )
+        return np.array([[self._read(*entry) for entry in row] for row in entries.tolist()])
+
+    def _write(self, first: float, second: float, third: float, Tf: float) -> tuple[float, ...]:
+        first, second = self._flipped(first, second)
+        if self.filter_ratio is not None:
+            third *= bool(first)  # without a gain there is no Td for the filter to follow
+            Tf = self.filter_ratio * abs(third / (first or 1) if self.form == "parallel" else third)
+        Kp, Ki, Kd = first, second, third
+        if self.form != "parallel":
+            Kp, Ki, Kd = to_parallel(self.form, Settings(first, second, third), Tf * bool(third))
+        return (
+            Kp,
+            Ki * self.time_factor,
+            Kd / self.time_factor,
+            Tf / self.time_factor,
+            first / Kp if Kp else 1.0,
+        )
+
+    def pid(self, numbers: Array, b: Array | float = 1.0, c: float = 1.0) -> PID:
+        """The controller that these numbers make. `b` and `c` count where the block leaves them open."""
+        entries = np.array([[self._write(*entry) for entry in row] for row in numbers.tolist()])
+        Kp, Ki, Kd, Tf, without_lead = np.moveaxis(entries, -1, 0)
+        c = c if self.c is None else self.c
+        if self.b is not None:
+            # A series block whose lead sees only the measurement gives the set point Kc, which is less than
+            # Kp.
+            b = self.b * without_lead if c == 0 else self.b
+        return PID(Kp * self.unit, Ki * self.unit, Kd * self.unit, Tf if Kd.any() else 0.0, b, c)
+
+    def holding(self, pid: PID) -> Block:
+        """This block; or a parallel one where its form cannot express the PID, as without proportional
+        action.
+        """
+        try:
+            self.numbers(pid)
+        except InputError:
+            return replace(self, form="parallel", filter_ratio=None, b=None)
+        return self
+
+    def installed(self, controller: Controller) -> Controller:
+        """The controller with the block's filter and weights, and with real zeros if it needs them."""
+        pid = pid_of(controller)
+        if pid is None:
+            return controller
+        if not (self.restricts and pid.Kd.any()):
+            weights = {name: getattr(self, name) for name in "bc" if getattr(self, name) is not None}
+            return with_pid(controller, pid.replace(**weights)) if weights else controller
+        Kd = pid.Kd * (pid.Kp != 0)
+        if self.form == "series":  # the most derivative action that leaves the zeros real
+            room, Ki = (pid.Kp - pid.Ki * pid.Tf) ** 2 / 4, np.where(pid.Ki, pid.Ki, 1)
+            Kd = np.where(pid.Ki * Kd > room, room / Ki, Kd)
+        pid = pid.replace(Kd=Kd)
+        block = self.holding(pid)
+        return with_pid(controller, block.pid(block.numbers(pid), pid.b, pid.c))
+
+    def rounded(self, controller: Controller) -> Controller:
+        """The controller with each number as the block keeps it."""
+        pid = pid_of(controller)
+        if pid is None or not self.rounds:
+            return controller
+        block, to_nearest = self.holding(pid), np.vectorize(self.round, otypes=[float])
+        return with_pid(
+            controller, block.pid(to_nearest(block.numbers(pid)), to_nearest(pid.b), self.round(pid.c))
+        )

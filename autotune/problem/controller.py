@@ -1,0 +1,150 @@
+"""The `[controller]` table: a controller in service, written as its block shows it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from autotune.arrays import Array
+from autotune.controllers.base import Controller
+from autotune.controllers.block import Block
+from autotune.controllers.network import Network
+from autotune.controllers.pid import TERMS
+from autotune.errors import InputError, located
+from autotune.plant.expression import parse_matrix
+from autotune.plant.model import Plant
+from autotune.problem.block import Form
+from autotune.problem.schema import Number, Table, TextMatrix, spelled, to_list, to_number
+
+_TIMES = {"Ti", "repeats", "Td"}
+_OFF = {"Ti": np.inf, "PB": np.inf}  # the value of a setting that is left out; otherwise 0
+_SAME_FILTER = 0.01  # a Tf this near to the block's own is that filter, rounded
+
+
+class ControllerTable(Table):
+    """Each setting is one number, a list for the diagonal, or a matrix."""
+
+    form: Form | None = None
+    Kp: Any = None
+    Ki: Any = None
+    Kd: Any = None
+    Kc: Any = None
+    PB: Any = None
+    Ti: Any = None
+    repeats: Any = None
+    Td: Any = None
+    Tf: Any = None
+    action: Any = None
+    b: Any = None
+    c: Number | None = None
+    units: Literal["engineering", "percent"] | None = None
+    K: TextMatrix | None = None
+    kind: Literal["pid"] = "pid"
+
+    def terms(self, plant: Plant, block: Block | None) -> Block:
+        """The form and units of the numbers: what the table says, and otherwise what the block does."""
+        given, base = self.model_fields_set, block or Block()
+        for one, other in (("Kc", "PB"), ("Kp", "PB"), ("Ti", "repeats")):
+            if {one, other} <= given:
+                raise InputError(f"give either {one} or {other}")
+        if given & set(TERMS):
+            if given & {"Kc", *_TIMES} or self.form in ("standard", "series"):
+                raise InputError(
+                    'give either Kp, Ki and Kd, or Kc, Ti and Td with form = "standard" or "series"'
+                )
+            form = "parallel"
+        elif not given & {"Kc", "PB"} or (self.form == "parallel" and given & {"Kc", *_TIMES}):
+            raise InputError("give Kp, Ki and Kd; or Kc, Ti and Td with their form; or a transfer function K")
+        else:
+            form = self.form or (base.form if base.form != "parallel" else "standard")
+        if "PB" in given and self.units == "engineering":
+            raise InputError("a proportional band is in percent of span, so leave units out")
+        units = (
+            "percent"
+            if "PB" in given
+            else self.units or ("engineering" if base.gain == "units" else "percent")
+        )
+        return replace(
+            base,
+            form=form,
+            filter_ratio=base.filter_ratio if form == base.form else None,
+            gain="band" if "PB" in given else "span" if units == "percent" else "units",
+            integral="repeats" if "repeats" in given else "time",
+            unit=plant.gain_unit(units),
+        )
+
+    def _matrix(self, key: str, shape: tuple[int, int], shared: bool = False) -> Array:
+        """With `shared`, one value stands for every entry."""
+        given, absent = getattr(self, key), 1.0 if key in ("b", "action") else _OFF.get(key, 0.0)
+        if given is None:
+            return np.full(shape, absent)
+
+        def number(value: object) -> float:
+            if key == "action":
+                return 1.0 if spelled("action", value, ("reverse", "direct")) == "reverse" else -1.0
+            return to_number(value, infinite=key in _OFF)
+
+        with located(key):
+            rows = [[number(value) for value in to_list(row)] for row in to_list(given)]
+            if shared and not isinstance(given, list):
+                return np.full(shape, rows[0][0])
+            flat = not any(isinstance(row, list) for row in to_list(given))
+            if flat and len(rows) == shape[0] == shape[1]:
+                return np.where(np.eye(len(rows)), np.array(rows), absent)
+            if [len(row) for row in rows] != [shape[1]] * shape[0]:
+                raise InputError(
+                    f"expected {shape[0]} by {shape[1]}: a row per plant input, a column per output"
+                )
+            return np.array(rows)
+
+    def _numbers(self, terms: Block, shape: tuple[int, int]) -> Array:
+        numbers = np.stack(
+            [*(self._matrix(name, shape) for name in terms.names), self._matrix("Tf", shape, True)], axis=-1
+        )
+        if (numbers[..., 3] < 0).any():
+            raise InputError("Tf: it cannot be negative")
+        if self.PB is not None and not numbers[..., 0].all():
+            raise InputError("PB: a band of 0 is on-off control, which is not a PID")
+        if self.action is not None:
+            if (numbers[..., 0] < 0).any() or (
+                terms.form == "parallel" and (numbers.max(axis=-1) <= 0)[numbers.any(axis=-1)].any()
+            ):
+                raise InputError("action: it gives the sign, so write the gain as a positive number")
+            numbers[..., : 3 if terms.form == "parallel" else 1] *= self._matrix("action", shape, True)[
+                ..., None
+            ]
+        return numbers
+
+    def controller(self, plant: Plant, block: Block | None) -> Controller:
+        shape = plant.shape[::-1]
+        if self.K:
+            with located("K"):
+                K = parse_matrix(self.K)
+                if K.shape != shape or self.model_fields_set != {"K"}:
+                    raise InputError(f"it stands alone, with {shape[0]} rows and {shape[1]} columns")
+                return Network.feedback(K)
+        terms = self.terms(plant, block)
+        numbers = self._numbers(terms, shape)
+        if (
+            terms.form != "parallel"
+            and numbers[..., 2].any()
+            and not (self.form or (block and block.named_form))
+        ):
+            raise InputError('with Td the two forms differ, so say form = "standard" or "series"')
+        b, c = self._matrix("b", shape, True), 1.0 if self.c is None else self.c
+        pid = terms.pid(numbers, b, c)
+        if not block:
+            return pid
+        for name, value in (("b", b), ("c", c)):
+            if (
+                getattr(self, name) is not None
+                and getattr(block, name) is not None
+                and np.any(value != getattr(block, name))
+            ):
+                raise InputError(f"{name}: [block] makes it {getattr(block, name):g}; leave one of them out")
+        own = np.where(pid.Kd, pid.Tf * terms.time_factor, numbers[..., 3])
+        if self.Tf is not None and not np.allclose(own, numbers[..., 3], rtol=_SAME_FILTER, atol=0):
+            raise InputError("Tf: [block] ties the filter to Td, and gives another; leave Tf out")
+        return block.installed(pid)

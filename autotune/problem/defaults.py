@@ -1,0 +1,66 @@
+"""The goal that a practitioner would set, for a problem that states no objective. docs/methods.md gives the
+reasons.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from autotune.plant.interaction import loop_gain, pairing, time_scale
+from autotune.plant.matrix import TransferMatrix
+from autotune.plant.reduction import response_time
+from autotune.problem.case import Case
+from autotune.problem.goal import Goal
+
+MS = 1.6  # between the robust 1.4 and the aggressive 2
+SETTING_MARGIN = 0.2  # more than any slip in rounding, scaling or a block's form is likely to be
+VALVE_NOISE_GAIN = 20  # percent of the input's span per percent of the measurement's
+VALVE_JITTER = 0.01  # of the input's span, as a standard deviation
+_NOISE_FACTOR = 10  # how much more than control itself needs: what a derivative filter of Td/10 gives
+_PAST_FASTEST_POLE = 5  # how far a model without dead time is believed
+
+
+def vouched_crossover(G: TransferMatrix) -> float:
+    """The highest crossover that a model can vouch for. It is infinite where dead time limits every loop.
+
+    Every real plant has some, so a model without any has left out whatever is faster than its own poles.
+    """
+    loops = [G[i, j] for i, j in enumerate(pairing(loop_gain(G)))]
+    if all(response_time(g)[1] and g.delay for g in loops):
+        return np.inf
+    speeds = [np.abs(term.poles) for g in loops for term in g.terms] + [1 / G.delays[G.delays > 0]]
+    fastest = np.concatenate(speeds).max(initial=0)
+    return float(_PAST_FASTEST_POLE * (fastest or 1 / (3 * time_scale(G)[0])))
+
+
+def valve_rules(case: Case, noise_gain: float = np.inf) -> list[str]:
+    """Limits on how much noise reaches the valve: `noise_gain`, and what the spans and the noise allow."""
+    plant = case.plant
+    noise_gain = min(noise_gain, VALVE_NOISE_GAIN if plant.spanned else np.inf)
+    rules = [f"noise_gain <= {noise_gain:.4g}"] * bool(noise_gain < np.inf)
+    return rules + [f"input_noise <= {VALVE_JITTER}"] * bool(any(plant.noise or ()) and plant.input_span)
+
+
+def default_goal(case: Case, integrates: bool) -> Goal:
+    """Set-point and load errors in balance, under limits on sensitivity, noise, bandwidth and fragility."""
+    plant, weights = case.plant, case.weights
+    (outputs, inputs), vouched = plant.spans, vouched_crossover(plant.G)
+    # A sample time slows a loop down, but a fast one says nothing of the plant.
+    crossover = min(1 / sum(time_scale(plant.seen)), vouched / 2)
+    gains = plant.seen(crossover * np.array([1j, 2j, 1e-6])) * inputs / outputs[:, None]
+    # Noise may be amplified some times more than control itself needs, up to twice the crossover.
+    needed = np.array([1, 0.5, integrates]) / np.linalg.svd(gains, compute_uv=False)[:, -1]
+    rules = [f"Ms <= {MS}", *valve_rules(case, _NOISE_FACTOR * needed.max())]
+    rules += [f"crossover <= {vouched:.4g}"] * bool(vouched < np.inf)
+    if weights:
+        rules.append("mu_rp < 1" if weights.wp else "mu_rs < 1")
+    if len(outputs) > 1 and not (weights and weights.wp and weights.at_input):
+        rules += ["mu_gain < 1"] * integrates
+    rules.append(f"setting_margin >= {SETTING_MARGIN}")
+    # A plant that is not stable cannot do without any of its loops.
+    rules += ["integrity >= 1"] * (len(outputs) > 1 and plant.G.stable)
+    # A load reaches the output through the plant's gain near crossover, and is undone by its inverse.
+    load = len(outputs) / np.abs(gains[0]).sum()
+    load = float(f"{min(load, VALVE_NOISE_GAIN / 2) if plant.spanned else load:.4g}")
+    objective = {"iae": 1, "iae_load": load} if integrates else {"offset": 1, "peak_load": load}
+    return Goal.of(objective, rules, default=True)

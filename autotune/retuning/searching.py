@@ -1,0 +1,104 @@
+"""The searches of a retuning: for the rules, and for a design that still controls."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from itertools import islice
+
+import numpy as np
+
+from autotune.analysis.loop import Loop
+from autotune.analysis.maps import Sample
+from autotune.analysis.metrics import METRICS
+from autotune.arrays import norm
+from autotune.plant.interaction import time_scale
+from autotune.problem.goal import Constraint, Goal, Quantity
+from autotune.problem.space import Space, Values
+from autotune.retuning.freedom import Freedom, on_one_side
+from autotune.tuning.best import Designs
+from autotune.tuning.optimizer import optimize
+from autotune.tuning.relaxing import relaxed
+from autotune.tuning.search import Search
+from autotune.tuning.watch import Halt
+
+_FEW = 12  # settings, for which a second start is cheap
+_KEPT = 0.5  # of the integral action in service, or of the best that the rules allow if that is less
+_ORIGIN = 1e-7  # of the plant's crossover: where the limit at s = 0 is read
+_GROWING = 1.5  # a value that changes by more as s halves has no finite limit
+
+
+def search(designs: Designs, freedom: Freedom, space: Space, *first: Values) -> Designs:
+    """Optimize from the first usable starts.
+
+    The nearest design from one side need not be the nearest of all.
+    """
+    if not designs.verified:
+        designs.verify(space, space.seed)
+    inside = (
+        {v.name: float(np.clip(start[v.name], v.lower, v.upper)) for v in space.variables}
+        for start in freedom.starts(*first)
+    )
+    usable, tried = (start for start in inside if Search.at(designs.task, space, start)), False
+    with suppress(Halt):
+        for start in islice(usable, 2 if len(space.free) <= _FEW else 1):
+            optimize(designs, space if freedom.dials.coupled else on_one_side(space, start), start)
+            tried = True
+    if not tried:
+        optimize(designs, space, space.seed)
+    return designs
+
+
+def within_reach(designs: Designs, freedom: Freedom) -> tuple[Designs, list[str]]:
+    """Meet the rules. Default ones give way to the plant, but never to a cap on the change."""
+    task = designs.task
+    if not search(designs, freedom, freedom.space).needs_relaxing:
+        return designs, []
+    if not freedom.capped:
+        return relaxed(designs)
+    free = search(Designs(task.for_goal(task.goal)), freedom, freedom.uncapped)
+    free, warnings = relaxed(free) if free.needs_relaxing else (free, [])
+    if warnings:
+        designs = search(Designs(task.for_goal(free.task.goal)), freedom, freedom.space)
+    if free.best.feasible and not designs.best.feasible:
+        warnings.append("the rules can be met, but not within max_change, freeze and bounds")
+    return designs, warnings
+
+
+def _in_service(freedom: Freedom, name: str) -> float:
+    """What the old integral action alone would give for the metric `name`, stable or not."""
+    plant = freedom.case.plant
+    s = _ORIGIN * np.array([1, 2], dtype=complex) / sum(time_scale(plant.seen))
+    sample = Sample(plant, freedom.controller, s)
+    near, far = (np.abs(sample.SG).sum(axis=(1, 2)) if name == "iae_load" else norm(sample.S)) / s.real
+    return float(near) if near < _GROWING * far else np.inf
+
+
+def keeping_control(designs: Designs, freedom: Freedom) -> tuple[Designs, Constraint | None]:
+    """The smallest change that also keeps enough integral action; and the rule for that, if one was needed.
+
+    The nearest design that meets robustness rules often all but switches the loop off, or lets integral
+    action fade in one direction. No peak or margin shows either.
+    """
+    task, case, nearest = designs.task, designs.task.case, designs.best
+    # Behind an integrator the error under a ramp is zero anyway, so there a load shows the integral action.
+    name = "iae_load" if (case.plant.G.unstable_poles == 0).any() else "low_frequency_error"
+    if task.goal.objective or not nearest.feasible:
+        return designs, None
+    quantity, old = (
+        Quantity(name, "nominal" if case.family.uncertain else "worst"),
+        _in_service(freedom, name),
+    )
+    kept = METRICS[name].read(Loop(case.plant, nearest.verdict.controller)).value
+    if kept <= old / _KEPT:
+        return designs, None
+    fastest = Goal({Quantity("iae_load", quantity.scope): 1.0}, task.goal.constraints)
+    best = search(Designs(task.for_goal(fastest)), freedom, freedom.space, nearest.values).best
+    if not best.feasible:
+        return designs, None
+    limit = max(old, METRICS[name].read(Loop(case.plant, best.verdict.controller)).value) / _KEPT
+    if kept <= limit:
+        return designs, None
+    guard = Constraint.parse(f"{quantity} <= {limit:.3g}")
+    guarded = Designs(task.for_goal(Goal({}, (*task.goal.constraints, guard))))
+    guarded.verify(best.space, best.values)
+    return search(guarded, freedom, freedom.space, best.values), guard

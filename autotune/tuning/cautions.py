@@ -1,0 +1,115 @@
+"""What is reckless about a stable design, whether or not a rule forbids it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from autotune.analysis.integrity import weak_inputs
+from autotune.analysis.loop import Loop
+from autotune.analysis.metrics import METRICS
+from autotune.controllers.block import Block
+from autotune.controllers.network import pid_of
+from autotune.controllers.pid import PID
+from autotune.plant.interaction import steady_gain
+from autotune.problem.defaults import SETTING_MARGIN, VALVE_JITTER, VALVE_NOISE_GAIN, vouched_crossover
+from autotune.problem.goal import Quantity
+from autotune.tuning.verdict import Verdict
+
+MOST_MS = 2.0  # the usual upper end: it guarantees a gain margin of only 2 and a phase margin of 29 degrees
+_BEYOND_DEFAULT = 2  # a design may be this many times past a default limit before that is worth a warning
+_USUAL_RATIOS = (0.1, 0.2)  # Tf / Td in the blocks of control systems
+
+
+def _figure(verdict: Verdict, name: str) -> float:
+    finding = verdict.findings.get(Quantity(name))
+    return finding.value if finding else np.nan
+
+
+def _robustness(verdict: Verdict) -> Iterator[str]:
+    case = verdict.case
+    if (Ms := _figure(verdict, "Ms")) > MOST_MS:
+        yield (
+            f"Ms is {Ms:.4g}, over {MOST_MS:g}: the loop will ring, and a small change in the plant "
+            "can make it unstable"
+        )
+    if (margin := _figure(verdict, "setting_margin")) < SETTING_MARGIN:
+        yield (
+            f"setting_margin is {margin:.3g}: a change of {100 * margin:.2g} % in one setting makes "
+            "the loop unstable"
+        )
+    if _figure(verdict, "integrity") == 0:
+        worst = verdict.worst_plant(Quantity("integrity"))
+        weak = [case.inputs[k] for k in weak_inputs(Loop(case.family.at(worst), verdict.controller))]
+        yield (
+            f"no integrity: if {' or '.join(weak)} saturates or is put in manual, the rest of the "
+            "loop is unstable"
+        )
+
+
+def _effort(verdict: Verdict) -> Iterator[str]:
+    plant = verdict.case.plant
+    crossover = _figure(verdict, "crossover")
+    if crossover > 0 and crossover > _BEYOND_DEFAULT * (vouched := vouched_crossover(plant.G)):
+        yield (
+            f"the crossover is {crossover:.3g}, but a model without dead time vouches only for "
+            f"about {vouched:.3g}; "
+            "add the plant's small lags and dead time, or a rule on crossover"
+        )
+    if plant.spanned and (gain := _figure(verdict, "noise_gain")) > _BEYOND_DEFAULT * VALVE_NOISE_GAIN:
+        yield (
+            f"noise_gain is {gain:.3g} % of the input's span per % of the measurement's, which will "
+            "wear a valve"
+        )
+    if plant.input_span and (jitter := _figure(verdict, "input_noise")) > _BEYOND_DEFAULT * VALVE_JITTER:
+        yield f"input_noise is {100 * jitter:.3g} % of span, which will wear a valve"
+
+
+def _action(verdict: Verdict) -> Iterator[str]:
+    case, pid = verdict.case, verdict.controller
+    if not isinstance(pid, PID) or pid.used.sum(axis=0).max() > 1 or case.plant.G.unstable_poles.any():
+        return
+    gain = steady_gain(case.plant.G).T
+    for i, j in np.argwhere((pid.Ki * gain < 0) | (pid.Kp * gain < 0)):
+        yield (
+            f"reversed action from {case.outputs[j]} to {case.inputs[i]}: its gain has the "
+            "opposite sign to the "
+            "plant's, so on its own it first drives the measurement the wrong way"
+        )
+
+
+def on_design(verdict: Verdict) -> list[str]:
+    """For a verdict that has been audited."""
+    return [*_robustness(verdict), *_effort(verdict), *_action(verdict)] if verdict.stable else []
+
+
+def _fault(verdict: Verdict, block: Block) -> str | None:
+    """The first thing that goes wrong in `block`, on the plants that are worst without it."""
+    case, controller = verdict.case, block.installed(verdict.controller)
+    rules = [r for r in verdict.goal.constraints if r not in verdict.broken and r.quantity.scope != "mean"]
+    loops = {point: Loop(case.family.at(point), controller, case.weights) for point in verdict.worst_plants}
+    if not all(loop.stable for loop in loops.values()):
+        return "the loop is unstable"
+    for rule in rules:
+        value = rule.quantity.metric.read(loops[verdict.worst_plant(rule.quantity)]).value
+        if not rule.holds(value):
+            return f"{rule.text} fails at {value:.4g}"
+    Ms = max(METRICS["Ms"].read(loop).value for loop in loops.values())
+    return f"Ms is {Ms:.3g}" if Ms > max(MOST_MS, _figure(verdict, "Ms")) else None
+
+
+def on_filter(verdict: Verdict) -> list[str]:
+    """What would happen to a freely tuned derivative filter in a block that ties it to Td."""
+    pid, block = pid_of(verdict.controller), verdict.case.block or Block()
+    if not (verdict.stable and pid and pid.Kd.any()) or block.filter_ratio:
+        return []
+    faults = {ratio: _fault(verdict, replace(block, filter_ratio=ratio)) for ratio in _USUAL_RATIOS}
+    found = [f"at Tf/Td = {ratio:g}, {fault}" for ratio, fault in faults.items() if fault]
+    warning = (
+        "these settings need their own derivative filter Tf, and most blocks tie it to Td: "
+        f"{'; '.join(found)}. "
+        "Give your block's filter_ratio in [block]"
+    )
+    return [warning] * bool(found)

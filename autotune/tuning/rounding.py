@@ -1,0 +1,101 @@
+"""Round settings to what a control system accepts, and verify the rounded controller."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+from itertools import islice, product
+
+from autotune.controllers.block import Block
+from autotune.controllers.dials import pid_dials
+from autotune.controllers.network import pid_of
+from autotune.problem.space import Space, Values, Variable
+from autotune.tuning.best import Candidate, Designs
+from autotune.tuning.optimizer import optimize
+
+_MARGINS = (0.003, 0.01, 0.03, 0.1)  # how far inside the rules to solve again, for about 3 to 1 digits
+_TRIES = 16  # roundings of one solution; each costs a verification
+_FEW = 6  # settings. With more, those tries would vary only the last ones, so the nearest alone is tried
+_ROUND_OFF = 1e-12
+
+
+def _neighbours(variable: Variable, value: float, block: Block) -> list[float]:
+    """The accepted numbers on either side that respect the bounds, the nearer first."""
+    if variable.lower == variable.upper or not value:
+        return [value]
+    step = Decimal(1).scaleb(-block.places(value))
+    ends = {
+        float((Decimal(repr(value)) / step).to_integral_value(way) * step)
+        for way in (ROUND_FLOOR, ROUND_CEILING)
+    }
+    slack = _ROUND_OFF * abs(value)
+    inside = [end for end in ends if variable.lower - slack <= end <= variable.upper + slack]
+    # With no accepted number in range, the setting stays as it was.
+    return sorted(inside, key=lambda end: abs(end - value)) or [variable.seed]
+
+
+def _roundings(space: Space, values: Values, block: Block) -> Iterator[Values]:
+    choices = [_neighbours(variable, values[variable.name], block) for variable in space.variables]
+    for numbers in islice(product(*choices), _TRIES if len(choices) <= _FEW else 1):
+        yield dict(zip(space.names, numbers, strict=True))
+
+
+def round_best(
+    designs: Designs, block: Block, settings: Callable[[Candidate], tuple[Space, Values]]
+) -> list[str]:
+    """Replace the designs by verified roundings of the best. If none is feasible, solve further inside the
+    rules.
+
+    `settings` gives the numbers of a design that are to be rounded. Returns any warning.
+    """
+    task, found, reachable = designs.task, list[Candidate](), designs.best.feasible
+    solving = task.case.solver.name != "none"
+    for margin in (*_MARGINS, None):
+        exact = designs.best
+        space, values = settings(exact)
+        for rounding in islice(_roundings(space, values, block), None if solving and reachable else 1):
+            found.append(Candidate.of(task, space, rounding))
+            if found[-1].feasible and (task.case.family.uncertain or task.watch.halted):
+                break  # a better rounding is not worth another search of the ranges
+        if (
+            margin is None
+            or task.watch.halted
+            or not (solving and exact.feasible)
+            or any(c.feasible for c in found)
+        ):
+            break
+        task.known.margins.update(dict.fromkeys(task.goal.constraints, margin))
+        designs.verified, designs.searches = [], []
+        optimize(designs, exact.space, exact.values)
+        designs.verified = designs.verified or [exact]
+    designs.verified = found
+    return ["the goal can be met, but not after rounding; allow more digits"] * (
+        reachable and not designs.best.feasible
+    )
+
+
+def _typed(best: Candidate, block: Block) -> tuple[Space, Values]:
+    """The numbers that will be typed into the block, within any bounds that the method has on them."""
+    controller = best.verdict.controller
+    if not (pid := pid_of(controller)):
+        return best.space, best.values
+    dials = pid_dials(controller, block.holding(pid), with_filter=True, unsigned=True)
+    own = {v.name: v for v in best.space.variables}
+    variables = [own[name] for name in "bc" if name in own]
+    for name, value in dials.values.items():
+        least = best.verdict.case.plant.sample_time / 2 * block.time_factor * (name == "Tf")
+        same = (
+            name in own
+            and abs(best.values[name] - value) <= _ROUND_OFF * abs(value)
+            and not own[name].elastic
+        )
+        variables.append(own[name] if same else Variable.around(name, value, least=min(least, value)))
+    return Space(variables, dials.build), {**best.values, **dials.values}
+
+
+def as_typed(designs: Designs) -> list[str]:
+    """Round a tuned design as the case's block needs, if it does. Returns any warning."""
+    block = designs.task.case.block
+    if not (block and block.rounds):
+        return []
+    return round_best(designs, block, lambda best: _typed(best, block))

@@ -1,0 +1,113 @@
+"""Tune each version of a problem, such as a PI and a PID, and choose the simplest that is good enough."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from autotune.errors import InputError
+from autotune.problem.goal import Goal
+from autotune.problem.method import Structure
+from autotune.problem.space import Unbuildable
+from autotune.result import Result
+from autotune.tuning.best import Candidate, Designs
+from autotune.tuning.levels import level_with
+from autotune.tuning.optimizer import optimize
+from autotune.tuning.relaxing import relaxed
+from autotune.tuning.task import Task
+from autotune.tuning.watch import Watch
+
+_IDLE = 0.1  # of Kp: a derivative term whose gain never reaches this does next to nothing
+_SAME = 0.002  # of the objective, which is about what the solver's own tolerance leaves open
+
+
+class Tuned(NamedTuple):
+    structure: Structure
+    seed: Candidate
+    designs: Designs
+
+    def gain_over(self, other: Tuned) -> float:
+        """The share of the other's objective that this one saves."""
+        theirs = other.designs.best.objective
+        return (theirs - self.designs.best.objective) / (abs(theirs) or 1.0)
+
+
+def drop_idle_derivative(designs: Designs) -> None:
+    """Switch off a derivative whose filter is so long that it only adds a trace of gain.
+
+    Its Td can be large, and would be far from idle in a block with a filter of its own.
+    """
+    best = designs.best
+    free, values = {variable.name: variable for variable in best.space.free}, best.values
+    if not (best.feasible and {"Kp", "Kd", "Tf"} <= free.keys() and free["Kd"].elastic):
+        return
+    if 0 < abs(values["Kd"] / values["Tf"]) < _IDLE * abs(values["Kp"]):
+        held = {"Kd": 0.0, "Tf": values["Tf"]}
+        variables = [
+            v.within(held[v.name], held[v.name]) if v.name in held else v for v in best.space.variables
+        ]
+        space = replace(best.space, variables=variables, rescale=None)
+        trial = Designs(replace(designs.task, other_starts=list))
+        if optimize(trial, space, {**values, **held}) and trial.best.objective < best.objective + _SAME * abs(
+            best.objective
+        ):
+            designs.verified = [trial.best]
+
+
+def _tuned(structure: Structure, goal: Goal, watch: Watch, start: Result | None) -> Tuned:
+    """Verify the closed-form rule, and optimize from `start` or else from the rule."""
+    problem = structure.problem
+    designs = Designs(
+        Task(problem.case, goal, watch, other_starts=problem.other_starts, rule_suits=problem.rule_suits)
+    )
+    space = problem.first_level
+    try:
+        seed = designs.verify(space, space.seed)
+    except Unbuildable as error:
+        raise InputError(f"method: {error}") from None
+    if problem.case.solver.name == "none":
+        designs.task.stop = "closed-form rule"
+    elif not (start and (warm := level_with(space, start.variables)) and optimize(designs, *warm)):
+        optimize(designs, space, space.seed)
+        drop_idle_derivative(designs)
+    return Tuned(structure, seed, designs)
+
+
+def _each(structures: Sequence[Structure], goal: Goal, watch: Watch, start: Result | None) -> list[Tuned]:
+    found: list[Tuned] = []
+    for structure in structures:
+        last_resort = structure.must_gain == math.inf and any(other.designs.best.feasible for other in found)
+        if not found or not (watch.halted or last_resort):
+            found.append(_tuned(structure, goal, watch, start))
+    return found
+
+
+def choose(found: Sequence[Tuned]) -> Tuned:
+    """The simplest feasible version, unless a later one gains what it must; or else the nearest."""
+    feasible = [tuned for tuned in found if tuned.designs.best.feasible]
+    if not feasible:
+        return min(found, key=lambda tuned: tuned.designs.best.rank)
+    chosen = feasible[0]
+    for tuned in feasible[1:]:
+        chosen = tuned if tuned.gain_over(chosen) >= tuned.structure.must_gain else chosen
+    return chosen
+
+
+def tune_all(
+    structures: Sequence[Structure], goal: Goal, watch: Watch, start: Result | None
+) -> tuple[list[Tuned], list[str]]:
+    """Every version under one goal.
+
+    If none meets it, its default rules give way as far as the richest needs.
+    """
+    found = _each(structures, goal, watch, start)
+    richest = found[-1]
+    if choose(found).designs.best.feasible or not richest.designs.needs_relaxing:
+        return found, []
+    designs, warnings = relaxed(richest.designs)
+    if designs is richest.designs:
+        return found, []
+    simpler = _each(structures[: len(found) - 1], designs.task.goal, watch, None)
+    return [*simpler, richest._replace(designs=designs)], warnings
