@@ -61,11 +61,10 @@ def _hidden(loop: Loop) -> Iterator[str]:
                         "a hidden mode"
                     )
                     return
-    if isinstance(design, Network) and not G.stable and any(link.name == "model" for link in design.links):
-        yield (
-            "an internal model cannot hold a plant's unstable or integrating pole, which stays as a "
-            "hidden mode"
-        )
+    if isinstance(design, Network) and any(
+        link.name == "model" and not link.block.stable for link in design.links
+    ):
+        yield "the internal model has an unstable or integrating pole, which stays as a hidden mode"
 
 
 def _integrators(loop: Loop) -> Iterator[str]:

@@ -16,7 +16,7 @@ import numpy as np
 from autotune.arrays import Array, frozen
 
 GROWTH = 4
-_DAMPING = 16.0  # a times the period: aliasing is exp(-16)
+DAMPING = 16.0  # a times the period: aliasing is exp(-16)
 _SMOOTHING = 7.5  # the Gaussian's width times the highest frequency: truncation is exp(-28)
 _SLOW, _FAST = 1e-3, 1e10  # s times the longest and the shortest window, where the two limits are read
 _GROWING = 1.5  # a transform that changes by more as s halves or doubles has no limit there
@@ -26,9 +26,9 @@ _ROUND_OFF = 1e-6  # of the largest entry: one that is smaller may seem to grow
 @lru_cache(maxsize=8)
 def _kernel(points: int, widen: int) -> tuple[Array, Array, Array]:
     """For a window of unit length: the points s, the weights of the samples, and the undamping."""
-    s = _DAMPING / 2 + 1j * np.pi * np.arange(points)
+    s = DAMPING / 2 + 1j * np.pi * np.arange(points)
     width = widen * _SMOOTHING / (np.pi * points)
-    return s, points * np.exp((width * s) ** 2 / 2) / s, np.exp(_DAMPING / 2 * np.arange(points) / points)
+    return s, points * np.exp((width * s) ** 2 / 2) / s, np.exp(DAMPING / 2 * np.arange(points) / points)
 
 
 class TimeGrid:

@@ -32,7 +32,7 @@ class Response:
     """Unit step responses `y`, with shape (time, row, stepped column), at the times `t`."""
 
     def __init__(self, loop: Loop, signal: Signal, grid: TimeGrid, widen: int = 1) -> None:
-        self.grid, self.t, self._widen = grid, grid.t, widen
+        self.grid, self.t, self.weights, self._widen = grid, grid.t, grid.weights, widen
         self.measured: dict[str, Array] = {}  # for metrics to keep what they have read off it
         self._sample = loop.at(grid.s)
         self._map = signal(self._sample)
@@ -81,9 +81,14 @@ class Response:
     @cached_property
     def disagreement(self) -> float:
         """How far neighbouring windows disagree, beside the whole transient: a fast swing that is lost."""
+        return self.disagreement_after(0.0)
+
+    def disagreement_after(self, length: float) -> float:
+        """The same for the windows that are longer than this."""
         n = self.grid.points
         gap = self._windows[:-1, n // 2 :: GROWTH] - self._windows[1:, n // 2 // GROWTH : n // GROWTH]
-        area = np.abs(gap).sum(axis=(1, 2, 3)) * self.grid.lengths[1:] / n
+        gap = np.maximum(np.abs(gap) - _ERROR_FLOOR * np.abs(self.error).max(), 0)
+        area = gap.sum(axis=(1, 2, 3)) * self.grid.lengths[1:] / n * (self.grid.lengths[1:] > length)
         weights = self.grid.weights * self.transient
         late = (
             area @ self.grid.lengths[:-1] / (weights @ self.t + 1e-300)

@@ -67,7 +67,7 @@ def export(
         code = _code(tuned, case, controller, result, to, name, time_unit, force)
         return replace(code, sample_time=sample_time or code.sample_time)
     found, verdict = sheet(controller, block, Labels.of(case)), checks.rejudged(case, controller, result)
-    warnings = (*checks.verdict_warnings(verdict, result), *found.warnings)
+    warnings = (*checks.failures(verdict, result), *found.warnings, *checks.design_warnings(verdict, result))
     return replace(found, warnings=warnings, constraints=tuple(verdict.checks()), feasible=verdict.feasible)
 
 
@@ -94,13 +94,14 @@ def _code(
         limits = table.limits(plant.shape[1])
     verdict = checks.rejudged(case, controller, result)
     if unstable:
-        warnings = [unstable, *checks.verdict_warnings(verdict, result)]
+        warnings = [unstable, *checks.failures(verdict, result)]
     else:
         warnings = [
             *checks.sampling_warnings(tuned.plant, plant, controller),
-            *checks.verdict_warnings(verdict, result),
+            *checks.failures(verdict, result),
         ]
         warnings += checks.runaway_warnings(plant, case.inputs)
+    warnings += checks.design_warnings(verdict, result)
     warnings += [
         *discrete.ringing,
         *discrete.windup,

@@ -51,18 +51,24 @@ def rejudged(case: Case, controller: Controller, result: Result | None) -> Verdi
         return Verdict(case, goal, controller).audit()
 
 
-def verdict_warnings(verdict: Verdict, result: Result | None) -> list[str]:
-    """What fails or is reckless as exported; and the result's own warnings, where these do not renew them."""
-    found = [
-        *advice.on_verdict(verdict),
-        *cautions.on_design(verdict),
-        *cautions.on_filter(verdict) * bool(result),
+def failures(verdict: Verdict, result: Result | None) -> list[str]:
+    """Each way in which the controller fails as it is exported."""
+    earlier = ["this result is infeasible: the controller does not meet its goal"] * bool(
+        result and not result.feasible
+    )
+    return [
+        *earlier,
+        *(f"do not install it as exported: {failure}" for failure in advice.on_verdict(verdict)),
     ]
-    if result and not result.feasible:
-        found.insert(0, "this result is infeasible: the controller does not meet its goal")
-    elif not verdict.feasible:
-        found.insert(0, "as exported, the controller is infeasible; do not install it")
-    renewed = set(map(_subject, found))
+
+
+def design_warnings(verdict: Verdict, result: Result | None) -> list[str]:
+    """What is reckless as exported; and the result's own warnings, where nothing here renews them."""
+    found = [
+        *cautions.on_design(verdict),
+        *(cautions.on_filter(verdict) if result and result.method not in ("check", "retune") else ()),
+    ]
+    renewed = set(map(_subject, [*found, *advice.on_verdict(verdict)]))
     earlier = [*verdict.case.warnings, *(result.warnings if result else ())]
     return [*found, *(warning for warning in dict.fromkeys(earlier) if _subject(warning) not in renewed)]
 

@@ -104,9 +104,13 @@ class Sheet:
             "warnings": list(self.warnings),
         }
 
+    @property
+    def _derivative(self) -> bool:
+        return any(list(element.values.values())[2] for element in self.elements)
+
     def table(self) -> tuple[list[str], list[list[str]]]:
         """The header and the rows of the numbers to type, as text."""
-        names = list(self.units)[: 3 if self.filter_ratio else 4]
+        names = list(self.units)[: 4 if self._derivative and not self.filter_ratio else 3]
         rows = [
             [
                 *e[:3],
@@ -122,7 +126,7 @@ class Sheet:
     def remarks(self) -> list[str]:
         """What else must be set in the block, in words."""
         found = ["A reverse-acting block lowers its output as its measurement rises."]
-        derivative = any(list(e.values.values())[2] for e in self.elements)
+        derivative = self._derivative
         for term, name, weight in (("P", "b", self.b), ("D", "c", self.c))[: 1 + derivative]:
             side = {"0": "acts on the measurement", "1": "acts on the error"}
             text = f"{weight:.{self.digits}g}" if np.ndim(weight) == 0 else str(weight)

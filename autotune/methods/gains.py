@@ -12,6 +12,7 @@ from autotune.analysis.maps import Sample
 from autotune.analysis.stability import nyquist
 from autotune.arrays import Array, hermitian, log_grid
 from autotune.controllers.base import Controller
+from autotune.controllers.block import Block
 from autotune.controllers.dials import gain_name, pid_dials
 from autotune.controllers.network import pid_of, with_pid
 from autotune.controllers.pid import PID, TERMS
@@ -25,6 +26,25 @@ _REACH = 2000  # times its scale: how far a gain may move before its bounds are 
 _INTEGRAL_REACH = 1e5  # a rule that cancels a long lag has far less integral action than loads need
 _TRACE = 0.005  # of its scale: the least Kp, since the standard and series forms do not exist without one
 _IDLE_TERM = 0.3  # of its scale: the start of a term that the rule leaves out, where it cannot start at zero
+
+
+def _in_order(space: Space, block: Block) -> Space:
+    """A series block's level with Td/Ti in place of each Td.
+
+    Either zero could be Td, and by custom it is the faster.
+    """
+    pairs = {name: block.names[1] + name[2:] for name in space.names if name.startswith("Td")}
+    power = -1 if block.names[1] == "repeats" else 1
+
+    def share(Td: Variable) -> Variable:
+        seed = min(Td.seed / space.seed[pairs[Td.name]] ** power, 1.0)
+        return Variable(f"Td/Ti{Td.name[2:]}", seed, seed / _INTEGRAL_REACH, 1.0, inherent=True)
+
+    def build(values: Values) -> Controller:
+        times = {Td: values[f"Td/Ti{Td[2:]}"] * values[Ti] ** power for Td, Ti in pairs.items()}
+        return space.build({**values, **times})
+
+    return Space([share(v) if v.name in pairs else v for v in space.variables], build)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +154,10 @@ class Gains:
             Variable.around(name, value, _INTEGRAL_REACH, shortest * (name == "Tf"))
             for name, value in dials.values.items()
         ]
-        return Space([*variables, *(other for other in others if other.name != "Tf")], dials.build)
+        variables += [other for other in others if other.name != "Tf"]
+        if block.form == "series" and self.shape.terms == "PID" and not self.shape.own_Td:
+            return _in_order(Space(variables, dials.build), block)
+        return Space(variables, dials.build)
 
     def _space(self, variables: Sequence[Variable], at: Controller) -> Space:
         pid, count = self._pid, len(self._entries)

@@ -90,7 +90,7 @@ class GeneralizedImc(Problem[GimcOptions]):
 
     @cached_property
     def _shape(self) -> PidShape:
-        return PidShape.of(self.options, self.case, "PI")
+        return PidShape.of(self, "PI")
 
     @property
     def integrates(self) -> bool:

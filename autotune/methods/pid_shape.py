@@ -6,7 +6,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BeforeValidator
@@ -15,7 +15,7 @@ from autotune.arrays import Array
 from autotune.controllers.block import Block
 from autotune.controllers.pid import PID
 from autotune.errors import InputError
-from autotune.problem.case import Case
+from autotune.problem.method import Problem
 from autotune.problem.schema import NonNegative, Table, to_number
 from autotune.problem.space import Values, Variable
 
@@ -50,10 +50,12 @@ class PidShape:
     c: float
     shortest: float  # the least filter that the scan can deliver
     block: Block | None
+    own_Td: bool  # whether the user fixes or bounds Td
 
     @classmethod
-    def of(cls, options: PidOptions, case: Case, form: str) -> PidShape:
+    def of(cls, problem: Problem[Any], form: str) -> PidShape:
         """`form` is the method's default. Where the goal is ours, the derivative acts on the measurement."""
+        case, options = problem.case, problem.options
         block, terms, weights = case.block, options.form or form, {}
         for name, default in (("b", 1.0), ("c", float(case.states_objective or "D" not in terms))):
             asked, fixed = getattr(options, name), getattr(block, name, None)
@@ -66,7 +68,15 @@ class PidShape:
             raise InputError(
                 f"method.form: a block in {block.form} form cannot run without proportional action"
             )
-        return cls(terms, options.Tf, weights["b"], weights["c"], case.plant.sample_time / 2, block)
+        return cls(
+            terms,
+            options.Tf,
+            weights["b"],
+            weights["c"],
+            case.plant.sample_time / 2,
+            block,
+            problem.names_any("Td"),
+        )
 
     @property
     def derivative(self) -> bool:

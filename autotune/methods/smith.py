@@ -65,7 +65,7 @@ class Smith(LoopByLoop[SmithOptions]):
 
     @cached_property
     def _shape(self) -> PidShape:
-        return PidShape.of(self.options, self.case, "PI")
+        return PidShape.of(self, "PI")
 
     @property
     def integrates(self) -> bool:

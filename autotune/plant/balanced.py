@@ -17,7 +17,7 @@ from autotune.plant.transfer import MAX_ORDER, Term, Transfer, factors_of, is_le
 _FLOOR = 0.01  # below this share of its peak, a response needs only absolute accuracy
 _ROUNDING = 1e-12  # a root this much slower than the fastest one lies at the origin
 _MARKOV_ROUNDING = 1e-10  # a model in dense coordinates has already lost a few digits
-_SMALL_ORDER = 20  # a model up to this order is kept whole, if reducing it would invent an inverse response
+_SMALL_ORDER = 20  # a model up to this order is kept whole, if reducing it would invent zeros
 
 
 def transfer_matrix(A: Array, B: Array, C: Array, D: Array, tolerance: float) -> TransferMatrix:
@@ -49,7 +49,7 @@ def transfer_matrix(A: Array, B: Array, C: Array, D: Array, tolerance: float) ->
             if excess > 1 and len(exact[0]) <= _SMALL_ORDER:
                 # Truncation and round-off both put zeros where a chain of lags has none.
                 true = entry(exact, excess=excess)
-                g = true if len(reduced[0]) >= len(exact[0]) or _inverse(g) > _inverse(true) else g
+                g = true if len(reduced[0]) >= len(exact[0]) or _zeros(g) > _zeros(true) else g
             rows[i].append(g)
     return TransferMatrix(rows)
 
@@ -64,9 +64,8 @@ def _relative_degree(A: Array, b: Array, c: Array) -> int:
     return 0
 
 
-def _inverse(g: Transfer) -> int:
-    """The number of zeros that cause an inverse response."""
-    return sum(int((~is_left(term.zeros)).sum()) for term in g.terms)
+def _zeros(g: Transfer) -> int:
+    return sum(len(term.zeros) for term in g.terms)
 
 
 def _snapped(roots: Array, size: float) -> Array:

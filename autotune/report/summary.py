@@ -20,7 +20,7 @@ from autotune.problem.case import Case
 from autotune.problem.goal import Constraint, Goal, Quantity
 from autotune.result import Design, Result
 
-_SETTINGS = (*TERMS, "Kc", "PB", "Ti", "repeats", "Td", "Tf")
+_SETTINGS = (*TERMS, "Kc", "PB", "Ti", "repeats", "Td", "Td/Ti", "Tf")
 
 
 class Section(NamedTuple):
@@ -240,7 +240,11 @@ def variables_section(result: Result) -> Section | None:
         ]
         return Section("Changes", ["", "before", "after", "change"], rows)
     names = [name for name in {**seed, **result.variables} if name.partition("_")[0] not in _SETTINGS]
-    designs = {k: design for k, design in _compared(result).items() if design.variables}
+    designs = {
+        k: design
+        for k, design in _compared(result).items()
+        if design.variables.keys() & names or design is result
+    }
     rows = [[name, *(figure(d.variables.get(name), 5) for d in designs.values())] for name in names]
     return Section("Variables", ["", *designs], rows) if rows else None
 

@@ -69,7 +69,9 @@ def on_search(designs: Designs, remedy: str) -> list[str]:
             if verdict.goal.objective[quantity] > 0 and not math.isfinite(verdict.value(quantity))
         ]
     stopped = {variable.name: best.values[variable.name] for variable in best.space.stopped(best.values)}
-    if verdict.feasible and not best.held_by_rule and set(stopped) <= {"Tf"}:
+    # Without dead time, gains may grow until the gain in the objective is lost in the solver's tolerance.
+    unlimited = not verdict.case.plant.G.delays.all()
+    if unlimited and verdict.feasible and not best.held_by_rule and set(stopped) <= {"Tf"}:
         stopped = designs.bounded | stopped
     if list(stopped) == ["Tf"]:
         found.append(

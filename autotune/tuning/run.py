@@ -97,9 +97,10 @@ def _baselines(chosen: Tuned, found: Sequence[Tuned]) -> dict[str, Design]:
         {t.structure.name: t.designs.best for t in found if t is not chosen},
     )
     designs = {name: best.verdict.complete().design(best.values) for name, best in others.items()}
+    measured = Goal(dict.fromkeys(chosen.designs.task.goal.quantities, 1.0))
     for name, controller in chosen.structure.problem.baselines().items():
         installed = case.block.installed(controller) if case.block else controller
-        designs[name] = Verdict(case, Goal({}), installed).complete().design({})
+        designs[name] = Verdict(case, measured, installed).complete().design({})
     return designs
 
 

@@ -30,8 +30,10 @@ class Tuned(NamedTuple):
 
     def gain_over(self, other: Tuned) -> float:
         """The share of the other's objective that this one saves."""
-        theirs = other.designs.best.objective
-        return (theirs - self.designs.best.objective) / (abs(theirs) or 1.0)
+        own, theirs = self.designs.best.objective, other.designs.best.objective
+        if math.isinf(own) or math.isinf(theirs):
+            return float(theirs > own) - float(theirs < own)
+        return (theirs - own) / (abs(theirs) or 1.0)
 
 
 def drop_idle_derivative(designs: Designs) -> None:

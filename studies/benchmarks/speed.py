@@ -1,6 +1,6 @@
 """Time and peak memory of solving and verifying: python -m studies.benchmarks.speed [NAME...].
 
-Each job runs in a fresh process, on one BLAS thread. A job is an example, `one_loop`, `command` (a whole
+Each job runs in a fresh process, on one BLAS thread. A job is an example, `one_loop`, `sampled` (beside continuous), `command` (a whole
 logged run of the command), `help`, or a number of loops for a dense random plant. Needs Linux or macOS.
 """
 
@@ -12,8 +12,19 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 
-JOBS = ["help", "command", "one_loop", "wood_berry", "hvac", "alatiqi", "fermenter", "heat_integrated"]
+JOBS = [
+    "help",
+    "command",
+    "one_loop",
+    "sampled",
+    "wood_berry",
+    "hvac",
+    "alatiqi",
+    "fermenter",
+    "heat_integrated",
+]
 JOBS += ["boyd_wood_berry", "2", "4", "10", "20"]
 ONE_LOOP = "2 exp(-3s)/(10s+1)"
 
@@ -45,6 +56,23 @@ def timed(job, repeats):
     return statistics.median(seconds), found
 
 
+def sampled_over_continuous():
+    """The time of each problem at three sample times, over its time without one."""
+    import autotune
+
+    lag = {"plant": {"G": ONE_LOOP}}
+    problems = {
+        "default": (lag, 3),
+        "PI": ("optimal_pi", 1),
+        "smith": (lag | {"method": "smith"}, 3),
+        "2x2": ("wood_berry", 1),
+    }
+    for name, (problem, delay) in problems.items():
+        steps = [0, 0.0113 * delay, 0.113 * delay, 1.13 * delay]
+        times = [timed(partial(autotune.tune, problem, {"plant.sample_time": step}), 7)[0] for step in steps]
+        yield f"{name} " + " ".join(f"{seconds / times[0]:.2f}" for seconds in times[1:])
+
+
 def measure(name):
     if name in ("help", "command"):
         arguments = ["--help"] if name == "help" else ["tune", "--plant", ONE_LOOP]
@@ -59,6 +87,9 @@ def measure(name):
 
     one_loop = {"plant": {"G": ONE_LOOP}}
     autotune.tune(one_loop)  # so that imports are not timed
+    if name == "sampled":
+        seconds, ratios = timed(lambda: "; ".join(sampled_over_continuous()), 1)
+        return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, ratios
     problem = one_loop if name == "one_loop" else dense(int(name)) if name.isdecimal() else name
     seconds, result = timed(lambda: autotune.tune(problem), 9 if name == "one_loop" else 1)
     outcome = f"{result.status}, objective {result.objective:.5g}, {result.solver.evaluations} evaluations"

@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 
 import autotune
+from autotune.analysis.loop import Loop
 from autotune.analysis.metrics import METRICS
 from autotune.problem.goal import Goal
 from autotune.problem.method import problem_for
@@ -15,7 +16,13 @@ from tests.support import FOPDT, problem
 
 WEIGHTS = {"weights": {"wu": "(s+0.2)/(0.5s+1)", "wp": "(s/2+0.02)/s"}}
 RANGES = {"parameters": {"k": {"min": 1.6, "max": 2.4}}, "Gd": "1/(4s+1)"}
-INSTRUMENTS = {"Gd": "1/(4s+1)", "measurement_filter": "1/(0.5s+1)", "input_span": 2, "output_span": 5}
+INSTRUMENTS = {
+    "Gd": "1/(4s+1)",
+    "measurement_filter": "1/(0.5s+1)",
+    "input_span": 2,
+    "output_span": 5,
+    "noise": 0.1,
+}
 WRONG = {"model": "1.5exp(-2s)/(7s+1)", "internal_model": "reduced"}
 CASES = {
     "dense PID": autotune.load("wood_berry", {"method.form": "PID", "method.b": "tune"}),
@@ -25,7 +32,22 @@ CASES = {
     "network": autotune.load(
         problem(FOPDT.replace("2*", "k*"), plant=RANGES, name="mp_gm", **WRONG) | WEIGHTS
     ),
+    "sampled": autotune.load(
+        problem("exp(-s)/((5s+1)(s+1))", plant=INSTRUMENTS | {"sample_time": 0.7}, c=0.5) | WEIGHTS
+    ),
+    "sampled predictor": autotune.load(
+        problem(FOPDT, plant={"sample_time": 0.8, "Gd": "1/(4s+1)"}, name="smith")
+    ),
+    "tied filters": autotune.load(
+        "wood_berry_loh", {"method.form": "PID", "block": {"form": "series", "filter_ratio": 0.2}}
+    ),
+    "no integral": autotune.load(problem(FOPDT, form="PD")),
 }
+
+
+def seeded_loop(case):
+    level = problem_for(case).first_level
+    return Loop(case.plant, level.build(level.seed), case.weights)
 
 
 def compare(case, goal):
@@ -34,7 +56,11 @@ def compare(case, goal):
         space = wider
     rng = np.random.default_rng(0)
     z = np.clip(0.03 * rng.normal(size=len(space.free)), space.bounds[0] + 0.01, space.bounds[1] - 0.01)
-    search = Search.at(Task(case, goal, Watch()), space, space.values(z))
+    task = Task(case, goal, Watch())
+    task.known.woken.update(goal.constraints)
+    search = Search.at(task, space, space.values(z))
+    if search is None:  # the metric is infinite for this loop
+        return 0.0
     direction = rng.normal(size=len(z))
 
     def rows(at):
@@ -49,10 +75,11 @@ def compare(case, goal):
     return np.abs(slopes).max()
 
 
-@pytest.mark.parametrize("metric", [name for name in METRICS if name != "GM_mismatch"])
+@pytest.mark.parametrize("metric", [name for name in METRICS if name not in ("GM_mismatch", "integrity")])
 def test_objective_gradients(metric):
     goal = Goal.of({metric: -1 if METRICS[metric].higher_is_better else 1})
-    assert max(compare(case, goal) for case in CASES.values()) > 1e-3
+    cases = [case for case in CASES.values() if not METRICS[metric].missing(seeded_loop(case))]
+    assert max(compare(case, goal) for case in cases) > 1e-3
 
 
 @pytest.mark.parametrize(
@@ -69,3 +96,19 @@ def test_objective_gradients(metric):
 )
 def test_rule_gradients(rule):
     assert compare(CASES["one loop" if "shoot" in rule else "network"], Goal.of({}, [rule])) > 1e-3
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "integrity",
+        "crossover <= 0.1",
+        "Ms[top] <= 2",
+        "GM[steam] >= 3",
+        "iae[2] <= 9",
+        "rise_time[bottom] <= 9",
+        "input_peak[reflux] <= 1",
+    ],
+)
+def test_gradients_of_rules_on_several_loops(rule):
+    assert compare(CASES["dense PID"], Goal.of({}, [rule])) > 1e-3

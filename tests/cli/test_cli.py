@@ -165,7 +165,7 @@ def test_users_text_stays_text():
         ("goal.subject_to=GM > 6 dB", ["goal", "not dB"]),
         ("method.name=gmic", ["method.name", "'gimc'"]),
         ("method.fredom=gains", ["method", "'freedom'"]),
-        ("method.form=PD", ["method", "form"]),
+        ("method.form=DI", ["method", "form"]),
         ("method.lambda=-1", ["method.lambda", "positive"]),
         ("solver.name=ipopt", ["solver", "name"]),
         ("format=2", ["newer"]),
@@ -273,3 +273,9 @@ def test_ctrl_c_returns_the_best_so_far():
         process.send_signal(signal.SIGINT)
         data = json.loads(process.communicate()[0])
     assert (process.returncode, data["status"], data["solver"]["stop"]) == (0, "feasible", "interrupted")
+
+
+def test_an_internal_error_does_not_exit_as_an_infeasible_design(monkeypatch):
+    monkeypatch.setattr("autotune.tuning.run.tune", lambda *_: 1 / 0)
+    done = run("tune", "loop.toml")
+    assert done.exit_code == 3 and "ZeroDivisionError" in done.stderr and "internal error" in done.stderr

@@ -70,7 +70,7 @@ def test_an_infeasible_result_and_an_unstable_loop_are_flagged():
     ("problem", "controller", "options", "cause"),
     [
         (PLANT, PID(-1, -1, -1), {"form": "series"}, "u from y: .* no series form"),
-        (PLANT, PID(0, -0.1), {}, "parallel form"),
+        (PLANT, PID(0, -0.1), {"form": "standard"}, "parallel form"),
         (PLANT, CONTROLLER, {"gain": "band"}, "needs input_span"),
         (PLANT, CONTROLLER, {"time_unit": "weeks"}, "unknown time unit"),
         ({"plant": PLANT["plant"]}, CONTROLLER, {"time_unit": "s"}, "no time_unit"),

@@ -170,4 +170,10 @@ def test_zero_entries_and_spare_inputs():
     assert result.controller.response([1j, 2 + 1j])[1].shape == (2, 3, 2)
     seed = result.seed
     assert seed.controller.Ki * seed.variables["lambda"] == approx(np.linalg.pinv([[1, 0, 0.5], [0.3, 2, 0]]))
-    assert [check.metric for check in result.constraints] == ["Ms", "noise_gain", "mu_gain"]
+    assert [check.metric for check in result.constraints] == [
+        "Ms",
+        "noise_gain",
+        "mu_gain",
+        "setting_margin",
+        "integrity",
+    ]

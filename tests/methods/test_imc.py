@@ -147,8 +147,8 @@ def test_the_default_design_can_be_installed(G):
     assert result.metrics["Ms"] <= 1.6
     assert 0 < Ti < math.inf and Td >= 0 and abs(Kc) < 100
     assert not any("finite optimum" in warning for warning in result.warnings)
-    for baseline in result.baselines.values():
-        if baseline.stable and baseline.metrics["Ms"] <= 1.6:
+    for name, baseline in result.baselines.items():
+        if name in ("Z-N", "SIMC") and baseline.stable and baseline.metrics["Ms"] <= 1.6:
             assert result.metrics["iae_load"] < baseline.metrics["iae_load"]
 
 

@@ -94,6 +94,10 @@ class Closed:
         self.KS = self.Ky @ self.S
         self.T, self.Ti = self.G @ self.KS, self.KS @ self.G
         self.tracking = self.S @ plant @ self.Kr
+        if getattr(
+            loop, "sample_time", 0
+        ):  # once it is sampled, a measurement filter no longer commutes with S
+            self.tracking = plant @ np.linalg.solve(np.eye(loop.inputs) + self.Ky @ self.G, self.Kr)
 
     @property
     def noise(self):
@@ -230,7 +234,7 @@ class Sweep:
 
     def low_frequency_error(self):
         """S(s)/s tends to (G(0) Ki)^-1: to zero with two integrators, and to infinity with none."""
-        w = self.w[0] * np.array([1, 10])
+        w = 1e-4 * self.w[0] * np.array([1, 10])  # below a long lag too, which no closed-loop pole shows
         lower, higher = _largest(self.at(w).S) / w
         return 0.0 if lower < higher / 3 else np.inf if lower > 3 * higher else lower
 

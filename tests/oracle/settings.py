@@ -20,7 +20,7 @@ def setting_margin(loop):
         sp, pv = (loop.solve(paths, ["kick"], name).swapaxes(1, 2) for name in (set_point, measurement))
         return np.stack([term * (weight * sp - pv) for weight, term in pid.terms(loop.pid_variable(s))])
 
-    values, gains = around(w), [1.0 if pid.Ki.any() else 0.0]
+    values, gains = around(w), [0.0]
     for term, i, j in np.argwhere([pid.Kp, pid.Ki, pid.Kd]):
         own = term, slice(None), i, j
         _, L = crossings(lambda w, own=own: around(w)[own], w, values[own], np.imag, 20)

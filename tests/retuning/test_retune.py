@@ -121,3 +121,45 @@ def test_nothing_to_change_and_a_plant_that_cannot_be_controlled():
 def test_a_controller_of_the_wrong_size():
     with pytest.raises(InputError, match="the plant has 2 and 2"):
         autotune.retune("wood_berry", PID(1, 1))
+
+
+UNSTABLE = {
+    "time_unit": "min",
+    "plant": {"G": "1.5*exp(-2*s)/((30*s+1)*(3*s+1))", "input_span": 100, "output_span": 200},
+    "controller": {"form": "series", "units": "percent", "Kc": 10, "Ti": 4, "Td": 1, "Tf": 0.125},
+}
+
+
+def test_an_unstable_loop_is_not_all_but_switched_off():
+    result = confirmed(autotune.retune(UNSTABLE, digits=2))
+    known = autotune.check(UNSTABLE | {"controller": UNSTABLE["controller"] | {"Kc": 5.5, "Ti": 18}})
+    for metric in ("iae_load", "settling_time"):
+        assert result.metrics[metric] < 2 * known.metrics[metric]
+
+
+@pytest.mark.parametrize(
+    "cap", [{"max_change": "20%"}, {"freeze": ["Kc"]}, {"bounds": {"Ti": (3, 5), "Kc": (9, 11)}}]
+)
+def test_a_default_rule_never_gives_way_to_a_cap_on_the_change(cap):
+    result = autotune.retune(UNSTABLE, **cap)
+    assert not result.feasible and result.constraints[0].rule == "Ms <= 1.6"
+
+
+def test_a_default_rule_does_give_way_to_the_plant_under_a_cap():
+    result = confirmed(autotune.retune(in_service(G="exp(-0.5*s)/(s-1)", Kc=1.6, Ti=12), max_change="50%"))
+    assert "relaxed" in result.warnings[0]
+
+
+def test_halving_costs_what_doubling_does():
+    # Only Kc / Ti matters to this rule, so the change is shared equally between the two.
+    result = autotune.retune(in_service("low_frequency_error <= 12.5", Kc=0.1, Ti=10))
+    assert result.variables == approx({"Kc": 0.2, "Ti": 5}, rel=0.01)
+
+
+def test_an_objective_that_is_not_used_is_explained():
+    result = autotune.retune(in_service("Ms <= 1.6", minimize="iae", Kp=1.5, Ki=0.2))
+    assert any("was not used" in warning and "--max-change" in warning for warning in result.warnings)
+
+
+def test_a_change_of_action_is_a_warning():
+    assert any("reversed action" in w for w in autotune.retune(in_service(Kc=-0.5, Ti=10)).warnings)

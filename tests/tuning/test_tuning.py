@@ -18,16 +18,22 @@ from tests.support import FOPDT, confirmed, problem
 few = settings(derandomize=True, deadline=None, database=None, max_examples=5)
 
 
-def test_a_given_goal_replaces_the_default_whole():
+def test_an_objective_or_a_switch_drops_the_default_rules():
     assert autotune.tune(problem(FOPDT, minimize="ise", form="PI")).constraints == []
-    result = autotune.tune(problem(FOPDT, "GM >= 4", form="PI"))
+    result = autotune.tune(problem(FOPDT, "GM >= 4", form="PI"), {"goal.defaults": False})
     assert [check.rule for check in result.constraints] == ["GM >= 4"]
     assert set(result.goal["minimize"]) == {"iae", "iae_load"}
 
 
 def test_weights_add_mu_to_the_default_goal():
     result = confirmed(autotune.tune("wood_berry", {"goal": None}))
-    assert [check.metric for check in result.constraints] == ["Ms", "noise_gain", "mu_rp"]
+    assert [check.metric for check in result.constraints] == [
+        "Ms",
+        "noise_gain",
+        "mu_rp",
+        "setting_margin",
+        "integrity",
+    ]
 
 
 @pytest.mark.parametrize(

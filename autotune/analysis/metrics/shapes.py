@@ -31,7 +31,7 @@ def integral(squared: bool = False, timed: bool = False) -> Callable[[Response],
         if (r.final != r.target).any():
             return constant(np.inf)
         error = r.error
-        weights = (r.grid.weights * r.t if timed else r.grid.weights)[:, None, None]
+        weights = (r.weights * r.t if timed else r.weights)[:, None, None]
         if squared:
             return _summed(r, weights * error**2, lambda: 2 * weights * error)
         return _summed(r, weights * np.abs(error), lambda: weights * _sign(error))

@@ -36,6 +36,7 @@ from autotune.analysis.responses import (
     ringing_points,
     whole_response,
 )
+from autotune.analysis.staircase import verified
 from autotune.analysis.tangent import Rows, constant
 from autotune.arrays import Array
 
@@ -109,12 +110,13 @@ class Transient(Metric):
         """The value once more points no longer change it, and whether it is then known within 1 %."""
         most = min(most, most_points(loop, whole_response(loop, self.response_of(loop)).grid))
         while True:
-            r = whole_response(loop, self.response_of(loop), min(points, most))
+            grid = whole_response(loop, self.response_of(loop), min(points, most)).grid
+            r = verified(loop, self.response_of(loop), grid)
             value = self._value(r)
             if not np.isfinite(value):
                 return value, True
             correction, converged = self._smoothing_error(loop, r, value)
-            runner_up = self._runner_up(r, response(loop, self.response_of(loop), r.grid, widen=2)) - value
+            runner_up = self._runner_up(r, verified(loop, self.response_of(loop), r.grid, widen=2)) - value
             if runner_up > correction:
                 converged &= runner_up - correction <= _ACCURATE * self._size(value)
                 correction = runner_up
@@ -137,12 +139,12 @@ class Transient(Metric):
 
         Doubling the smoothing changes the value by three times its error, or by once at a kink or jump.
         """
-        wider = self._value(response(loop, self.response_of(loop), r.grid, widen=2))
+        wider = self._value(verified(loop, self.response_of(loop), r.grid, widen=2))
         change, size = value - wider, self._size(value)
         if abs(change) <= _ACCURATE * size:
             return max(change, change / 3), True
         if abs(change) <= _USABLE * size:
-            ratio = (wider - self._value(response(loop, self.response_of(loop), r.grid, widen=4))) / change
+            ratio = (wider - self._value(verified(loop, self.response_of(loop), r.grid, widen=4))) / change
             orderly = any(low < ratio < high for low, high in (_AT_KINK, _WHERE_SMOOTH))
             if orderly or (abs(change) <= _SMALL * size and ratio > _AT_KINK[0]):
                 return change / (min(ratio, 4) - 1) + _ALLOWANCE * abs(change), True

@@ -1,0 +1,175 @@
+"""`[block]`: what is tuned, rounded, verified and shown is what the block will run."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from pytest import approx
+
+import autotune
+from autotune import PID, InputError
+from autotune.cli import cli
+from autotune.problem.block import SYSTEMS
+from tests.support import confirmed, problem
+
+SPANS = {"input_span": 100, "output_span": 40}
+G = "-0.2*exp(-s)/((6*s+1)*(2*s+1))"
+s = np.array([0.01j, 0.3j, 5j])
+
+
+def loop(block, *rules, G=G, **method):
+    return problem(G, *rules, plant=SPANS, **method) | {"time_unit": "min", "block": block}
+
+
+def typed(element, block):
+    """Kr and Ky in engineering units and minutes, from the numbers as a block's manual defines them."""
+    v, p = element.values, s / (60 if block.get("time_unit") == "s" else 1)
+    gain = 100 / v["PB"] if "PB" in v else v.get("Kc", v.get("Kp"))
+    I = v["Ki"] / gain / p if "Ki" in v else v["repeats"] / p if "repeats" in v else 1 / (v["Ti"] * p)
+    Td = v["Kd"] / gain if "Kd" in v else v["Td"]
+    lag = block["filter_ratio"] * Td * p + 1
+    feedback = (1 + I) * (Td * p + 1) / lag if block["form"] == "series" else 1 + I + Td * p / lag
+    setpoint = (
+        feedback
+        if block.get("derivative_on") == "error"
+        else (block.get("proportional_on") != "measurement") + I
+    )
+    scale = gain * (1 if element.action == "reverse" else -1) * (1 if block.get("gain") == "units" else 2.5)
+    return scale * setpoint, scale * feedback
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        {"form": "series", "filter_ratio": 0.125, "gain": "band", "integral": "repeats", "digits": 3},
+        {"form": "series", "filter_ratio": 0.1, "derivative_on": "error", "time_unit": "s", "decimals": 1},
+        {
+            "form": "standard",
+            "filter_ratio": 0.2,
+            "proportional_on": "measurement",
+            "time_unit": "s",
+            "digits": 2,
+        },
+        {"form": "parallel", "filter_ratio": 0.25, "gain": "units", "digits": 3},
+    ],
+)
+def test_the_numbers_to_type_are_the_controller_that_was_verified(block):
+    result = confirmed(autotune.tune(loop(block, form="PID")), also=["iae"])
+    (element,) = autotune.export(result).elements
+    assert np.ravel(typed(element, block)) == approx(np.ravel(result.controller.response(s)))
+    numbers = dict(list(element.values.items())[:3])
+    rounding = f"{{:.{block['digits']}g}}" if "digits" in block else "{:.1f}"
+    assert all(0 < value == float(rounding.format(value)) for value in numbers.values())
+    assert element.action == "direct" and not result.warnings
+    in_service = {"controller": numbers | {"action": "direct", "c": result.controller.c}}
+    assert autotune.check(loop(block) | in_service).metrics["iae"] == approx(result.metrics["iae"], rel=1e-3)
+
+
+def test_a_series_block_has_real_zeros_in_the_usual_order():
+    result = confirmed(
+        autotune.tune(loop({"form": "series", "filter_ratio": 0.1}, G="exp(-0.3*s)/(s**2+s+1)", form="PID"))
+    )
+    values = autotune.export(result).elements[0].values
+    assert 0 < values["Td"] <= values["Ti"] * (1 + 1e-6) and values["Tf"] == approx(0.1 * values["Td"])
+
+
+def test_loops_with_different_derivative_times_get_a_matrix_of_filters():
+    changes = {
+        "method.form": "PID",
+        "block": {"form": "series", "filter_ratio": 0.125},
+        "goal.subject_to": "Ms <= 1.8",
+        "goal.minimize": "iae",
+        "method.c": 0,
+    }
+    result = confirmed(autotune.tune("wood_berry_loh", changes | {"controller": None}), also=["iae"])
+    data = json.loads(json.dumps(result.to_dict()))
+    assert np.diagonal(data["controller"]["Tf"]) == approx(
+        [e.values["Td"] / 8 for e in autotune.export(result).elements]
+    )
+    again = autotune.Result.from_dict(data)
+    confirmed(
+        autotune.check(result.case.changed({"plant.sample_time": 0.05, "goal.subject_to": "Ms < 3"}), again)
+    )
+    assert autotune.to_control(again, "Kr")(1j) == approx(result.controller.response(1j)[0][0])
+    assert "Tf = [" in autotune.export(again, to="c", sample_time=0.05).text
+
+
+@pytest.mark.parametrize(("G", "ratio"), [("exp(-30*s)", 0.1), ("exp(-5*s)/(0.2*s+1)", 0.125)])
+def test_a_dead_time_is_safe_in_a_real_block_and_warned_of_without_one(G, ratio):
+    free = autotune.tune(problem(G, "Ms <= 1.6", minimize="iae"))
+    tied = free.case.changed({"block.filter_ratio": ratio})
+    unsafe = not autotune.check(tied, free).feasible
+    assert unsafe or ratio != 0.1
+    for warnings in (free.warnings, autotune.export(free).warnings):
+        assert any("Tf/Td" in warning for warning in warnings) == unsafe
+    pid = confirmed(autotune.tune(tied)).controller
+    assert pid.Tf == approx(ratio * pid.Kd.item() / pid.Kp.item())
+
+
+def test_the_terminal_the_report_and_export_show_the_same_numbers(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        return CliRunner().invoke(cli, arguments, catch_exceptions=False).stdout
+
+    shown = run("tune", "slow_temperature", "--report", "a.html")
+    (row,) = re.findall(r"steam +temperature +reverse.*", shown)
+    assert row in run("export", "run-1") and "Ti (s)" in shown
+    page = (tmp_path / "a.html").read_text(encoding="utf-8")
+    assert all(f">{cell}<" in page for cell in row.split())
+
+
+def test_tune_takes_digits_without_a_block(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    done = CliRunner().invoke(cli, ["tune", "--plant", "2 exp(-3s)/(10s+1)", "--digits", "2", "--json"])
+    result = confirmed(autotune.Result.from_dict(json.loads(done.stdout)))
+    assert all(
+        value == float(f"{value:.2g}") for value in autotune.export(result).elements[0].values.values()
+    )
+
+
+def test_a_band_repeats_and_an_action_without_a_block():
+    data = loop({}, "Ms <= 1.3") | {"controller": {"PB": 25, "repeats": 0.2, "action": "direct"}}
+    pid = autotune.load(data).controller
+    assert (pid.Kp.item(), pid.Ki.item()) == approx((-10, -2))
+    new = confirmed(autotune.retune(data, digits=2)).variables
+    assert set(new) == {"PB", "repeats"} and new["PB"] > 25 and 0 < new["repeats"] < 0.2
+
+
+def test_retuning_in_a_block_moves_the_filter_with_td():
+    data = loop({"form": "series", "filter_ratio": 0.125, "digits": 2}, "Ms <= 1.5")
+    result = confirmed(
+        autotune.retune(data | {"controller": {"Kc": 9, "Ti": 5, "Td": 2.5, "action": "direct"}})
+    )
+    assert result.controller.Tf == approx(result.variables["Td"] / 8) and result.variables["Td"] != 2.5
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_a_preset_says_what_it_assumed_and_asks_for_the_rest(system):
+    result = autotune.check(loop({"system": system}), PID(-4, -0.5))
+    assert any(f"preset {system} assumes" in note for note in result.notes)
+    asked = "".join(warning for warning in result.warnings if "preset" in warning)
+    for key in ("form", "filter_ratio", "gain", "time_unit"):
+        assert (f"{key} (" in asked) == (key not in SYSTEMS[system])
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"block.system": "deltaw"}, "did you mean 'deltav'"),
+        ({"block.gain": "band", "plant.input_span": None}, "needs input_span"),
+        ({"block.time_unit": "s", "time_unit": None}, "no time_unit"),
+        ({"method.Tf": 1}, "ties the filter"),
+        ({"method.form": "I"}, "without proportional action"),
+        ({"block.derivative_on": "error", "method.c": 0}, "makes it 1"),
+        ({"controller": {"Kc": 1, "Td": 1, "Tf": 0.5}}, "leave Tf out"),
+        ({"controller": {"Kc": -1, "action": "direct"}}, "positive number"),
+        ({"controller": {"Kc": 1, "PB": 100}}, "either Kc or PB"),
+        ({"controller": {"PB": 0}}, "on-off"),
+    ],
+)
+def test_contradictions_are_named(changes, cause):
+    with pytest.raises(InputError, match=cause):
+        autotune.tune(loop({"form": "standard", "filter_ratio": 0.1}), changes)
