@@ -76,8 +76,8 @@ class TransferMatrix:
             if grid is s:
                 return value
         terms = self._rational(s)
-        if self.delays.any():
-            terms = terms * np.exp(-np.multiply.outer(s, self.delays))
+        if self._delayed:
+            terms = terms * np.exp(s[:, None] * -self.delays)
         value = self._gather(terms)
         if not s.flags.writeable:
             self._remembered = [(s, value), *self._remembered[: _REMEMBERED_GRIDS - 1]]
@@ -100,6 +100,10 @@ class TransferMatrix:
     def delays(self) -> Array:
         """The dead time of every term."""
         return np.array([term.delay for term in self._terms])
+
+    @cached_property
+    def _delayed(self) -> bool:
+        return bool(self.delays.any())
 
     @cached_property
     def total_delay(self) -> float:
@@ -147,22 +151,24 @@ class TransferMatrix:
         return int((np.linalg.svd(hankel, compute_uv=False) > 1e-9).sum())
 
     @cached_property
-    def _packed(self) -> tuple[Array, Array, Array, Array]:
-        """Gains, powers of s, and the time constants of zeros and poles padded with 0; a column per term."""
+    def _packed(self) -> tuple[Array, Array | None, list[tuple[Array | None, Array]]]:
+        """Gains, any powers of s, and the time constants of zeros and poles padded with 0; one a term."""
         depth = max(max(len(t.zeros), len(t.poles)) for t in self._terms)
         leads, lags = np.zeros((2, depth, len(self._terms)), dtype=complex)
         for k, term in enumerate(self._terms):
             leads[: len(term.zeros), k] = -1 / term.zeros
             lags[: len(term.poles), k] = -1 / term.poles
-        return np.array([t.gain for t in self._terms]), np.array([t.power for t in self._terms]), leads, lags
+        gains, powers = np.array([(t.gain, t.power) for t in self._terms]).T
+        sections = [(lead if lead.any() else None, lag) for lead, lag in zip(leads, lags, strict=True)]
+        return gains, powers.astype(int) if powers.any() else None, sections
 
     def _rational(self, s: Array) -> Array:
-        gains, powers, leads, lags = self._packed
+        gains, powers, sections = self._packed
         s = s[:, None]
-        value = gains * s**powers if powers.any() else gains + 0j * s
-        for lead, lag in zip(leads, lags, strict=True):
-            value = value * (1 + lead * s) / (1 + lag * s) if lead.any() else value / (1 + lag * s)
-        return np.asarray(value)
+        value = gains * s**powers if powers is not None else gains
+        for lead, lag in sections:
+            value = (value if lead is None else value * (1 + lead * s)) / (1 + lag * s)
+        return np.asarray(value if value.ndim == 2 else value + 0j * s)
 
     def _gather(self, terms: Array) -> Array:
         if len(self._terms) > len(self._starts):

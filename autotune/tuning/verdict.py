@@ -19,6 +19,7 @@ from autotune.problem.space import Values
 from autotune.result import Design, RuleCheck
 
 _ACTIVE = 0.005  # a rule with less slack than this is holding the design back
+_SMALL = 2  # loops, whose samples take a few megabytes
 
 
 def applicable(case: Case, goal: Goal, controller: Controller) -> Goal:
@@ -55,7 +56,8 @@ class Verdict:
             self.findings |= {q: self._assessment.find(q.metric, q.scope) for q in quantities}
         except Unstable as unstable:
             self.unstable_at, self.findings = unstable.point, {}
-        self._assessment.release()
+        # One small loop keeps its samples for the metrics that `complete` adds later.
+        self._assessment.release(int(not self.case.family.uncertain and max(self.case.plant.shape) <= _SMALL))
 
     def complete(self) -> Verdict:
         if self.stable:

@@ -1,7 +1,8 @@
 """Time and peak memory of solving and verifying: python -m studies.benchmarks.speed [NAME...].
 
-Each job runs in a fresh process, on one BLAS thread. A job is an example, `one_loop`, `sampled` (beside continuous), `command` (a whole
-logged run of the command), `help`, or a number of loops for a dense random plant. Needs Linux or macOS.
+Each job runs in a fresh process, on one BLAS thread. A job is an example, `one_loop`, `command` (a whole
+logged run of the command), `help`, `sampled` (times over those of the continuous loops), or a number of loops
+for a dense random plant. Needs Linux or macOS.
 """
 
 import json
