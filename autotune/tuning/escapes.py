@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+from autotune.problem.goal import Goal
 from autotune.problem.program import Solver
 from autotune.problem.space import Space, Values
 from autotune.tuning.best import Designs
 from autotune.tuning.exchange import exchange, solve
 from autotune.tuning.levels import PASSING_EFFORT
 from autotune.tuning.search import Search
-from autotune.tuning.starts import restarts
+from autotune.tuning.starts import restarts, stable_start
 
 _SEEDS, _SEEDS_IF_INFEASIBLE = 2, 5  # that are solved, of all that are measured
 _HOPELESS = 5  # a seed whose objective is this many times the best one's will not catch up
 _WORTH = 0.01  # the share of the objective that another valley, or a wider bound, must gain
 _NEARER = 0.7  # of the worst violation so far: a rough solution that gets this close is solved in full
+_MOST_GAINS = 100  # a second start of a larger search would cost minutes
+_SQUARED_EFFORT = 0.2  # only its valley matters
 _MOVES = 2  # of the bounds. Each gives at least three more decades
 
 
@@ -45,6 +50,24 @@ def from_other_seeds(designs: Designs, solver: Solver) -> None:
             wins = not best.verdict.stable or at.violation < _NEARER * best.excess
         if wins:
             exchange(designs, search.space, search.space.values(z), [solver])
+
+
+def from_squared_error(designs: Designs, space: Space, values: Values, solver: Solver) -> None:
+    """For coupled gains that ended far from the rule's, solve again from the least squared error.
+
+    That has no kinks, and often leads to another of the absolute error's valleys.
+    """
+    task, best = designs.task, designs.best
+    squared = {
+        q._replace(name=q.name.replace("iae", "ise")): weight for q, weight in task.goal.objective.items()
+    }
+    if squared == task.goal.objective or not (
+        space.basis and len(space.free) <= _MOST_GAINS and best.feasible
+    ):
+        return
+    if start := stable_start(replace(task, goal=Goal(squared, task.goal.constraints)), space, values):
+        z = solve(*start, [solver], _SQUARED_EFFORT)
+        exchange(designs, space, space.values(z), [solver])
 
 
 def past_own_bounds(designs: Designs, solver: Solver) -> None:

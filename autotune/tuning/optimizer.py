@@ -10,13 +10,14 @@ from autotune.problem.program import Solver
 from autotune.problem.space import Space, Values
 from autotune.solvers import chosen
 from autotune.tuning.best import Designs
-from autotune.tuning.escapes import from_other_seeds, past_own_bounds, until_feasible
+from autotune.tuning.escapes import from_other_seeds, from_squared_error, past_own_bounds, until_feasible
 from autotune.tuning.exchange import NewRule, exchange
 from autotune.tuning.iterates import step_inside, verify_iterates
 from autotune.tuning.levels import widen
 from autotune.tuning.watch import Halt
 
 _BLIND_DENSITY = 3  # a solver without gradients gets few rounds of exchange, so its grids must be finer
+_FAR_FROM_RULE = 0.7  # of the narrower levels' objective: after such a gain, they were a poor guide
 
 
 def optimize(designs: Designs, space: Space, values: Values) -> bool:
@@ -63,6 +64,8 @@ def _stages(
             exchange(designs, level.space, level.start, solvers)
     if not (designs.best.feasible and task.rule_suits):
         from_other_seeds(designs, solvers[-1])
+    if passed and designs.best.objective < _FAR_FROM_RULE * passed[-1].optimum.objective:
+        from_squared_error(designs, space, values, solvers[-1])
     past_own_bounds(designs, solvers[-1])
     if space.free and not designs.needs_relaxing:  # relaxing does its own search
         until_feasible(designs, space, values, solvers[-1], fallback)
