@@ -17,6 +17,7 @@ _MARGINS = (0.003, 0.01, 0.03, 0.1)  # how far inside the rules to solve again, 
 _TRIES = 16  # roundings of one solution; each costs a verification
 _FEW = 6  # settings. With more, those tries would vary only the last ones, so the nearest alone is tried
 _ROUND_OFF = 1e-12
+_DOUBLE = 1e-6  # a double zero is known only to the square root of the round-off
 
 
 def _neighbours(variable: Variable, value: float, block: Block) -> list[float]:
@@ -34,10 +35,23 @@ def _neighbours(variable: Variable, value: float, block: Block) -> list[float]:
     return sorted(inside, key=lambda end: abs(end - value)) or [variable.seed]
 
 
+def _in_order(space: Space, exact: Values, rounded: dict[str, float], block: Block) -> Values:
+    """A series block's double zero must not round to a Td above Ti."""
+    for Td in (variable for variable in space.free if variable.name.startswith("Td")):
+        if rounded.get(integral := block.names[1] + Td.name[2:]):
+            before, after = (
+                n[integral] ** (-1 if block.integral == "repeats" else 1) for n in (exact, rounded)
+            )
+            if exact[Td.name] <= before * (1 + _DOUBLE) and rounded[Td.name] > after:
+                rounded[Td.name] = min(_neighbours(Td, after, block))
+    return rounded
+
+
 def _roundings(space: Space, values: Values, block: Block) -> Iterator[Values]:
     choices = [_neighbours(variable, values[variable.name], block) for variable in space.variables]
     for numbers in islice(product(*choices), _TRIES if len(choices) <= _FEW else 1):
-        yield dict(zip(space.names, numbers, strict=True))
+        rounding = dict(zip(space.names, numbers, strict=True))
+        yield _in_order(space, values, rounding, block) if block.form == "series" else rounding
 
 
 def round_best(

@@ -181,3 +181,13 @@ def test_an_unseen_cause_of_instability_is_named(plant, controller, cause):
 def test_two_separate_unstable_loops_are_not_taken_for_one_pole():
     plant = {"G": [["1/(s-1)", "0"], ["0", "1/(s-1)"]]}
     assert autotune.check({"plant": plant}, PID(np.eye(2) / 2)).warnings == ["the closed loop is unstable"]
+
+
+@pytest.mark.parametrize("beyond", [1e-3, 1e-5, 1e-7])
+def test_a_resonance_that_just_reaches_unit_gain_counts(beyond):
+    # The peak of 1/(s^2 + 2 z s + 1) is 1/(2 z sqrt(1 - z^2)), at a frequency of sqrt(1 - 2 z^2).
+    z = 0.013
+    found = figures(
+        {"G": f"1/(s^2+{2 * z}s+1)"}, PID(2 * z * np.sqrt(1 - z**2) * (1 + beyond)), "PM", "crossover"
+    )
+    assert found["crossover"] == approx(np.sqrt(1 - 2 * z**2), rel=1e-3) and found["PM"] == approx(90, abs=3)

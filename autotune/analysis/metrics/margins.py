@@ -5,13 +5,13 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from autotune.analysis.grids import fine_grid, up_to_nyquist
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics.base import Mesh, Metric, Reading
+from autotune.analysis.metrics.crossings import Crossings, Function, crossings_of, grazes
 from autotune.analysis.metrics.supremum import further
 from autotune.analysis.tangent import Rows, Tangent
 from autotune.arrays import Array, log_grid
@@ -19,53 +19,11 @@ from autotune.controllers.base import Controller
 from autotune.controllers.network import MISMATCH, Network
 
 _WATCHED = 3  # crossings per loop that the optimizer sees, since the worst one changes as it moves
-_MOST_CROSSINGS = 24  # per loop; a dead time makes endlessly many
-_ZOOMS, _ZOOM_POINTS = 6, 12  # each zoom narrows a bracket 13 times
-_STRAIGHT = 0.02  # once the function changes this little over a bracket, a line through it is good to 1e-4
 _BEYOND = 1e4  # how far past the grid's ends zero and infinite frequency are read
 _REAL = 1e-3  # radians from the real axis, for a value there
 _NEAR_UNIT_GAIN = 0.2  # a distance of Re T from 1/2 that the ripple between samples could still close
 _CROSSOVER_REACH = 1e3  # times its limit: how far up the optimizer keeps the loop gain below 1
 _NO_CROSSING = 1e6  # the margin that the optimizer sees where it is infinite
-
-_Function = Callable[[Array], Array]  # from points s to a column per loop
-
-
-class Crossings(NamedTuple):
-    omega: Array
-    loop: Array
-    value: Array  # of the function there
-    slope: Array  # its derivative over omega
-
-
-def _crossings(function: _Function, s: Array, turn: complex, level: float, loops: int = 1) -> Crossings:
-    """Where Re(turn f) passes `level`, by narrowing all brackets at once."""
-    values = function(s)
-    above = (turn * values).real > level
-    k, loop = np.nonzero(above[1:] != above[:-1])
-    most = _MOST_CROSSINGS * loops
-    if len(k) > most:
-        # Of the endless crossings of a dead time, only large ones decide; for a delay margin, late ones too.
-        size = np.maximum(np.abs(values[k, loop]), np.abs(values[k + 1, loop]))
-        keep = np.union1d(np.argsort(-size)[:most], np.argsort(-size * s.imag[k])[: most * bool(level)])
-        k, loop = k[keep], loop[keep]
-    low, high, f_low, f_high = s.imag[k], s.imag[k + 1], values[k, loop], values[k + 1, loop]
-    each = np.arange(len(k))
-    for narrowed in range(_ZOOMS if len(k) else 0):
-        if narrowed > 1 and (np.abs(f_high - f_low) < _STRAIGHT * np.abs(f_low) + 1e-12).all():
-            break
-        points = low + np.linspace(0, 1, _ZOOM_POINTS + 2)[:, None] * (high - low)
-        inner = function(1j * points[1:-1].ravel()).reshape(_ZOOM_POINTS, len(k), -1)[:, each, loop]
-        found = np.vstack([f_low, inner, f_high])
-        side = (turn * found).real > level
-        j = np.argmax(side[1:] != side[:-1], axis=0)
-        low, high, f_low, f_high = points[j, each], points[j + 1, each], found[j, each], found[j + 1, each]
-    a, b = (turn * f_low).real - level, (turn * f_high).real - level
-    share, width = a / (a - b), high - low
-    return Crossings(
-        low + share * width, loop, f_low + share * (f_high - f_low), (f_high - f_low) / (width + 1e-300)
-    )
-
 
 # Each rule gives the margin at its crossings (NaN where one does not count), and its partial derivatives:
 # a change of the margin is Re(by_value dT) + by_omega d omega.
@@ -103,7 +61,7 @@ class Margin(Metric):
     rule: _Rule
     at_unit_gain: bool = False  # |L| = 1, which is Re T = 1/2; otherwise L is real
 
-    def _function(self, loop: Loop) -> _Function:
+    def _function(self, loop: Loop) -> Function:
         """T of each loop broken alone. Unlike the loop gain L = T / (1 - T), it has no poles on the axis."""
         inputs = self.rows_of(loop)
         return lambda s: loop.at(s).Ti[:, inputs, inputs]
@@ -120,7 +78,7 @@ class Margin(Metric):
 
     def crossings(self, loop: Loop, s: Array) -> Crossings:
         function = self._function(loop)
-        found = _crossings(function, s, *self._line(), loop.plant.shape[1])
+        found = crossings_of(function, s, *self._line(), loop.plant.shape[1])
         if self.at_unit_gain:
             return found
         # A loop gain that is real at zero or at the highest frequency crosses there too, and cannot slide.
@@ -141,6 +99,12 @@ class Margin(Metric):
         )
         return 1j * np.unique(np.append(s.imag, up_to_nyquist(loop, extra))) if len(extra) else s
 
+    def _grid(self, loop: Loop) -> Array:
+        """A grid with a sample between any two crossings that could decide the margin."""
+        s = self._with_late_crossings(loop, fine_grid(loop))
+        extra = grazes(self._function(loop), s, *self._line(), loop.plant.shape[1])
+        return 1j * np.unique(np.append(s.imag, extra)) if len(extra) else s
+
     def _never_rolls_off(self, loop: Loop, s: Array) -> bool:
         """Such a loop has no highest crossover, and any delay destabilizes it."""
         return self.rule in (_delay, _frequency) and bool((self._function(loop)(s)[-1].real >= 0.5).any())
@@ -149,7 +113,7 @@ class Margin(Metric):
         s = fine_grid(loop)
         found = loop.kept(
             (type(self), self.at_unit_gain, self.only),
-            lambda: self.crossings(loop, self._with_late_crossings(loop, s)),
+            lambda: self.crossings(loop, self._grid(loop)),
         )
         with np.errstate(all="ignore"):
             margins = self.rule(found.value, found.omega)[0]
@@ -222,7 +186,7 @@ class DifferencedMargin(Margin):
     def _gain(self, loop: Loop, controller: Controller, s: Array) -> Array:
         """The loop gain with another controller: a column for each place at which it is broken."""
 
-    def _function(self, loop: Loop) -> _Function:
+    def _function(self, loop: Loop) -> Function:
         return lambda s: self._gain(loop, loop.controller, s)
 
     def _pull(self, loop: Loop, at: Crossings, weight: Array, tangent: Tangent) -> Array:

@@ -1,0 +1,80 @@
+"""Where a frequency response crosses a line of the complex plane."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from autotune.arrays import Array
+
+_MOST_CROSSINGS = 24  # per loop; a dead time makes endlessly many
+_ZOOMS, _ZOOM_POINTS = 6, 12  # each zoom narrows a bracket 13 times
+_STRAIGHT = 0.02  # once the function changes this little over a bracket, a line through it is good to 1e-4
+
+Function = Callable[[Array], Array]  # from points s to a column per loop
+
+
+class Crossings(NamedTuple):
+    omega: Array
+    loop: Array
+    value: Array  # of the function there
+    slope: Array  # its derivative over omega
+
+
+def crossings_of(function: Function, s: Array, turn: complex, level: float, loops: int = 1) -> Crossings:
+    """Where Re(turn f) passes `level`, by narrowing all brackets at once."""
+    values = function(s)
+    above = (turn * values).real > level
+    k, loop = np.nonzero(above[1:] != above[:-1])
+    most = _MOST_CROSSINGS * loops
+    if len(k) > most:
+        # Of the endless crossings of a dead time, only large ones decide; for a delay margin, late ones too.
+        size = np.maximum(np.abs(values[k, loop]), np.abs(values[k + 1, loop]))
+        keep = np.union1d(np.argsort(-size)[:most], np.argsort(-size * s.imag[k])[: most * bool(level)])
+        k, loop = k[keep], loop[keep]
+    low, high, f_low, f_high = s.imag[k], s.imag[k + 1], values[k, loop], values[k + 1, loop]
+    each = np.arange(len(k))
+    for narrowed in range(_ZOOMS if len(k) else 0):
+        if narrowed > 1 and (np.abs(f_high - f_low) < _STRAIGHT * np.abs(f_low) + 1e-12).all():
+            break
+        points = low + np.linspace(0, 1, _ZOOM_POINTS + 2)[:, None] * (high - low)
+        inner = function(1j * points[1:-1].ravel()).reshape(_ZOOM_POINTS, len(k), -1)[:, each, loop]
+        found = np.vstack([f_low, inner, f_high])
+        side = (turn * found).real > level
+        j = np.argmax(side[1:] != side[:-1], axis=0)
+        low, high, f_low, f_high = points[j, each], points[j + 1, each], found[j, each], found[j + 1, each]
+    a, b = (turn * f_low).real - level, (turn * f_high).real - level
+    share, width = a / (a - b), high - low
+    return Crossings(
+        low + share * width, loop, f_low + share * (f_high - f_low), (f_high - f_low) / (width + 1e-300)
+    )
+
+
+def grazes(function: Function, s: Array, turn: complex, level: float, loops: int) -> Array:
+    """The frequencies at which Re(turn f) comes nearest to `level`, where it might pass it between two
+    samples.
+
+    A resonance that just reaches the line crosses it twice in quick succession, and no sample need lie
+    between.
+    """
+    values = function(s)
+    gap = (turn * values).real - level
+    side = np.sign(gap[1:-1])
+    before, at, after = gap[:-2] * side, gap[1:-1] * side, gap[2:] * side
+    k, loop = np.nonzero((at <= before) & (at < after) & (at < before + after - 2 * at))
+    largest = np.argsort(-np.abs(values[k + 1, loop]))[: _MOST_CROSSINGS * loops]
+    k, loop = k[largest], loop[largest]
+    low, high, side, each = s.imag[k], s.imag[k + 2], side[k, loop], np.arange(len(k))
+    nearest = low
+    for _ in range(_ZOOMS if len(k) else 0):
+        points = low + np.linspace(0, 1, _ZOOM_POINTS)[:, None] * (high - low)
+        found = function(1j * points.ravel()).reshape(_ZOOM_POINTS, len(k), -1)[:, each, loop]
+        gaps = side * ((turn * found).real - level)
+        best = np.clip(gaps.argmin(axis=0), 1, _ZOOM_POINTS - 2)
+        low, nearest, high = (points[best + shift, each] for shift in (-1, 0, 1))
+        least = gaps[best, each]
+        if ((least < 0) | (least > gaps[best - 1, each] + gaps[best + 1, each] - 2 * least)).all():
+            break
+    return np.asarray(nearest)
