@@ -81,6 +81,9 @@ def _integrators(loop: Loop) -> Iterator[str]:
         if G.shape == (1, 1) and gain.item() * (pid.Ki.item() or pid.Kp.item()) < 0:
             action = "reverse" if gain.item() > 0 else "direct"
             yield f"the controller's gain must have the sign of the plant's, which is action = \"{action}\""
+        elif pid.used.sum(axis=0).max() == 1 and (wrong := np.argwhere(pid.Ki * gain.T < 0)).size:
+            pairs = " and ".join(f"from {loop.plant.outputs[j]} to {loop.plant.inputs[i]}" for i, j in wrong)
+            yield f"the action {pairs} has the opposite sign to the plant's gain"
         elif slowest is not None and G.stable and count == len(gain) and np.linalg.det(gain @ slowest) < 0:
             yield "G(0) Ki has a negative determinant, so one direction integrates the wrong way at any gain"
 

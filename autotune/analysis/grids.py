@@ -10,6 +10,10 @@ from autotune.analysis.loop import Loop
 from autotune.arrays import Array, frozen, log_grid, norm
 
 PER_PERIOD = 14
+# A higher peak is narrower in proportion. On too coarse a grid, its height would ripple as the solver moves
+# it,
+# and each ripple would be a false minimum.
+_PLAIN_PEAK, _MOST_DENSITY = 1.8, 4
 
 
 class Band(NamedTuple):
@@ -17,6 +21,7 @@ class Band(NamedTuple):
 
     low: float  # feedback starts to fade in the slowest direction
     high: float  # and has faded in the fastest
+    peak: float  # of the sensitivity, roughly
     omega: Array
     ripple: Array  # how much dead time can still move a closed-loop response, at and above each omega
 
@@ -37,7 +42,7 @@ def band(loop: Loop) -> Band:
         )
         low = min(omega[np.argmax(S > 0.5)] if S[0] < 0.5 < S.max() else survey.slow, acting[-1])
         ripple = np.maximum(np.maximum.accumulate(np.maximum(T, H)[::-1])[::-1], survey.ripple(omega))
-        return Band(float(low), float(acting[-1]), omega, ripple)
+        return Band(float(low), float(acting[-1]), float(S.max()), omega, ripple)
 
     return loop.kept(band, find)
 
@@ -87,7 +92,7 @@ def working_grid(loop: Loop, density: float = 1.0) -> Array:
     low, high = acting.low / 12, acting.high * 12
     logarithmic = [
         log_grid(min(survey.slow / 30, low / 30), low, 3 * density),
-        log_grid(low, high, 14 * density),
+        log_grid(low, high, 14 * max(density, min(acting.peak / _PLAIN_PEAK, _MOST_DENSITY))),
         log_grid(high, max(survey.fast * 10, high * 3), 7 * density),
         max(survey.fast * 10, high * 3) * np.array([3, 10, 100]),
     ]

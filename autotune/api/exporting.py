@@ -40,8 +40,8 @@ def export(
         to: "settings", "python" or "c".
         form, gain: For settings: "standard", "parallel" or "series"; and "units", "span" or "band". By
             default they are those of [block].
-        time_unit: The unit of every time, `sample_time` included. By default it is the problem's, or for
-            settings the block's.
+        time_unit: The unit of every time, `sample_time` included. By default it is the problem's, but
+            settings are shown in the block's.
         sample_time: The scan, if it is not the plant's.
         name, force: For code: the class or prefix; and whether to write it even if the loop is unstable.
         digits, decimals: Round the settings to this many significant digits, or decimal places.
@@ -60,8 +60,9 @@ def export(
         raise InputError(f"the sample time must be a positive number, not {sample_time:g}")
     block = asked_block(tuned, form, gain, time_unit, digits, decimals)
     if digits is not None or decimals is not None:
-        controller = block.rounded(controller)
-    factor = block.time_factor if to == "settings" else time_factor(tuned.time_unit, time_unit)
+        with located("after rounding"):
+            controller = block.rounded(controller)
+    factor = time_factor(tuned.time_unit, time_unit)
     case = tuned if sample_time is None else tuned.changed({"plant.sample_time": sample_time / factor})
     if to != "settings":
         code = _code(tuned, case, controller, result, to, name, time_unit, force)

@@ -40,7 +40,10 @@ def show(result: Result) -> None:
         summary.variables_section(result),
     ]
     sections += [summary.rules_section(result)] * any(result.goal.values())
-    for section in filter(None, [*sections, *summary.settings_sections(result.controller, case)]):
+    settings = summary.settings_sections(result.controller, case)
+    if not result.feasible:
+        settings.insert(0, summary.Section("These settings fail. Do not install them.", [], []))
+    for section in filter(None, [*sections, *settings]):
         _show_section(section)
     terminal.say()
     for note in [*result.notes, summary.solver_line(result)]:

@@ -15,6 +15,7 @@ from autotune.controllers.pid import PID, TERMS, Feedback
 from autotune.errors import InputError
 from autotune.plant.expression import parse_matrix
 from autotune.plant.matrix import TransferMatrix
+from autotune.plant.units import rescaled
 
 MISMATCH = "mismatch"  # the signal that holds measurement minus model, where a structure has one
 
@@ -187,3 +188,13 @@ def controller_from_dict(data: Mapping[str, Any]) -> Controller:
         raise
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"not a controller written by autotune ({type(error).__name__}: {error})") from None
+
+
+def in_other_time(controller: Controller, factor: float) -> Controller:
+    """The same controller, with every time multiplied by `factor`."""
+    pid = pid_of(controller)
+    pid = pid and pid.replace(Ki=pid.Ki / factor, Kd=pid.Kd * factor, Tf=pid.Tf * factor)
+    if not isinstance(controller, Network):
+        return pid or controller
+    links = [link._replace(block=link.block.map(lambda g: rescaled(g, factor))) for link in controller.links]
+    return Network(controller.kind, links, pid)

@@ -17,7 +17,7 @@ from autotune.errors import InputError, located
 from autotune.methods.gains import Gains
 from autotune.methods.pid_shape import PidOptions, PidShape
 from autotune.methods.seeding import cautious_factor
-from autotune.plant.interaction import time_scale
+from autotune.plant.interaction import pairing, pairs_text, time_scale
 from autotune.plant.moments import approximant
 from autotune.problem.method import Problem, require_controllable
 from autotune.problem.schema import NonNegative, spelled, to_list, to_number
@@ -165,4 +165,8 @@ class GeneralizedImc(Problem[GimcOptions]):
                 raise InputError(
                     'it leaves an output without integral action; for other pairings use "imc_pid"'
                 )
+        gain, chosen = self.G.series(1)[0], mask.argmax(axis=0).tolist()
+        if mask.sum() == shape[1] > 1 and chosen != (better := pairing(gain)):
+            pairs = (pairs_text(self.case.plant, inputs) for inputs in (chosen, better))
+            self.warnings.append("method.mask pairs {}, but the relative gains suggest {}".format(*pairs))
         return mask

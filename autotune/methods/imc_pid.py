@@ -80,13 +80,13 @@ class ImcPid(LoopByLoop[ImcPidOptions]):
     def structures(self) -> list[Structure]:
         """A PI beside the PID: where the choice is ours, or a tied filter makes any Td cost something."""
         case, options, shape = self.case, self.options, self._shape
-        if shape.terms != "PID" or case.solver.name == "none":
+        if not shape.derivative or case.solver.name == "none":
             return super().structures()
         wanted = options.Tf is not None or options.c is not None or self.names_any("Kd", "Td", "Tf")
         ours = options.form is None and not case.states_objective and not wanted
-        found = [Structure("PID", self, _DERIVATIVE_GAIN * ours)]
+        found = [Structure(shape.terms, self, _DERIVATIVE_GAIN * ours)]
         if ours or (shape.tied and not self.names_any("Kd", "Td")):
-            found.insert(0, Structure("PI", self._with(form="PI")))
+            found.insert(0, Structure(shape.terms[:-1], self._with(form=shape.terms[:-1])))
         ruled = {rule.quantity.metric for rule in case.goal.constraints} if case.goal else set()
         if (
             options.c is None
@@ -98,7 +98,7 @@ class ImcPid(LoopByLoop[ImcPidOptions]):
                 "the derivative acts on the error, since your rules were out of reach with it on the "
                 "measurement"
             )
-            found.append(Structure("PID on error", self._with(c=1.0), np.inf, caveat))
+            found.append(Structure(f"{shape.terms} on error", self._with(c=1.0), np.inf, caveat))
         return found
 
     def _with(self, **options: object) -> ImcPid:

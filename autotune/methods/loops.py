@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -15,7 +15,7 @@ from autotune.methods import decoupling
 from autotune.methods.decoupling import Decoupler
 from autotune.methods.seeding import cautious_factor
 from autotune.plant.expression import ExpressionMatrix
-from autotune.plant.interaction import loop_gain, pairing, relative_gains
+from autotune.plant.interaction import loop_gain, pairing, pairs_text, relative_gains
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.reduction import response_time, split_unstable
 from autotune.plant.transfer import Transfer
@@ -100,13 +100,7 @@ class LoopByLoop(Problem[LoopOptionsT]):
         return chosen
 
     def _advise(self, chosen: list[int], suggested: list[int]) -> None:
-        rga, case = relative_gains(loop_gain(self.G)), self.case
-
-        def pairs(inputs: list[int]) -> str:
-            return ", ".join(
-                f"{case.outputs[i]} with {case.inputs[j]} ({rga[i, j]:.3g})" for i, j in enumerate(inputs)
-            )
-
+        rga, pairs = relative_gains(loop_gain(self.G)), partial(pairs_text, self.case.plant)
         self.notes.append(f"Pairing, with relative gains: {pairs(chosen)}.")
         if chosen != suggested:
             self.warnings.append(f"the relative gains suggest another pairing: {pairs(suggested)}")

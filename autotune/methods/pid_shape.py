@@ -62,6 +62,11 @@ class PidShape:
             if None not in (asked, fixed) and asked != fixed:
                 raise InputError(f"method.{name}: [block] makes it {fixed:g}; leave one of them out")
             weights[name] = next(weight for weight in (fixed, asked, default) if weight is not None)
+        if "I" not in terms and weights["b"] == 0:
+            raise InputError(
+                "method.form: without integral action and with P on the measurement, the set "
+                "point does nothing"
+            )
         if block and block.filter_ratio and options.Tf is not None and "D" in terms:
             raise InputError("method.Tf: [block] ties the filter to Td; leave one of them out")
         if block and block.named_form and block.form != "parallel" and "P" not in terms:

@@ -54,6 +54,14 @@ def pairing(gain: Array) -> list[int]:
     return [int(j) for j in linear_sum_assignment(cost - 1e-9 * np.eye(*gain.shape))[1]]
 
 
+def pairs_text(plant: Plant, inputs: list[int]) -> str:
+    """Each output with its input, and their relative gain."""
+    rga = relative_gains(loop_gain(plant.G))
+    return ", ".join(
+        f"{plant.outputs[i]} with {plant.inputs[j]} ({rga[i, j]:.3g})" for i, j in enumerate(inputs)
+    )
+
+
 def signal_index(plant: Plant, kind: str, name: str) -> int:
     """The position of an "output" or "input", by name or number from 1. A loop goes by either of its ends."""
     paired = pairing(loop_gain(plant.G)) if plant.shape[0] <= plant.shape[1] else []

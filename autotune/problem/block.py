@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from autotune.controllers.block import Block
 from autotune.errors import InputError, located
@@ -38,13 +38,18 @@ SYSTEMS: dict[str, dict[str, Any]] = {
         "derivative_on": "measurement",
     },
 }
-_TO_CONFIRM = ("form", "filter_ratio", "gain", "time_unit")  # a wrong guess at these changes the loop
+
+
+def _ratio(value: float) -> float:
+    if value > 1:
+        raise InputError(f"it is Tf / Td, so a derivative gain N of {value:g} is a ratio of {1 / value:.4g}")
+    return value
 
 
 class BlockTable(Table):
     system: Text | None = None
     form: Form | None = None
-    filter_ratio: Annotated[Number, Field(ge=1e-3, le=1)] | None = None
+    filter_ratio: Annotated[Number, Field(ge=1e-3), AfterValidator(_ratio)] | None = None
     derivative_on: _Side | None = None
     proportional_on: _Side | None = None
     gain: Literal["units", "span", "band"] | None = None
@@ -99,11 +104,15 @@ class BlockTable(Table):
             return [], []
         name, given = self._system, self.written()
         filled = [f"{key} = {value}" for key, value in SYSTEMS[name].items() if key not in given]
-        taken = {key: getattr(block, key) for key in _TO_CONFIRM if key not in self._keys}
-        unknown = [
-            f"{key} (taken as {value or 'free' if key == 'filter_ratio' else value or 'that of the model'})"
-            for key, value in taken.items()
-        ]
+        taken = {
+            "form": block.form,
+            "filter_ratio": "a setting of its own",
+            "derivative_on": "c says",
+            "gain": block.gain,
+            "time_unit": block.time_unit or "the model's",
+        }
+        # A wrong guess at any of these changes the loop.
+        unknown = [f"{key} (taken as {value})" for key, value in taken.items() if key not in self._keys]
         return (
             [f"The preset {name} assumes {', '.join(filled)}."] * bool(filled),
             [

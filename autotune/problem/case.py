@@ -172,7 +172,8 @@ def _try_extremes(family: Family) -> None:
 
 def _each(values: list[Any] | None, key: str, count: int) -> list[Any] | None:
     if values is not None and len(values) not in (1, count):
-        raise InputError(f"{key}: expected one entry or {count}, not {len(values)}")
+        hint = "; a span is one number, the top of the range less its bottom" * key.endswith("span")
+        raise InputError(f"{key}: expected one entry{f' or {count}' * (count > 1)}, not {len(values)}{hint}")
     return values * (count // len(values)) if values else None
 
 

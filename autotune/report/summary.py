@@ -202,8 +202,12 @@ def settings_sections(controller: Controller, case: Case) -> list[Section]:
     if pid and pid.used.any() and (case.block or not pid.uniform):
         block = (case.block or Block()).holding(pid)
         typed = sheet(controller, block, Labels.of(case))
-        title = f"Settings to type, {block.form} form: {FORMULAS[block.form]}"
-        sections = [Section(title, *typed.table(), 3, tuple(typed.remarks()))]
+        title = f"Settings, {block.form} form: {FORMULAS[block.form]}"
+        sections = [
+            Section(
+                title, *typed.table(), 3, (*typed.remarks(), *(f"Note: {text}." for text in typed.warnings))
+            )
+        ]
     elif pid:
         sections = _pid_sections(pid, case, whole=pid is controller or pid.shape == (1, 1))
     if isinstance(controller, Network):
@@ -233,8 +237,10 @@ def variables_section(result: Result) -> Section | None:
             [
                 name,
                 figure(seed[name], 5),
-                figure(new, 5),
-                f"{100 * (new / seed[name] - 1):+.1f} %" if seed[name] else "-",
+                figure(abs(new) if result.case.block or name.startswith("PB") else new, 5),
+                f"{100 * (abs(new / seed[name]) - 1):+.1f} %" + ", action reversed" * (new / seed[name] < 0)
+                if seed[name]
+                else "-",
             ]
             for name, new in result.variables.items()
         ]

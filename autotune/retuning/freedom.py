@@ -31,7 +31,7 @@ _MILD = ((1, 1), (0.5, 1), (0.5, 3), (0.2, 2), (2, 2), (-1, 1))
 _DRASTIC = ((0.05, 3), (0.01, 10), (5, 3), (-0.2, 2), (-0.02, 3))
 
 
-def _named(key: str, dials: Dials, case: Case) -> list[str]:
+def _named(key: str, dials: Dials, case: Case, aliases: bool = False) -> list[str]:
     """The settings that a key names: one of them, a kind such as Ki, or a loop by its output or number."""
     groups = {name: [name] for name in dials.values}
     for name in dials.values:
@@ -40,6 +40,12 @@ def _named(key: str, dials: Dials, case: Case) -> list[str]:
     for loop in set(dials.loops.values()):
         members = [name for name, own in dials.loops.items() if own == loop]
         groups = {case.outputs[loop]: members, str(loop + 1): members} | groups
+    for one, other in (("Kc", "PB"), ("Ti", "repeats")) if aliases else ():  # two ways to write one setting
+        groups |= {
+            new: groups[old]
+            for old, new in ((one, other), (other, one))
+            if old in groups and new not in groups
+        }
     return groups[spelled("setting or loop", key, groups)]
 
 
@@ -117,7 +123,7 @@ class Freedom:
             floor = old / _REACH if name in dials.times and old > 0 else -np.inf
             limits[name] = max(old - change * abs(old), floor), old + change * abs(old)
         with located("retune.freeze"):
-            for name in (name for key in options.freeze for name in _named(key, dials, case)):
+            for name in (name for key in options.freeze for name in _named(key, dials, case, True)):
                 limits[name] = dials.values[name], dials.values[name]
         with located("retune.bounds"):
             for key, (low, high) in options.bounds.items():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -57,10 +58,13 @@ def within_reach(designs: Designs, freedom: Freedom) -> tuple[Designs, list[str]
         return relaxed(designs)
     free = search(Designs(task.for_goal(task.goal)), freedom, freedom.uncapped)
     free, warnings = relaxed(free) if free.needs_relaxing else (free, [])
-    if warnings:
-        designs = search(Designs(task.for_goal(free.task.goal)), freedom, freedom.space)
-    if free.best.feasible and not designs.best.feasible:
-        warnings.append("the rules can be met, but not within max_change, freeze and bounds")
+    if free.best.feasible:  # these rules are final, so the search may now try everything to meet them
+        final = Goal(
+            task.goal.objective, tuple(replace(rule, default=False) for rule in free.task.goal.constraints)
+        )
+        designs = search(Designs(task.for_goal(final)), freedom, freedom.space)
+        if not designs.best.feasible:
+            warnings.append("the rules can be met, but no way was found within max_change, freeze and bounds")
     return designs, warnings
 
 

@@ -45,7 +45,7 @@ def on_design(verdict: Verdict) -> list[str]:
     if not (verdict.stable and pid):
         return []
     if pid.shortest_filter < step / 2:
-        found.append(f"The derivative filter is under half a sample, so it is judged as {step / 2:.4g}.")
+        found.append("The derivative filter is under half a sample, so it is judged as half a sample.")
     weighable = (
         pid is verdict.controller and pid.shape == (1, 1) and getattr(verdict.case.block, "b", None) is None
     )
@@ -82,9 +82,15 @@ def on_search(designs: Designs, remedy: str) -> list[str]:
         names = ", ".join(f"{name} = {stopped[name]:.4g}" for name in list(stopped)[:_NAMED]) + ", ..." * (
             len(stopped) > _NAMED
         )
+        own = (
+            any(v.elastic for v in best.space.stopped(best.values)) or stopped.keys() & designs.bounded.keys()
+        )
+        remedy_for_bound = (
+            ": the goal may have no finite optimum, so add a rule such as a limit on noise_gain, or "
+            "weigh iae_load in"
+        )
         found.append(
-            f"a variable's bound, not a rule, stopped the optimizer ({names}): the goal may have no finite "
-            "optimum, so add a rule such as a limit on noise_gain, or weigh iae_load in"
+            f"a variable's bound, not a rule, stopped the optimizer ({names}){remedy_for_bound * bool(own)}"
         )
     if not verdict.feasible:
         first = "looser rules, " if verdict.stable else "narrower ranges, " * verdict.case.family.uncertain

@@ -69,6 +69,8 @@ def _effort(verdict: Verdict) -> Iterator[str]:
 
 def _action(verdict: Verdict) -> Iterator[str]:
     case, pid = verdict.case, verdict.controller
+    if isinstance(pid, PID) and pid.used.any() and not (pid.Ki.any() or np.any(pid.b * pid.Kp)):
+        yield "without integral action and with P on the measurement, the set point has no lasting effect"
     if not isinstance(pid, PID) or pid.used.sum(axis=0).max() > 1 or case.plant.G.unstable_poles.any():
         return
     gain = steady_gain(case.plant.G).T

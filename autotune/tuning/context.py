@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from autotune.controllers.base import Controller
+from autotune.controllers.network import in_other_time
 from autotune.errors import InputError, located
+from autotune.plant.units import seconds_in
 from autotune.problem.case import Case
 from autotune.result import Result
 
@@ -38,13 +40,14 @@ def working_on(case: Case) -> Iterator[None]:
 def require_fit(case: Case, controller: Controller | Result | None) -> Controller:
     """The given controller, or else the case's own, provided that it fits the plant.
 
-    One from elsewhere is taken as it would run in the case's block, and as rounded as that block needs.
+    One from elsewhere is taken as it would run in the case's block, and as rounded as that block needs. A
+    result's times are converted to the case's unit.
     """
     if isinstance(controller, Result):
-        foreign, controller = (
-            controller.case.data.get("block") != case.data.get("block"),
-            controller.controller,
-        )
+        source, controller = controller.case, controller.controller
+        foreign = source.data.get("block") != case.data.get("block")
+        old, new = seconds_in(source.time_unit), seconds_in(case.time_unit)
+        controller = in_other_time(controller, old / new) if old and new and old != new else controller
     else:
         foreign = controller is not None and controller is not case.controller
     controller = controller or case.controller

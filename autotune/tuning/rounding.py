@@ -16,6 +16,7 @@ from autotune.tuning.optimizer import optimize
 _MARGINS = (0.003, 0.01, 0.03, 0.1)  # how far inside the rules to solve again, for about 3 to 1 digits
 _TRIES = 16  # roundings of one solution; each costs a verification
 _FEW = 6  # settings. With more, those tries would vary only the last ones, so the nearest alone is tried
+_COSTLY = 0.1  # of the objective: more than two digits usually cost
 _ROUND_OFF = 1e-12
 _DOUBLE = 1e-6  # a double zero is known only to the square root of the round-off
 
@@ -112,4 +113,11 @@ def as_typed(designs: Designs) -> list[str]:
     block = designs.task.case.block
     if not (block and block.rounds):
         return []
-    return round_best(designs, block, lambda best: _typed(best, block))
+    exact = designs.best
+    warnings = round_best(designs, block, lambda best: _typed(best, block))
+    if designs.best.feasible and designs.best.objective > exact.objective + _COSTLY * abs(exact.objective):
+        warnings.append(
+            f"rounding raises the objective from {exact.objective:.4g} to {designs.best.objective:.4g}; "
+            "allow more digits, or use a smaller time unit"
+        )
+    return warnings

@@ -177,3 +177,9 @@ def test_zero_entries_and_spare_inputs():
         "setting_margin",
         "integrity",
     ]
+
+
+def test_a_mask_on_a_poor_pairing_draws_a_warning():
+    G = [["0.1/(s+1)", "exp(-s)/(s+1)"], ["-exp(-s)/(s+1)", "0.2/(s+1)"]]
+    result = autotune.tune(problem(G, mask="diagonal"), {"solver.name": "none"})
+    assert any("suggest y1 with u2 (0.98)" in warning for warning in result.warnings)

@@ -151,7 +151,7 @@ def test_a_preset_says_what_it_assumed_and_asks_for_the_rest(system):
     result = autotune.check(loop({"system": system}), PID(-4, -0.5))
     assert any(f"preset {system} assumes" in note for note in result.notes)
     asked = "".join(warning for warning in result.warnings if "preset" in warning)
-    for key in ("form", "filter_ratio", "gain", "time_unit"):
+    for key in ("form", "filter_ratio", "derivative_on", "gain", "time_unit"):
         assert (f"{key} (" in asked) == (key not in SYSTEMS[system])
 
 
@@ -161,6 +161,8 @@ def test_a_preset_says_what_it_assumed_and_asks_for_the_rest(system):
         ({"block.system": "deltaw"}, "did you mean 'deltav'"),
         ({"block.gain": "band", "plant.input_span": None}, "needs input_span"),
         ({"block.time_unit": "s", "time_unit": None}, "no time_unit"),
+        ({"block.filter_ratio": 8}, "a ratio of 0.125"),
+        ({"block.proportional_on": "measurement", "method.form": "P"}, "set point does nothing"),
         ({"method.Tf": 1}, "ties the filter"),
         ({"method.form": "I"}, "without proportional action"),
         ({"block.derivative_on": "error", "method.c": 0}, "makes it 1"),
@@ -173,3 +175,25 @@ def test_a_preset_says_what_it_assumed_and_asks_for_the_rest(system):
 def test_contradictions_are_named(changes, cause):
     with pytest.raises(InputError, match=cause):
         autotune.tune(loop({"form": "standard", "filter_ratio": 0.1}), changes)
+
+
+@pytest.mark.parametrize("method", ["imc_pid", "smith"])
+def test_a_result_keeps_its_meaning_in_another_unit_of_time(method):
+    seconds = autotune.tune(problem("1.4*exp(-1.5*s)/(3*s+1)", name=method, form="PID") | {"time_unit": "s"})
+    minutes = autotune.check(problem("1.4*exp(-0.025*s)/(0.05*s+1)") | {"time_unit": "min"}, seconds).metrics
+    assert (minutes["Ms"], 60 * minutes["iae"]) == approx(
+        (seconds.metrics["Ms"], seconds.metrics["iae"]), rel=2e-3
+    )
+
+
+def test_a_sample_time_is_in_the_problems_unit_whatever_the_blocks():
+    result = autotune.tune("slow_temperature")
+    assert (
+        autotune.export(result, sample_time=0.1).feasible
+        and not autotune.export(result, sample_time=1).feasible
+    )
+
+
+def test_rounding_that_ruins_a_design_says_so():
+    data = loop({"time_unit": "h", "decimals": 0}, form="PI")
+    assert any("rounding raises" in warning for warning in autotune.tune(data).warnings)

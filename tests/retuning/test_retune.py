@@ -163,3 +163,10 @@ def test_an_objective_that_is_not_used_is_explained():
 
 def test_a_change_of_action_is_a_warning():
     assert any("reversed action" in w for w in autotune.retune(in_service(Kc=-0.5, Ti=10)).warnings)
+
+
+def test_a_sharp_peak_does_not_trap_a_retuning():
+    plant = {"G": "-0.02/s", "input_span": 100, "output_span": 100, "sample_time": 0.0167, "noise": 0.3}
+    data = {"plant": plant, "controller": {"PB": 100, "Ti": 5, "action": "direct"}}
+    result = confirmed(autotune.retune(data, freeze=["Kc"]))
+    assert result.variables["PB"] == 100 and result.constraints[0].active

@@ -99,9 +99,8 @@ class Margin(Metric):
         )
         return 1j * np.unique(np.append(s.imag, up_to_nyquist(loop, extra))) if len(extra) else s
 
-    def _grid(self, loop: Loop) -> Array:
-        """A grid with a sample between any two crossings that could decide the margin."""
-        s = self._with_late_crossings(loop, fine_grid(loop))
+    def _with_grazes(self, loop: Loop, s: Array) -> Array:
+        """The grid, with a sample between any two crossings that it would step over."""
         extra = grazes(self._function(loop), s, *self._line(), loop.plant.shape[1])
         return 1j * np.unique(np.append(s.imag, extra)) if len(extra) else s
 
@@ -113,7 +112,7 @@ class Margin(Metric):
         s = fine_grid(loop)
         found = loop.kept(
             (type(self), self.at_unit_gain, self.only),
-            lambda: self.crossings(loop, self._grid(loop)),
+            lambda: self.crossings(loop, self._with_grazes(loop, self._with_late_crossings(loop, s))),
         )
         with np.errstate(all="ignore"):
             margins = self.rule(found.value, found.omega)[0]
@@ -126,7 +125,7 @@ class Margin(Metric):
         return Reading(float(margins[worst[0]]), found.omega[worst[:_WATCHED]])
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
-        found = self.crossings(loop, mesh.s)
+        found = self.crossings(loop, self._with_grazes(loop, mesh.s) if len(loop.survey.sharp) else mesh.s)
         with np.errstate(all="ignore"):
             margins, by_value, by_omega = self.rule(found.value, found.omega)
         count = _WATCHED * loop.plant.shape[1]
