@@ -12,6 +12,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from autotune.analysis.grids import band
 from autotune.analysis.laplace import DAMPING, GROWTH, TimeGrid
 from autotune.analysis.loop import Loop
 from autotune.analysis.maps import TO_INPUTS, Sample, Signal, whole
@@ -22,7 +23,7 @@ from autotune.plant.sampled import HeldMatrix, in_steps
 from autotune.plant.transfer import Transfer
 
 _JUST_AFTER = 1e-6  # of a sample: where the far side of a jump is read
-_PER_RADIAN = 16  # instants for each radian of the plant's fastest mode, at the resolution FINE
+_PER_RADIAN = 16  # instants for each radian of the plant's or the loop's fastest mode, at the resolution FINE
 _FASTEST_EVEN = (
     2.0  # per sample. A faster real pole is over soon after each move, and gets instants of its own
 )
@@ -32,11 +33,14 @@ _MOST_VALUES = 2**20  # of one response, which bounds time and memory
 _DIED_OUT = 1e-4  # of the transient; after that, the smooth response is as good
 
 
-def _instants(paths: list[TransferMatrix], step: float, points: int) -> tuple[Array, Array]:
+def _instants(loop: Loop, paths: list[TransferMatrix], points: int) -> tuple[Array, Array]:
     """Instants within a sample, as fractions of it; and the number of each among the even ones, or else 0."""
-    terms = [term for path in paths for row in path.rows for g in row for term in g.terms]
+    step, terms = (
+        loop.plant.sample_time,
+        [term for path in paths for row in path.rows for g in row for term in g.terms],
+    )
     poles = step * np.concatenate([np.zeros(1), *(term.poles for term in terms)])
-    speed = max(np.abs(poles.imag).max(), min(np.abs(poles).max(), _FASTEST_EVEN))
+    speed = max(np.abs(poles.imag).max(), min(np.abs(poles).max(), _FASTEST_EVEN), step * band(loop).high)
     count = int(
         np.clip(
             4 * np.ceil(_PER_RADIAN * speed * points / FINE / 4),
@@ -80,7 +84,7 @@ def _exact(loop: Loop, signal: Signal, smooth: Response) -> tuple[Array, Array, 
     instants, numbers = (
         (np.array([_JUST_AFTER, 1]), np.zeros(2, dtype=int))
         if kind in TO_INPUTS
-        else _instants(paths, step, max(points, FINE))
+        else _instants(loop, paths, max(points, FINE))
     )
     lasts = smooth.t[smooth.transient >= _DIED_OUT * smooth.transient.max()][-1] / step
     room = _MOST_VALUES / (len(instants) * max(smooth.final.size, plant.G.shape[0] * plant.G.shape[1]))

@@ -86,7 +86,9 @@ class ImcPid(LoopByLoop[ImcPidOptions]):
         ours = options.form is None and not case.states_objective and not wanted
         found = [Structure(shape.terms, self, _DERIVATIVE_GAIN * ours)]
         if ours or (shape.tied and not self.names_any("Kd", "Td")):
-            found.insert(0, Structure(shape.terms[:-1], self._with(form=shape.terms[:-1])))
+            found.insert(
+                0, Structure(shape.terms[:-1], self._with(form=shape.terms[:-1]), contained=not shape.tied)
+            )
         ruled = {rule.quantity.metric for rule in case.goal.constraints} if case.goal else set()
         if (
             options.c is None

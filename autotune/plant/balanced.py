@@ -12,7 +12,7 @@ from autotune.arrays import Array, log_grid
 from autotune.errors import InputError, located
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.statespace import Part, minimal, parallel, split
-from autotune.plant.transfer import MAX_ORDER, Term, Transfer, factors_of, is_left
+from autotune.plant.transfer import MAX_ORDER, Term, Transfer, factors_of, is_left, repeated
 
 _FLOOR = 0.01  # below this share of its peak, a response needs only absolute accuracy
 _ROUNDING = 1e-12  # a root this much slower than the fastest one lies at the origin
@@ -131,7 +131,7 @@ def _transfer(part: Part, d: float, size: float, excess: int = 0) -> Transfer:
     poles, zeros = _snapped(np.linalg.eigvals(A), size), _snapped(unit * above[finite] / below[finite], size)
     zeros = zeros[np.argsort(np.abs(zeros))][: len(A) - excess]
     power = int((zeros == 0).sum() - (poles == 0).sum())
-    poles, zeros = poles[poles != 0], zeros[zeros != 0]
+    poles, zeros = repeated(poles[poles != 0]), zeros[zeros != 0]
     shape = Transfer.of(Term(1.0, power, factors_of(zeros), factors_of(poles)))
     slow = min(abs(np.concatenate([poles, zeros])), default=1.0)
     s = np.array([0.1j * slow if len(poles) < len(A) or power else 0j])

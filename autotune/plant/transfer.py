@@ -16,8 +16,28 @@ from autotune.errors import InputError
 MAX_ORDER = 50
 MAX_TERMS = 64
 AXIS = 1e-9  # a root with less damping than this counts as lying on the imaginary axis
+_SPLIT, _RING = 1e-10, 0.2  # the round-off in a polynomial, and the widest ring that it can make of one root
 
 Factor = tuple[float, ...]  # 1 + c1 s + c2 s^2 + ..., lowest power first
+
+
+def repeated(roots: Array) -> Array:
+    """The roots, with each ring that round-off has made of a repeated real one put back on its centre.
+
+    An m-fold root splits by the m-th root of the round-off, and would pass for a resonance.
+    """
+    roots = np.array(roots, dtype=complex)
+    for root in roots[roots.imag > 0] if len(roots) > 2 else ():
+        for count in range(len(roots), 2, -1):
+            ring = np.argsort(np.abs(roots - root.real))[:count]
+            centre = roots[ring].mean().real
+            if (
+                np.abs(roots[ring] - centre).max() < _RING * abs(centre)
+                and np.abs(np.poly(roots[ring] / centre - 1)[1:]).max() < _SPLIT
+            ):
+                roots[ring] = centre
+                break
+    return roots
 
 
 def _roots(factors: Iterable[Factor]) -> Array:
@@ -28,7 +48,7 @@ def _roots(factors: Iterable[Factor]) -> Array:
         else:
             # In units of its own time constant, the polynomial is well scaled in seconds and in hours.
             unit = abs(factor[-1]) ** (1 / (len(factor) - 1))
-            found.extend(np.roots((np.array(factor) / unit ** np.arange(len(factor)))[::-1]) / unit)
+            found.extend(repeated(np.roots((np.array(factor) / unit ** np.arange(len(factor)))[::-1])) / unit)
     return np.array(found, dtype=complex)
 
 

@@ -34,6 +34,7 @@ class Structure(NamedTuple):
     problem: Problem[Any]
     must_gain: float = 0.0
     caveat: str = ""  # a warning, if it is chosen
+    contained: bool = False  # in a later version, so that it is tried only once that is feasible
 
 
 class Problem(ABC, Generic[OptionsT]):

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from autotune.arrays import Array
 from autotune.problem.goal import Goal
-from autotune.problem.program import Solver
+from autotune.problem.program import Evaluation, Solver
 from autotune.problem.space import Space, Values
 from autotune.tuning.best import Designs
 from autotune.tuning.exchange import exchange, solve
@@ -13,8 +14,7 @@ from autotune.tuning.levels import PASSING_EFFORT
 from autotune.tuning.search import Search
 from autotune.tuning.starts import restarts, stable_start
 
-_SEEDS, _SEEDS_IF_INFEASIBLE = 2, 5  # that are solved, of all that are measured
-_HOPELESS = 5  # a seed whose objective is this many times the best one's will not catch up
+_SEEDS, _MOST_SEEDS = 2, 5  # that are solved: as a rule, and while none has turned out feasible
 _WORTH = 0.01  # the share of the objective that another valley, or a wider bound, must gain
 _NEARER = 0.7  # of the worst violation so far: a rough solution that gets this close is solved in full
 _MOST_GAINS = 100  # a second start of a larger search would cost minutes
@@ -22,34 +22,44 @@ _SQUARED_EFFORT = 0.2  # only its valley matters
 _MOVES = 2  # of the bounds. Each gives at least three more decades
 
 
-def from_other_seeds(designs: Designs, solver: Solver) -> None:
-    """Measure the method's other seeds, solve the best few roughly, and in full those that might win."""
+def _promising(searches: list[tuple[Search, Array]]) -> list[tuple[Search, Array]]:
+    """The starts of least merit, in turns with those nearest to the rules."""
+    by_merit = sorted(searches, key=lambda start: start[0].known(start[1]).merit)
+    nearest = sorted(searches, key=lambda start: start[0].known(start[1]).rank)
+    return list({id(start): start for pair in zip(by_merit, nearest, strict=True) for start in pair}.values())
+
+
+def _might_win(rough: Evaluation, designs: Designs) -> bool:
+    best = designs.best
+    if best.feasible:
+        return rough.feasible and rough.objective < best.objective - _WORTH * abs(best.objective)
+    return not best.verdict.stable or rough.violation < _NEARER * best.excess
+
+
+def from_other_seeds(designs: Designs, solver: Solver, own: tuple[Space, Values] | None = None) -> bool:
+    """Solve the method's best few other seeds roughly, beside its `own`, and in full those that might win.
+
+    False if it has no other seed that is stable.
+    """
     task = designs.task
     searches = (Search.at(task, space, space.seed) for space in task.other_starts())
-    starts = [(search, search.space.coordinates(search.space.seed)) for search in searches if search]
-    starts.sort(key=lambda start: start[0].known(start[1]).merit)
-    if not designs.best.feasible:  # the seeds nearest to the rules take turns with those of least merit
-        nearest = sorted(starts, key=lambda start: start[0].known(start[1]).violation)
-        starts = list(
-            {id(start): start for pair in zip(nearest, starts, strict=True) for start in pair}.values()
-        )
-    for count, (search, z) in enumerate(starts):
-        best = designs.best
-        if count >= (_SEEDS if best.feasible else _SEEDS_IF_INFEASIBLE):
+    starts = _promising(
+        [(search, search.space.coordinates(search.space.seed)) for search in searches if search]
+    )
+    if not starts:
+        return False
+    first = own and stable_start(task, *own)
+    solved: list[tuple[Evaluation, Space, Values]] = []
+    for count, (search, z) in enumerate([*filter(None, [first]), *starts[:_MOST_SEEDS]], start=not first):
+        if count > _SEEDS and any(rough.feasible for rough, _, _ in solved):
             break
-        if best.feasible and search.known(z).objective > best.objective + (_HOPELESS - 1) * abs(
-            best.objective
-        ):
-            continue
         designs.follow(search)
         z = solve(search, z, [solver], PASSING_EFFORT)
-        at = search.known(z)
-        if best.feasible:
-            wins = at.feasible and at.objective < best.objective - _WORTH * abs(best.objective)
-        else:
-            wins = not best.verdict.stable or at.violation < _NEARER * best.excess
-        if wins:
-            exchange(designs, search.space, search.space.values(z), [solver])
+        solved.append((search.known(z), search.space, search.space.values(z)))
+    for count, (rough, space, values) in enumerate(sorted(solved, key=lambda each: each[0].rank)):
+        if (own and not count) or _might_win(rough, designs):
+            exchange(designs, space, values, [solver])
+    return True
 
 
 def from_squared_error(designs: Designs, space: Space, values: Values, solver: Solver) -> None:

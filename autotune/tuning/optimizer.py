@@ -50,10 +50,15 @@ def _stages(
     task = designs.task
     at_first = deepcopy(task.known)
     space, values, passed = widen(designs, space, values, solvers)
+    # Where the rule suits the plant badly, its seed is only one among several.
+    among_others = not task.rule_suits and solvers[0].uses_gradients and bool(designs.verified)
     if not space.free:
         task.stop = "nothing to vary"
         designs.verify(space, values)
-    elif not exchange(designs, space, values, solvers):
+    elif not (
+        (among_others and from_other_seeds(designs, solvers[0], (space, values)))
+        or exchange(designs, space, values, solvers)
+    ):
         task.stop = "no usable start"
     if not (designs.verified and solvers[-1].uses_gradients):
         return
@@ -62,10 +67,10 @@ def _stages(
         if level.rivals(designs.best):
             task.known = deepcopy(at_first)
             exchange(designs, level.space, level.start, solvers)
-    if not (designs.best.feasible and task.rule_suits):
+    if not among_others and not (designs.best.feasible and task.rule_suits):
         from_other_seeds(designs, solvers[-1])
     if passed and designs.best.objective < _FAR_FROM_RULE * passed[-1].optimum.objective:
         from_squared_error(designs, space, values, solvers[-1])
     past_own_bounds(designs, solvers[-1])
-    if space.free and not designs.needs_relaxing:  # relaxing does its own search
+    if space.free and task.thorough and not designs.needs_relaxing:  # relaxing does its own search
         until_feasible(designs, space, values, solvers[-1], fallback)

@@ -16,7 +16,7 @@ _LEAST_ROOM, _MOST_ROOM, _ROOM_PER_EXCESS = 1.1, 1.3, 0.25
 
 def _again(old: Task, goal: Goal, *starts: Candidate) -> Designs:
     """A fresh optimization that tries each start until one ends feasible."""
-    designs = Designs(old.for_goal(goal))
+    designs, starts = Designs(old.for_goal(goal)), tuple({id(start): start for start in starts}.values())
     for start in starts:
         designs.verify(start.space, start.values)
     any(optimize(designs, start.space, start.values) for start in starts)

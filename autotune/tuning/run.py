@@ -36,7 +36,8 @@ def tune(
         chosen = choose(found)
         designs, seed, method = chosen.designs, chosen.seed, chosen.structure.problem
         notes = [*method.notes, *_on_goal(case), *_on_choice(chosen, found)]
-        warnings += [*filter(None, [chosen.structure.caveat]), *as_typed(designs)]
+        warnings += [chosen.structure.caveat] * bool(chosen.structure.caveat and designs.best.feasible)
+        warnings += as_typed(designs)
         baselines = _baselines(chosen, found) if compare and not watch.halted else {}
         if not watch.halted:
             seed.verdict.complete()
@@ -78,7 +79,12 @@ def _on_goal(case: Case) -> list[str]:
 
 def _on_choice(chosen: Tuned, found: Sequence[Tuned]) -> list[str]:
     """Why this version was chosen, where there was a choice between the first two."""
-    if len(found) < 2 or not found[1].designs.best.feasible or chosen.structure.caveat:
+    if (
+        len(found) < 2
+        or not found[1].designs.best.feasible
+        or found[1].structure.caveat
+        or chosen.structure.caveat
+    ):
         return []
     simple, rich = (tuned.structure for tuned in found[:2])
     if not found[0].designs.best.feasible:

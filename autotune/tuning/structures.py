@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -64,6 +64,7 @@ def _tuned(structure: Structure, goal: Goal, watch: Watch, start: Result | None)
     designs = Designs(
         Task(problem.case, goal, watch, other_starts=problem.other_starts, rule_suits=problem.rule_suits)
     )
+    designs.task.thorough = not structure.contained
     space = problem.first_level
     try:
         seed = designs.verify(space, space.seed)
@@ -77,13 +78,8 @@ def _tuned(structure: Structure, goal: Goal, watch: Watch, start: Result | None)
     return Tuned(structure, seed, designs)
 
 
-def _each(structures: Sequence[Structure], goal: Goal, watch: Watch, start: Result | None) -> list[Tuned]:
-    found: list[Tuned] = []
-    for structure in structures:
-        last_resort = structure.must_gain == math.inf and any(other.designs.best.feasible for other in found)
-        if not found or not (watch.halted or last_resort):
-            found.append(_tuned(structure, goal, watch, start))
-    return found
+def _feasible(found: Iterable[Tuned]) -> bool:
+    return any(tuned.designs.best.feasible for tuned in found)
 
 
 def choose(found: Sequence[Tuned]) -> Tuned:
@@ -100,16 +96,30 @@ def choose(found: Sequence[Tuned]) -> Tuned:
 def tune_all(
     structures: Sequence[Structure], goal: Goal, watch: Watch, start: Result | None
 ) -> tuple[list[Tuned], list[str]]:
-    """Every version under one goal.
+    """The versions that are worth tuning, under one goal and in their own order; and any warnings.
 
-    If none meets it, its default rules give way as far as the richest needs.
+    If none meets the goal, its default rules give way as far as the richest needs.
     """
-    found = _each(structures, goal, watch, start)
-    richest = found[-1]
-    if choose(found).designs.best.feasible or not richest.designs.needs_relaxing:
-        return found, []
-    designs, warnings = relaxed(richest.designs)
-    if designs is richest.designs:
-        return found, []
-    simpler = _each(structures[: len(found) - 1], designs.task.goal, watch, None)
-    return [*simpler, richest._replace(designs=designs)], warnings
+    found: dict[str, Tuned] = {}
+
+    def add(some: Iterable[Structure]) -> None:
+        for structure in some:
+            if not (found and watch.halted):
+                found[structure.name] = _tuned(structure, goal, watch, start)
+
+    simpler = [structure for structure in structures if structure.contained]
+    usual = [
+        structure for structure in structures if not structure.contained and structure.must_gain < math.inf
+    ]
+    add(usual)
+    if not _feasible(found.values()):
+        add(structure for structure in structures if structure.must_gain == math.inf)
+    richest, warnings = list(found.values())[-1], list[str]()
+    if not _feasible(found.values()) and richest.designs.needs_relaxing:
+        designs, warnings = relaxed(richest.designs)
+        if designs is not richest.designs:
+            goal, found[richest.structure.name] = designs.task.goal, richest._replace(designs=designs)
+            add(structure for structure in usual if structure is not richest.structure)
+    if _feasible(found.values()):
+        add(simpler)
+    return [found[structure.name] for structure in structures if structure.name in found], warnings

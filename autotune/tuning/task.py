@@ -75,6 +75,7 @@ class Task:
     cost: Cost | None = None
     other_starts: Callable[[], Sequence[Space]] = list
     rule_suits: bool = True  # then the other starts are only a last resort
+    thorough: bool = True  # whether to try everything before giving up on the rules
     stop: str = "not started"  # why the last solver ended
     density: float = 1.0  # of the solver's frequency grids
     known: WorkingSet = field(default_factory=WorkingSet)

@@ -64,8 +64,10 @@ def test_four_tanks_tune_as_their_transfer_function_does():
         u=1,
         input_delay=1,
     )
+    typed = autotune.tune({"plant": {"G": "exp(-s)/(10s+1)^4"}, "method": "imc"})
+    assert typed.objective < 48.5
     for problem in (tanks.problem(), autotune.from_control(control.ss(control.tf(1, [10, 1]) ** 4), 1)):
-        assert autotune.tune(problem, {"method.name": "imc"}).objective == approx(48.5, rel=2e-3)
+        assert autotune.tune(problem, {"method.name": "imc"}).objective == approx(typed.objective, rel=1e-4)
 
 
 def test_a_pole_of_round_off_tunes_as_an_integrator():
@@ -74,3 +76,8 @@ def test_a_pole_of_round_off_tunes_as_an_integrator():
         for end in ("+1.8e-12", "")
     )
     assert with_it.controller.Kp == approx(without.controller.Kp, rel=1e-3)
+
+
+def test_a_repeated_lag_that_was_multiplied_out_is_no_resonance():
+    assert term("1/(10000s^4+4000s^3+600s^2+40s+1)").poles == approx([-0.1] * 4, rel=1e-9)
+    assert term("1/(s^3+2.98s^2+2.9601s+0.9801+0.001)").poles.imag.any()
