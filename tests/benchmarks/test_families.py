@@ -8,10 +8,13 @@ from studies.benchmarks import campaign, planted_problems
 from tests.oracle import judge, known
 
 TIME_LIMIT = 600  # never reached, so that the outcome does not depend on the clock
-QUICK = {"sampled": (1, 3, 4, 5, 13, 15), "planted": (0, 1, 2, 3, 4, 7)}
+QUICK = {"sampled": (1, 3, 4, 5, 13), "planted": (0, 1, 2, 3, 4)}
+SLOW = [pytest.param(*case, marks=pytest.mark.slow) for case in (("sampled", 15), ("planted", 7))]
 
 
-@pytest.mark.parametrize(("family", "seed"), [(family, seed) for family in QUICK for seed in QUICK[family]])
+@pytest.mark.parametrize(
+    ("family", "seed"), [(family, seed) for family in QUICK for seed in QUICK[family]] + SLOW
+)
 def test_the_oracle_confirms_the_design(family, seed):
     *_, outcome = campaign.stages(seed, TIME_LIMIT, family)
     assert outcome.name == "solved", outcome.detail

@@ -120,7 +120,7 @@ def slow(*values):
         ("hvac", "scipy", 236),
         slow("hvac", "casadi", 236),
         slow("alatiqi", "auto", 123),
-        slow("fermenter", "auto", 106),
+        slow("fermenter", "auto", 103.5),
         slow("heat_integrated", "auto", 50),
     ],
 )

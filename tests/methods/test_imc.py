@@ -152,6 +152,7 @@ def test_the_default_design_can_be_installed(G):
             assert result.metrics["iae_load"] < baseline.metrics["iae_load"]
 
 
+@pytest.mark.slow
 def test_a_default_limit_is_relaxed_but_a_users_rule_is_not():
     relaxed = confirmed(autotune.tune(problem("exp(-0.8*s)/(s-1)")))
     assert relaxed.constraints[0].limit > 3
@@ -160,6 +161,7 @@ def test_a_default_limit_is_relaxed_but_a_users_rule_is_not():
     assert (strict.status, strict.stable, strict.constraints[0].rule) == ("infeasible", True, "Ms <= 1.6")
 
 
+@pytest.mark.slow
 def test_a_tuned_set_point_weight_helps_and_a_fixed_one_stays():
     rules = ("overshoot <= 0", "Ms <= 2", "settling_time <= 25", "noise_gain <= 10")
     fixed, tuned = (

@@ -90,6 +90,7 @@ def test_a_right_half_plane_zero_gets_a_fitted_decoupler():
     assert any("fitted" in note for note in result.notes)
 
 
+@pytest.mark.slow
 def test_four_loops_with_unequal_dead_times():
     result = confirmed(autotune.tune("alatiqi", {"method": {"name": "smith"}}), also=["iae"])
     assert result.controller.kind == "smith"

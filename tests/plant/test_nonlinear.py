@@ -105,6 +105,7 @@ def test_the_column_has_its_published_figures():
     assert max(len(g.terms[0].poles) for row in plant.G.rows for g in row) <= 6
 
 
+@pytest.mark.slow
 def test_a_controller_tuned_on_the_linearization_holds_the_nonlinear_column():
     model = column(input_delay=1)
     result = tune(model.problem(), {"plant.sample_time": 1, "method.freedom": "terms"})

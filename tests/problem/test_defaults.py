@@ -54,6 +54,7 @@ def test_a_model_without_dead_time_is_not_believed_far_past_its_poles():
     assert confirmed(autotune.tune(problem("(5000*s+5e8)/(s**2+2000*s+1e8)"))).metrics["crossover"] < 1e5
 
 
+@pytest.mark.slow
 def test_no_single_setting_and_no_held_input_upsets_several_loops():
     pid = confirmed(autotune.tune(problem(FRAGILE))).controller
     for term, at, change in np.ndindex(2, 4, 2):

@@ -33,6 +33,7 @@ def test_an_unstable_start(controller):
     assert not result.seed.stable
 
 
+@pytest.mark.slow
 def test_the_published_heat_integrated_controller():
     result = confirmed(autotune.retune("heat_integrated_published"))
     assert not result.seed.stable and result.metrics["Ms"] <= 2
@@ -104,6 +105,7 @@ def test_bad_options(options, cause):
         autotune.retune(in_service("Ms <= 2", Kc=1, Ti=10), **options)
 
 
+@pytest.mark.slow
 def test_the_nearest_stable_design_keeps_integral_action():
     # Ki G(0) has a negative eigenvalue, and the nearest stable gains would make it just zero.
     G = [["1/(s+1)", "0"], ["0", "1/(s+1)"]]

@@ -86,6 +86,7 @@ def test_a_time_limit_leaves_a_study_that_resumes(tmp_path):
     assert run_study(sweep([1, 2]), db=tmp_path / "a.db").finished
 
 
+@pytest.mark.slow
 def test_eight_commands_share_one_new_file(tmp_path):
     db, file, loop = (
         tmp_path / "a.db",

@@ -131,6 +131,7 @@ def test_a_filter_and_a_sample_time_slow_the_design():
     assert not autotune.check(slowed.case, plain).feasible
 
 
+@pytest.mark.slow
 def test_an_ill_conditioned_plant_is_guarded_against_gain_errors():
     G = autotune.load("skogestad_distillation").plant.G
     result = autotune.tune(problem(G.text()))
@@ -151,6 +152,7 @@ powers = st.integers(-4, 4).map(lambda k: 10.0**k)
 @pytest.mark.parametrize("shape", [[["(1-s)*exp(-s)/((4*s+1)*(2*s+1))"]], [["exp(-s)/s"]], TWO])
 @few
 @given(gain=powers, time=powers)
+@pytest.mark.slow
 def test_units_do_not_matter(shape, gain, time):
     old, new = (autotune.tune(problem(G)).controller for G in (shape, scaled(shape, gain, time)))
     for a, b in ((new.Kp, old.Kp), (new.Ki * time, old.Ki), (new.Kd / time, old.Kd)):
