@@ -35,10 +35,8 @@ def _doubly_counted(G: TransferMatrix) -> Iterator[str]:
         if count > rank(residue, _SAME) > 0 and rank(residue, _SAME) < min(count, min(G.shape)):
             yield (
                 f"the plant's unstable pole at {_text(pole)} is counted {count} times, because "
-                "the entries of G "
-                "share it only to the digits typed. If it is one mode, the true loop may be "
-                "stable: give G with "
-                "twelve digits, or from its state-space model through from_control"
+                "the entries of G share it only to the digits typed. If it is one mode, the true loop may be "
+                "stable: give G with twelve digits, or from its state-space model through from_control"
             )
             return
 

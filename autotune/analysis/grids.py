@@ -10,9 +10,8 @@ from autotune.analysis.loop import Loop
 from autotune.arrays import Array, frozen, log_grid, norm
 
 PER_PERIOD = 14
-# A higher peak is narrower in proportion. On too coarse a grid, its height would ripple as the solver moves
-# it,
-# and each ripple would be a false minimum.
+# A higher peak is narrower in proportion. On too coarse a grid, its height would ripple as the solver
+# moves it, and each ripple would be a false minimum.
 _PLAIN_PEAK, _MOST_DENSITY = 1.8, 4
 
 

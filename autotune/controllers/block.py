@@ -108,15 +108,12 @@ class Block:
         Kp, Ki, Kd, Tf, without_lead = np.moveaxis(entries, -1, 0)
         c = c if self.c is None else self.c
         if self.b is not None:
-            # A series block whose lead sees only the measurement gives the set point Kc, which is less than
-            # Kp.
+            # If a series block's lead sees only the measurement, the set point gets Kc, not Kp.
             b = self.b * without_lead if c == 0 else self.b
         return PID(Kp * self.unit, Ki * self.unit, Kd * self.unit, Tf if Kd.any() else 0.0, b, c)
 
     def holding(self, pid: PID) -> Block:
-        """This block; or a parallel one where its form cannot express the PID, as without proportional
-        action.
-        """
+        """This block, or a parallel one if its form cannot express the PID, as when Kp is 0."""
         try:
             self.numbers(pid)
         except InputError:

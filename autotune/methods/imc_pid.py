@@ -69,9 +69,7 @@ class ImcPid(LoopByLoop[ImcPidOptions]):
 
     @property
     def rule_suits(self) -> bool:
-        """The rule is at home on real lags and dead time, unless it cancels a lag that is all but an
-        integrator.
-        """
+        """The rule suits real lags and dead time, unless it cancels a lag that is nearly an integrator."""
         unstable, stable = split_unstable(self.G[0, 0])
         if unstable.any() or len(unstable) > 1 or not (self.integrates and suits_half_rule(stable)):
             return False

@@ -1,6 +1,4 @@
-"""What the PID methods leave to their options and to the block: the terms, the filter and the set-point
-weights.
-"""
+"""What a PID method's options and the block decide: the terms, the filter and the set-point weights."""
 
 from __future__ import annotations
 

@@ -64,8 +64,7 @@ def _chain(term: Term, size: int) -> tuple[Array, Array, Array, complex]:
 
 
 class HeldMatrix(TransferMatrix):
-    """The exact response at the samples to inputs that are held over each step, fractional dead time
-    included.
+    """The exact response at the samples to held inputs, fractional dead time included.
 
     An output is read just before the inputs change. `unstable_poles` are given as values of `tustin`.
     """

@@ -1,6 +1,4 @@
-"""The goal that a practitioner would set, for a problem that states no objective. docs/methods.md gives the
-reasons.
-"""
+"""A practitioner's goal, for a problem that states no objective. docs/methods.md gives the reasons."""
 
 from __future__ import annotations
 

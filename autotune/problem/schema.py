@@ -62,7 +62,6 @@ NonNegative = Annotated[Number, Field(ge=0)]
 Text = Annotated[str, BeforeValidator(_to_text)]
 Texts = Annotated[list[Text], BeforeValidator(to_list)]
 TextMatrix = Annotated[list[list[Text]], BeforeValidator(_to_rows)]
-NumberMatrix = Annotated[list[list[Number]], BeforeValidator(_to_rows)]
 
 
 def _choices(annotation: object) -> list[str]:

@@ -25,8 +25,8 @@ from autotune.problem.tables import RetuneTable
 _REACH = 1e4  # how many times its own size a setting may move, unless told
 _NEAR_ZERO = 0.02  # of a setting. Below this its change counts linearly, so that it can change sign
 _NO_CHANGE = 1e-4  # keeps the logarithm of the cost finite
-# Factors on all gains and on the integral and filter times: mild changes first, and drastic ones after the
-# rule.
+# Factors on all gains, and on the integral and filter times.
+# The mild ones are tried before the closed-form rule, and the drastic ones after it.
 _MILD = ((1, 1), (0.5, 1), (0.5, 3), (0.2, 2), (2, 2), (-1, 1))
 _DRASTIC = ((0.05, 3), (0.01, 10), (5, 3), (-0.2, 2), (-0.02, 3))
 

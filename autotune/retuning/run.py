@@ -108,7 +108,6 @@ def _explained(result: Result, freedom: Freedom, goal: Goal, guard: Constraint |
     if case.goal and case.goal.objective and not goal.objective:
         warnings.append(
             f"the objective ({case.goal.objective_text()}) was not used, since retune looks for "
-            "the smallest change; "
-            "add --max-change to optimize it within that change, or use `autotune tune`"
+            "the smallest change; add --max-change to optimize it within that change, or use `autotune tune`"
         )
     return replace(result, notes=[*notes, *result.notes], warnings=[*result.warnings, *warnings])

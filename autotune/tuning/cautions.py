@@ -55,8 +55,7 @@ def _effort(verdict: Verdict) -> Iterator[str]:
     if crossover > 0 and crossover > _BEYOND_DEFAULT * (vouched := vouched_crossover(plant.G)):
         yield (
             f"the crossover is {crossover:.3g}, but a model without dead time vouches only for "
-            f"about {vouched:.3g}; "
-            "add the plant's small lags and dead time, or a rule on crossover"
+            f"about {vouched:.3g}; add the plant's small lags and dead time, or a rule on crossover"
         )
     if plant.spanned and (gain := _figure(verdict, "noise_gain")) > _BEYOND_DEFAULT * VALVE_NOISE_GAIN:
         yield (
@@ -77,8 +76,7 @@ def _action(verdict: Verdict) -> Iterator[str]:
     for i, j in np.argwhere((pid.Ki * gain < 0) | (pid.Kp * gain < 0)):
         yield (
             f"reversed action from {case.outputs[j]} to {case.inputs[i]}: its gain has the "
-            "opposite sign to the "
-            "plant's, so on its own it first drives the measurement the wrong way"
+            "opposite sign to the plant's, so on its own it first drives the measurement the wrong way"
         )
 
 
@@ -111,7 +109,6 @@ def on_filter(verdict: Verdict) -> list[str]:
     found = [f"at Tf/Td = {ratio:g}, {fault}" for ratio, fault in faults.items() if fault]
     warning = (
         "these settings need their own derivative filter Tf, and most blocks tie it to Td: "
-        f"{'; '.join(found)}. "
-        "Give your block's filter_ratio in [block]"
+        f"{'; '.join(found)}. Give your block's filter_ratio in [block]"
     )
     return [warning] * bool(found)

@@ -58,10 +58,10 @@ def _roundings(space: Space, values: Values, block: Block) -> Iterator[Values]:
 def round_best(
     designs: Designs, block: Block, settings: Callable[[Candidate], tuple[Space, Values]]
 ) -> list[str]:
-    """Replace the designs by verified roundings of the best. If none is feasible, solve further inside the
-    rules.
+    """Replace the designs by verified roundings of the best. Returns any warning.
 
-    `settings` gives the numbers of a design that are to be rounded. Returns any warning.
+    If no rounding is feasible, it solves again further inside the rules. `settings` gives the numbers of a
+    design that are to be rounded.
     """
     task, found, reachable = designs.task, list[Candidate](), designs.best.feasible
     solving = task.case.solver.name != "none"

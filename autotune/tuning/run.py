@@ -98,10 +98,8 @@ def _on_choice(chosen: Tuned, found: Sequence[Tuned]) -> list[str]:
 
 def _baselines(chosen: Tuned, found: Sequence[Tuned]) -> dict[str, Design]:
     """The versions that were not chosen, and the method's familiar rules."""
-    case, others = (
-        chosen.designs.task.case,
-        {t.structure.name: t.designs.best for t in found if t is not chosen},
-    )
+    case = chosen.designs.task.case
+    others = {tuned.structure.name: tuned.designs.best for tuned in found if tuned is not chosen}
     designs = {name: best.verdict.complete().design(best.values) for name, best in others.items()}
     measured = Goal(dict.fromkeys(chosen.designs.task.goal.quantities, 1.0))
     for name, controller in chosen.structure.problem.baselines().items():

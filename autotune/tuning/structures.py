@@ -52,9 +52,8 @@ def drop_idle_derivative(designs: Designs) -> None:
         ]
         space = replace(best.space, variables=variables, rescale=None)
         trial = Designs(replace(designs.task, other_starts=list))
-        if optimize(trial, space, {**values, **held}) and trial.best.objective < best.objective + _SAME * abs(
-            best.objective
-        ):
+        most = best.objective + _SAME * abs(best.objective)
+        if optimize(trial, space, {**values, **held}) and trial.best.objective < most:
             designs.verified = [trial.best]
 
 

@@ -53,11 +53,9 @@ def crossings_of(function: Function, s: Array, turn: complex, level: float, loop
 
 
 def grazes(function: Function, s: Array, turn: complex, level: float, loops: int) -> Array:
-    """The frequencies at which Re(turn f) comes nearest to `level`, where it might pass it between two
-    samples.
+    """The frequencies at which Re(turn f) comes nearest to `level`, and might pass it between samples.
 
-    A resonance that just reaches the line crosses it twice in quick succession, and no sample need lie
-    between.
+    A resonance that just reaches the line crosses it twice, and no sample need lie between the two.
     """
     values = function(s)
     gap = (turn * values).real - level
