@@ -14,9 +14,15 @@ from autotune.controllers.network import pid_of, with_pid
 from autotune.controllers.pid import PID, TERMS
 from autotune.errors import InputError
 
+DOUBLE_ZERO = 1e-6  # relative. A double zero is known only to the square root of the round-off
+
 
 def _reciprocal(value: float) -> float:
     return 1 / value + 0.0 if value else math.inf
+
+
+def _is(value: float, other: float) -> bool:
+    return math.isclose(value, other, rel_tol=DOUBLE_ZERO)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +57,14 @@ class Block:
         return self.filter_ratio is not None or self.form == "series"
 
     @property
+    def needs_gain(self) -> bool:
+        return self.named_form and self.form != "parallel"
+
+    @property
+    def refusal(self) -> str:
+        return f"a block in {self.form} form cannot run without proportional action"
+
+    @property
     def rounds(self) -> bool:
         return self.digits is not None or self.decimals is not None
 
@@ -64,26 +78,42 @@ class Block:
     def round(self, value: float) -> float:
         return round(value, self.places(value)) if self.rounds and value and math.isfinite(value) else value
 
+    def keeps(self, *numbers: float) -> bool:
+        """Whether these numbers can be typed as they are."""
+        return all(_is(number, self.round(number)) for number in numbers)
+
     def _flipped(self, first: float, second: float) -> tuple[float, float]:
         """Between a gain and a band, and between a time and repeats; the same in both directions."""
-        return 100 * _reciprocal(first) if self.gain == "band" else first, _reciprocal(
-            second
-        ) if self._repeats else second
+        gain = 100 * _reciprocal(first) if self.gain == "band" else first
+        return gain, _reciprocal(second) if self._repeats else second
 
-    def _read(self, Kp: float, Ki: float, Kd: float, Tf: float) -> tuple[float, ...]:
+    def _lead_is_longer(self, usual: Settings, Tf: float, setpoint_gain: float) -> bool:
+        """Either zero of a series block could be its Td. By custom it is the faster, unless the filter, the
+        set point's gain or the rounding shows otherwise.
+        """
+        Kc, Ti, Td = usual
+        if self.form != "series" or not 0 < Td < Ti < math.inf:
+            return False
+        if self.filter_ratio and (_is(Tf, self.filter_ratio * Ti) or _is(Tf, self.filter_ratio * Td)):
+            return abs(Tf - self.filter_ratio * Ti) < abs(Tf - self.filter_ratio * Td)
+        if setpoint_gain:
+            return _is(setpoint_gain, Kc * Td / Ti)
+        return self.keeps(*self._flipped(Kc * Td / Ti, Td), Ti) and not self.keeps(*self._flipped(Kc, Ti), Td)
+
+    def _read(self, Kp: float, Ki: float, Kd: float, Tf: float, setpoint_gain: float) -> tuple[float, ...]:
         Ki, Kd, Tf = Ki / self.time_factor, Kd * self.time_factor, Tf * self.time_factor * bool(Kd)
         if self.form == "parallel":
             return *self._flipped(Kp, Ki), Kd, Tf
-        Kc, Ti, Td = from_parallel(self.form, Kp, Ki, Kd, Tf)
-        if self.form == "series" and self.filter_ratio and math.isclose(Tf, self.filter_ratio * Ti):
-            Kc, Ti, Td = Kc * Td / Ti, Td, Ti  # either zero may be Td, and the filter tells which
+        Kc, Ti, Td = usual = from_parallel(self.form, Kp, Ki, Kd, Tf)
+        if self._lead_is_longer(usual, Tf, setpoint_gain):
+            Kc, Ti, Td = Kc * Td / Ti, Td, Ti
         return *self._flipped(Kc, Ti), Td, Tf
 
     def numbers(self, pid: PID) -> Array:
         """The four numbers of each entry. Raises where the block's form has none."""
-        entries = np.stack(
-            np.broadcast_arrays(*(getattr(pid, term) / self.unit for term in TERMS), pid.Tf), axis=-1
-        )
+        Kp, Ki, Kd = (getattr(pid, term) / self.unit for term in TERMS)
+        setpoint_gain = Kp * pid.b / self.b if self.b and not pid.c else 0.0
+        entries = np.stack(np.broadcast_arrays(Kp, Ki, Kd, pid.Tf, setpoint_gain), axis=-1)
         return np.array([[self._read(*entry) for entry in row] for row in entries.tolist()])
 
     def _write(self, first: float, second: float, third: float, Tf: float) -> tuple[float, ...]:
@@ -120,6 +150,11 @@ class Block:
             return replace(self, form="parallel", filter_ratio=None, b=None)
         return self
 
+    def can_run(self, controller: Controller) -> bool:
+        """The standard and series forms scale every term by the proportional gain, so they need one."""
+        pid = pid_of(controller)
+        return not (pid and self.needs_gain and (pid.used & (pid.Kp == 0)).any())
+
     def installed(self, controller: Controller) -> Controller:
         """The controller with the block's filter and weights, and with real zeros if it needs them."""
         pid = pid_of(controller)
@@ -142,6 +177,13 @@ class Block:
         if pid is None or not self.rounds:
             return controller
         block, to_nearest = self.holding(pid), np.vectorize(self.round, otypes=[float])
-        return with_pid(
-            controller, block.pid(to_nearest(block.numbers(pid)), to_nearest(pid.b), self.round(pid.c))
+        numbers = block.numbers(pid)
+        kept = to_nearest(numbers)
+        divisors = [k for k, name in enumerate(block.names) if name in ("PB", "Ti")]
+        if (kept != 0)[..., divisors].all():
+            typed = block.pid(kept, to_nearest(pid.b), self.round(pid.c))
+            if typed.reach == pid.reach:
+                return with_pid(controller, typed)
+        raise InputError(
+            "rounding takes a gain or an integral setting to 0; allow more digits, or use other units"
         )

@@ -12,6 +12,7 @@ FORMULAS = {
     "standard": "Kc (1 + 1/(Ti s) + Td s/(Tf s + 1))",
     "series": "Kc (1 + 1/(Ti s)) (Td s + 1)/(Tf s + 1)",
 }
+_ROUND_OFF = 1e-14  # of a discriminant, whose square root would split a double zero in the eighth digit
 
 
 class Settings(NamedTuple):
@@ -44,7 +45,8 @@ def from_parallel(form: str, Kp: float, Ki: float, Kd: float, Tf: float) -> Sett
         if discriminant < -1e-12 * Kp**2:
             raise InputError("these settings have complex zeros, so they have no series form")
         middle = Kp + Ki * Tf
-        Kc = (middle + math.copysign(math.sqrt(max(discriminant, 0)), middle)) / 2
+        spread = math.sqrt(discriminant) if discriminant > _ROUND_OFF * middle**2 else 0.0
+        Kc = (middle + math.copysign(spread, middle)) / 2
         lead = Kp * Tf + Kd
     if Kc == 0:
         if Ki or Kd:

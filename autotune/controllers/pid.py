@@ -77,6 +77,11 @@ class PID(Controller):
         return np.asarray((self.Kp != 0) | (self.Ki != 0) | (self.Kd != 0))
 
     @property
+    def reach(self) -> tuple[int, int]:
+        """In how many directions it controls at all, and in how many it has integral action."""
+        return rank(np.vstack([self.Kp, self.Ki])), rank(self.Ki)
+
+    @property
     def signs(self) -> Array:
         """1 where an entry is reverse acting, and -1 where it is direct acting."""
         return np.where(np.where(self.Kp, self.Kp, np.where(self.Ki, self.Ki, self.Kd)) < 0, -1.0, 1.0)

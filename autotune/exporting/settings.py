@@ -242,8 +242,8 @@ def _digits(elements: list[Element]) -> int:
 
 
 def _values(pid: PID, i: int, j: int, block: Block) -> tuple[str, dict[str, float]]:
-    unit, Tf = (np.broadcast_to(value, pid.shape)[i, j] for value in (block.unit, pid.Tf))
-    one = PID(pid.Kp[i, j], pid.Ki[i, j], pid.Kd[i, j], Tf)
+    unit, Tf, b = (np.broadcast_to(value, pid.shape)[i, j] for value in (block.unit, pid.Tf, pid.b))
+    one = PID(pid.Kp[i, j], pid.Ki[i, j], pid.Kd[i, j], Tf, b, pid.c)
     numbers = replace(block, unit=unit).numbers(one).ravel()
     sign = one.signs.item() if block.form == "parallel" else math.copysign(1, numbers[0])
     numbers[: 3 if block.form == "parallel" else 1] *= sign

@@ -13,12 +13,14 @@ from autotune.arrays import Array
 from autotune.controllers.block import Block
 from autotune.controllers.pid import PID
 from autotune.errors import InputError
+from autotune.plant.interaction import time_scale
 from autotune.problem.method import Problem
 from autotune.problem.schema import NonNegative, Table, to_number
 from autotune.problem.space import Values, Variable
 
 TUNED = -1.0  # stands for a set-point weight that is a variable
 RULE_FILTER = 0.1  # Tf / Td. The rules give no derivative filter, so it starts here
+_LEAST_TI = 0.1  # of a fair closed-loop time: too short to matter, yet a number that a block accepts
 _FILTER_RANGE = 100  # a tuned filter stays within this factor of Td
 
 
@@ -49,6 +51,7 @@ class PidShape:
     shortest: float  # the least filter that the scan can deliver
     block: Block | None
     own_Td: bool  # whether the user fixes or bounds Td
+    least_Ti: float  # stands in where a rule gives no proportional action, and the block needs some
 
     @classmethod
     def of(cls, problem: Problem[Any], form: str) -> PidShape:
@@ -67,10 +70,11 @@ class PidShape:
             )
         if block and block.filter_ratio and options.Tf is not None and "D" in terms:
             raise InputError("method.Tf: [block] ties the filter to Td; leave one of them out")
-        if block and block.named_form and block.form != "parallel" and "P" not in terms:
-            raise InputError(
-                f"method.form: a block in {block.form} form cannot run without proportional action"
-            )
+        least_Ti = 0.0
+        if block and block.needs_gain:
+            if "P" not in terms:
+                raise InputError(f"method.form: {block.refusal}")
+            least_Ti = max(case.plant.sample_time, _LEAST_TI * time_scale(case.plant.seen)[0])
         return cls(
             terms,
             options.Tf,
@@ -79,6 +83,7 @@ class PidShape:
             case.plant.sample_time / 2,
             block,
             problem.names_any("Td"),
+            least_Ti,
         )
 
     @property
@@ -114,7 +119,7 @@ class PidShape:
         """The PID with each loop's Kp, Ki and Kd in its column of `places`."""
         Kp, Ki, Kd = np.array(terms).T
         # A truncated series can ask for a negative integral or derivative time, which no PID block takes.
-        Kp = np.where(Kp * Ki > 0, Kp, 0)
+        Kp = np.where(Kp * Ki > 0, Kp, self.least_Ti * Ki)
         Kd = np.where(Kd * Ki > 1e-9 * Kp**2, Kd, 0)  # nor may round-off become a derivative
         times = (Kd / np.where(Kp, Kp, np.sign(Ki) * np.sqrt(Kd * Ki) + (Kd == 0)))[Kd != 0]
         return self.pid(places * Kp, places * Ki, places * Kd, min(times, default=0), values)

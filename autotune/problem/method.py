@@ -17,7 +17,7 @@ from autotune.problem.case import Case
 from autotune.problem.defaults import default_goal
 from autotune.problem.goal import Goal
 from autotune.problem.schema import Table, spelled, to_list, to_number
-from autotune.problem.space import Space, Values, Variable
+from autotune.problem.space import Space, Unbuildable, Values, Variable
 
 GROUP = "autotune.methods"
 _COMMON_OPTIONS = {"form", "freedom", "internal_model"}
@@ -169,10 +169,16 @@ class Problem(ABC, Generic[OptionsT]):
             wider = space.widen(values)
             return wider and self.confined(wider)
 
+        def installed(values: Values) -> Controller:
+            controller = build(values)
+            if block and not block.can_run(controller):
+                raise Unbuildable(block.refusal)
+            return block.installed(controller) if block else controller
+
         return replace(
             space,
             variables=variables,
-            build=(lambda values: block.installed(build(values))) if block else build,
+            build=installed,
             widen=widen,
             rescale=(lambda values: self.confined(rescale(values))) if rescale else None,
             basis=None if space.basis and touched & set(space.basis[0]) else space.basis,

@@ -13,13 +13,14 @@ from autotune.analysis.metrics import METRICS
 from autotune.controllers.block import Block
 from autotune.controllers.network import pid_of
 from autotune.controllers.pid import PID
-from autotune.plant.interaction import steady_gain
+from autotune.plant.interaction import steady_gain, time_scale
 from autotune.problem.defaults import SETTING_MARGIN, VALVE_JITTER, VALVE_NOISE_GAIN, vouched_crossover
 from autotune.problem.goal import Quantity
 from autotune.tuning.verdict import Verdict
 
 MOST_MS = 2.0  # the usual upper end: it guarantees a gain margin of only 2 and a phase margin of 29 degrees
 _BEYOND_DEFAULT = 2  # a design may be this many times past a default limit before that is worth a warning
+_SHORT_TI = 0.01  # of a fair closed-loop time. Even a pure dead time is best served by about 0.3
 _USUAL_RATIOS = (0.1, 0.2)  # Tf / Td in the blocks of control systems
 
 
@@ -80,9 +81,25 @@ def _action(verdict: Verdict) -> Iterator[str]:
         )
 
 
+def _typing(verdict: Verdict) -> Iterator[str]:
+    block, pid, plant = verdict.case.block, pid_of(verdict.controller), verdict.case.plant
+    if not (block and pid):
+        return
+    typed = 3 if block.filter_ratio else 4
+    if block.rounds and not block.keeps(*block.holding(pid).numbers(pid)[..., :typed].ravel()):
+        yield "these settings have more digits than the block keeps, and were judged with all of them"
+    least_Ti = max(plant.sample_time / 2, _SHORT_TI * time_scale(plant.seen)[0])
+    if block.needs_gain and (np.abs(pid.Kp) < least_Ti * np.abs(pid.Ki)).any():
+        yield (
+            "the integral time is so short that this is nearly an integral-only controller; "
+            "if the block refuses it, put a bound on Ti"
+        )
+
+
 def on_design(verdict: Verdict) -> list[str]:
     """For a verdict that has been audited."""
-    return [*_robustness(verdict), *_effort(verdict), *_action(verdict)] if verdict.stable else []
+    checks = (_robustness, _effort, _action, _typing) if verdict.stable else ()
+    return [warning for check in checks for warning in check(verdict)]
 
 
 def _fault(verdict: Verdict, block: Block) -> str | None:

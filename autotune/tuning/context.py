@@ -60,4 +60,6 @@ def require_fit(case: Case, controller: Controller | Result | None) -> Controlle
         raise InputError(
             "the controller is for {} inputs and {} outputs, but the plant has {} and {}".format(*sizes)
         )
+    if case.block and not case.block.can_run(controller):
+        raise InputError(f"block: {case.block.refusal}")
     return case.block.rounded(case.block.installed(controller)) if case.block and foreign else controller

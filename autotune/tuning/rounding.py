@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from itertools import islice, product
 
-from autotune.controllers.block import Block
+from autotune.controllers.block import DOUBLE_ZERO, Block
 from autotune.controllers.dials import pid_dials
 from autotune.controllers.network import pid_of
+from autotune.errors import InputError
 from autotune.problem.space import Space, Values, Variable
 from autotune.tuning.best import Candidate, Designs
 from autotune.tuning.optimizer import optimize
@@ -18,7 +20,6 @@ _TRIES = 16  # roundings of one solution; each costs a verification
 _FEW = 6  # settings. With more, those tries would vary only the last ones, so the nearest alone is tried
 _COSTLY = 0.1  # of the objective: more than two digits usually cost
 _ROUND_OFF = 1e-12
-_DOUBLE = 1e-6  # a double zero is known only to the square root of the round-off
 
 
 def _neighbours(variable: Variable, value: float, block: Block) -> list[float]:
@@ -43,13 +44,37 @@ def _in_order(space: Space, exact: Values, rounded: dict[str, float], block: Blo
             before, after = (
                 n[integral] ** (-1 if block.integral == "repeats" else 1) for n in (exact, rounded)
             )
-            if exact[Td.name] <= before * (1 + _DOUBLE) and rounded[Td.name] > after:
+            if exact[Td.name] <= before * (1 + DOUBLE_ZERO) and rounded[Td.name] > after:
                 rounded[Td.name] = min(_neighbours(Td, after, block))
     return rounded
 
 
+def _reach(space: Space, values: Values) -> tuple[int, int] | None:
+    try:
+        pid = pid_of(space.build(values))
+    except InputError:
+        return None
+    return pid.reach if pid else None
+
+
+def _choices(space: Space, values: Values, block: Block) -> Iterator[list[float]]:
+    """Each setting's neighbours. Zero is none if it would switch off a loop or its integral action.
+
+    That would meet any rule on robustness.
+    """
+    reach, zeroed = _reach(space, values), dict(values)
+    for variable in space.variables:
+        numbers = _neighbours(variable, values[variable.name], block)
+        if 0 in numbers and values[variable.name]:
+            if reach and _reach(space, zeroed | {variable.name: 0.0}) == reach:
+                zeroed[variable.name] = 0.0
+            else:
+                numbers = [number for number in numbers if number] or [variable.seed]
+        yield numbers
+
+
 def _roundings(space: Space, values: Values, block: Block) -> Iterator[Values]:
-    choices = [_neighbours(variable, values[variable.name], block) for variable in space.variables]
+    choices = list(_choices(space, values, block))
     for numbers in islice(product(*choices), _TRIES if len(choices) <= _FEW else 1):
         rounding = dict(zip(space.names, numbers, strict=True))
         yield _in_order(space, values, rounding, block) if block.form == "series" else rounding
@@ -96,16 +121,19 @@ def _typed(best: Candidate, block: Block) -> tuple[Space, Values]:
         return best.space, best.values
     dials = pid_dials(controller, block.holding(pid), with_filter=True, unsigned=True)
     own = {v.name: v for v in best.space.variables}
-    variables = [own[name] for name in "bc" if name in own]
+    variables, values = [own[name] for name in "bc" if name in own], {**best.values, **dials.values}
     for name, value in dials.values.items():
         least = best.verdict.case.plant.sample_time / 2 * block.time_factor * (name == "Tf")
-        same = (
+        if (
             name in own
-            and abs(best.values[name] - value) <= _ROUND_OFF * abs(value)
             and not own[name].elastic
-        )
-        variables.append(own[name] if same else Variable.around(name, value, least=min(least, value)))
-    return Space(variables, dials.build), {**best.values, **dials.values}
+            and math.isclose(best.values[name], value, rel_tol=DOUBLE_ZERO)
+        ):
+            variables.append(own[name])
+            values[name] = best.values[name]
+        else:
+            variables.append(Variable.around(name, value, least=min(least, value)))
+    return Space(variables, dials.build), values
 
 
 def as_typed(designs: Designs) -> list[str]:

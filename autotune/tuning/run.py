@@ -103,6 +103,8 @@ def _baselines(chosen: Tuned, found: Sequence[Tuned]) -> dict[str, Design]:
     designs = {name: best.verdict.complete().design(best.values) for name, best in others.items()}
     measured = Goal(dict.fromkeys(chosen.designs.task.goal.quantities, 1.0))
     for name, controller in chosen.structure.problem.baselines().items():
+        if case.block and not case.block.can_run(controller):
+            continue
         installed = case.block.installed(controller) if case.block else controller
         designs[name] = Verdict(case, measured, installed).complete().design({})
     return designs

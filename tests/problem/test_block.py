@@ -197,3 +197,71 @@ def test_a_sample_time_is_in_the_problems_unit_whatever_the_blocks():
 def test_rounding_that_ruins_a_design_says_so():
     data = loop({"time_unit": "h", "decimals": 0}, form="PI")
     assert any("rounding raises" in warning for warning in autotune.tune(data).warnings)
+
+
+SERIES = {"form": "series", "derivative_on": "measurement"}
+
+
+def in_service(block, controller, *rules, G="exp(-0.5*s)/((5*s+1)*(4*s+1))"):
+    return {"plant": {"G": G}, "block": block, "controller": controller, "goal": {"subject_to": list(rules)}}
+
+
+@pytest.mark.parametrize(
+    "block", [SERIES, SERIES | {"gain": "units", "integral": "repeats"}, {"form": "series", "digits": 2}]
+)
+def test_a_series_block_may_hold_a_td_longer_than_its_ti(block):
+    result = autotune.check(in_service(block, {"Kc": 1.1, "Ti": 4, "Td": 5.3, "Tf": 0.5}))
+    (element,) = autotune.export(result).elements
+    assert (element.values["Kc"], element.values["Td"]) == approx((1.1, 5.3))
+    PI, lead = 1.1 * (1 + 1 / (4 * s)), (5.3 * s + 1) / (0.5 * s + 1)
+    Kr, Ky = result.controller.response(s)
+    assert Ky.ravel() == approx(PI * lead)
+    assert Kr.ravel() == approx(PI if "derivative_on" in block else PI * lead)
+
+
+def test_a_retuning_that_takes_td_past_ti_prints_what_it_verified():
+    settings = {"Kc": 2, "Ti": 3, "Td": 2.8, "Tf": 0.3}
+    case = in_service(SERIES | {"digits": 2}, settings, "Ms <= 1.5", "overshoot <= 3")
+    result = confirmed(autotune.retune(case | {"retune": {"freeze": ["Ti"]}}))
+    (element,) = autotune.export(result).elements
+    assert element.values == approx(result.variables | {"Tf": 0.3})
+    assert element.values["Td"] > element.values["Ti"] == 3
+
+
+@pytest.mark.parametrize(
+    ("G", "form", "settings"),
+    [
+        ("20*exp(-s)/(5*s+1)", "standard", {"Kc": 0.2, "Ti": 5}),
+        ("exp(-5*s)/(20*s+1)", "parallel", {"Kp": 2, "Ki": 0.1}),
+    ],
+)
+def test_rounding_never_switches_control_off(G, form, settings):
+    result = autotune.retune(in_service({"form": form, "decimals": 1}, settings, "Ms <= 1.3", G=G))
+    assert result.controller.Kp.all() and result.controller.Ki.all()
+    assert not result.feasible and any("not after rounding" in warning for warning in result.warnings)
+    with pytest.raises(InputError, match="allow more digits"):
+        autotune.export({"plant": {"G": G}}, PID(0.2, 0.04), form="parallel", decimals=1)
+
+
+def test_more_digits_than_the_block_keeps_draw_a_warning():
+    for Kc, warned in ((0.5, False), (0.504, True)):
+        result = autotune.check(in_service({"form": "standard", "decimals": 2}, {"Kc": Kc, "Ti": 9}))
+        assert any("more digits" in warning for warning in result.warnings) == warned
+
+
+def test_a_bound_holds_through_the_rounding_of_a_double_zero():
+    block = {"form": "series", "filter_ratio": 0.1, "digits": 2}
+    case = problem("exp(-0.5*s)/((5*s+1)*(4*s+1))", "Ms <= 1.5", form="PID", bounds={"Kc": [0, 1.26]})
+    (element,) = autotune.export(autotune.tune(case | {"block": block}, {"goal.minimize": "iae"})).elements
+    assert element.values["Kc"] == 1.2 and element.values["Td"] == round(element.values["Td"], 1)
+
+
+@pytest.mark.parametrize("G", ["exp(-s)", "exp(-s)/(25*s**2+0.5*s+1)"])
+def test_a_standard_block_always_gets_proportional_action(G):
+    case = problem(G, "Ms <= 1.6", form="PI") | {"block": {"form": "standard", "filter_ratio": 0.2}}
+    assert autotune.tune(case, {"solver.name": "none"}).controller.Kp.all()
+    with pytest.raises(InputError, match="cannot run without proportional action"):
+        autotune.check(case, PID(0, 0.01))
+    assert any(
+        "nearly an integral-only" in warning for warning in autotune.check(case, PID(1e-6, 0.01)).warnings
+    )
