@@ -22,7 +22,7 @@ from autotune.plant.matrix import TransferMatrix
 from autotune.plant.sampled import HeldMatrix, in_steps
 from autotune.plant.transfer import Transfer
 
-_JUST_AFTER = 1e-6  # of a sample: where the far side of a jump is read
+_JUST_AFTER = 1e-6  # of a sample: how near to a jump its two sides are read
 _PER_RADIAN = 16  # instants for each radian of the plant's or the loop's fastest mode, at the resolution FINE
 _FASTEST_EVEN = (
     2.0  # per sample. A faster real pole is over soon after each move, and gets instants of its own
@@ -50,7 +50,7 @@ def _instants(loop: Loop, paths: list[TransferMatrix], points: int) -> tuple[Arr
     )
     # An input's move reaches an output at the fraction of its dead time, with a jump or a kink.
     arrivals = np.unique([in_steps(term.delay, step)[1] for term in terms])
-    after = [0.0, _JUST_AFTER]
+    after = [-_JUST_AFTER, _JUST_AFTER]  # at the instant itself, round-off would pick the side
     if np.abs(poles).max() > _FASTEST_EVEN:
         after += log_grid(0.1 / np.abs(poles).max(), 0.5, 8 * (points / FINE) ** 0.5).tolist()
     special = 1 - (-np.append(np.add.outer(arrivals, after), _JUST_AFTER)) % 1

@@ -154,3 +154,12 @@ def test_export_judges_again_at_another_sample_time_or_after_rounding():
         assert not found.feasible and not found.to_dict()["constraints"][0]["met"]
         assert any("Ms <= 1.59 fails" in warning for warning in found.warnings)
     assert "Ms <= 1.59 fails" in autotune.export(result, to="python", sample_time=0.3).text
+
+
+@pytest.mark.parametrize("delay", [0.441, 0.2, 0.3, 0.5, 0.644])
+def test_both_sides_of_a_jump_between_samples_count(delay):
+    # Under slow integral control, the sampled errors add up to 1/Ki. The true error falls earlier than they
+    # show, by the time from a move's arrival to the next sample.
+    problem = {"plant": {"G": f"exp(-{delay}*s)", "sample_time": 0.644}}
+    result = autotune.check(problem, autotune.PID(0, 0.1))
+    assert result.metrics["iae"] == approx(1 / 0.1 - (0.644 - delay % 0.644), rel=1e-4)
