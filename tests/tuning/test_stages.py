@@ -153,3 +153,12 @@ def test_any_bounds_give_a_design_within_them(G, bounds):
     result = autotune.tune(problem(G, bounds=bounds))
     assert result.feasible
     assert all(low <= result.variables[name] <= high for name, (low, high) in bounds.items())
+
+
+@pytest.mark.slow
+def test_a_solver_that_stalls_short_of_a_jump_is_taken_up_to_it():
+    # A second phase crossing appears near this design, and takes GM_mismatch from 2.41 to 2.05 at once.
+    known = {"method.lambda1": 74.56, "method.lambda2": 78.1, "method.alpha": 269.4, "solver.name": "none"}
+    near_the_jump, result = autotune.tune("air_heater_2", known), autotune.tune("air_heater_2")
+    assert near_the_jump.feasible and result.feasible
+    assert result.objective <= 1.001 * near_the_jump.objective
