@@ -70,7 +70,9 @@ def sampled_over_continuous():
     }
     for name, (problem, delay) in problems.items():
         steps = [0, 0.0113 * delay, 0.113 * delay, 1.13 * delay]
-        times = [timed(partial(autotune.tune, problem, {"plant.sample_time": step}), 7)[0] for step in steps]
+        jobs = [partial(autotune.tune, problem, {"plant.sample_time": step}) for step in steps]
+        turns = [[timed(job, 1)[0] for job in jobs] for _ in range(7)]  # so that a slow spell hits all alike
+        times = [statistics.median(seconds) for seconds in zip(*turns, strict=True)]
         yield f"{name} " + " ".join(f"{seconds / times[0]:.2f}" for seconds in times[1:])
 
 
