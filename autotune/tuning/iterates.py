@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from contextlib import suppress
 
+import numpy as np
+
 from autotune.problem.program import TOLERANCE
 from autotune.solvers.slsqp import Slsqp
 from autotune.tuning.best import Designs
@@ -41,6 +43,8 @@ def up_to_a_jump(designs: Designs) -> None:
     if not (beyond and beyond[-1].space.names == best.space.names == search.space.names):
         return
     start, outside = (search.space.coordinates(c.values) for c in (best, beyond[-1]))
+    if not np.isfinite([start, outside]).all():  # a gain has the other sign, so nothing lies in between
+        return
     inside = start
     for _ in range(_HALVINGS):
         at = search.evaluate(middle := (inside + outside) / 2)
