@@ -1,20 +1,49 @@
 """Array types, and linear algebra on stacks of small matrices.
 
-LAPACK's call overhead dominates at sizes 1 and 2, so those have closed forms.
+LAPACK's call overhead dominates at small sizes, so those have closed forms.
 """
 
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+_T = TypeVar("_T")
+_SMALL = 3
+_MANY = 100  # matrices, from which a closed form of many steps beats LAPACK
+
+
+class lazy(Generic[_T]):
+    """`functools.cached_property` without its lock, which costs more than an operation on a small array."""
+
+    def __init__(self, compute: Callable[[Any], _T]) -> None:
+        self._compute, self._name, self.__doc__ = compute, compute.__name__, compute.__doc__
+
+    def __get__(self, instance: object, owner: type | None = None) -> _T:
+        value = instance.__dict__[self._name] = self._compute(instance)
+        return value
 
 
 def frozen(array: Array) -> Array:
     """Mark `array` read-only, which lets a transfer matrix remember its values on it."""
     array.flags.writeable = False
     return array
+
+
+def as_stack(entries: Array) -> Array:
+    """An array with shape (row, column, point) as a stack of matrices.
+
+    Small ones keep each entry's points together in memory, since their products are worked entry by entry.
+    """
+    stack = entries.transpose(2, 0, 1)
+    return stack if max(entries.shape[:2]) <= _SMALL else np.ascontiguousarray(stack)
+
+
+def repeated(A: Array, count: int) -> Array:
+    """A stack, `count` times over."""
+    return as_stack(np.tile(A.transpose(1, 2, 0), count))
 
 
 def hermitian(A: Array) -> Array:
@@ -25,7 +54,15 @@ def hermitian(A: Array) -> Array:
 def product(A: Array, *others: Array) -> Array:
     """The matrix product, left to right."""
     for B in others:
-        A = A * B if A.shape[-1] == 1 else A @ B
+        if A.shape[-1] == 1:
+            A = A * B
+        elif max(*A.shape[-2:], B.shape[-1]) <= _SMALL:
+            total = A[..., :1] * B[..., :1, :]
+            for k in range(1, A.shape[-1]):
+                total += A[..., k : k + 1] * B[..., k : k + 1, :]
+            A = total
+        else:
+            A = A @ B
     return A
 
 
@@ -43,16 +80,31 @@ def inverse(A: Array) -> Array:
     if A.shape[-1] == 1:
         return 1 / A
     if A.shape[-1] == 2:
-        adjugate = A[..., ::-1, ::-1].swapaxes(-1, -2) * np.array([[1, -1], [-1, 1]])
-        return np.asarray(adjugate / determinant(A)[..., None, None])
+        found, scale = np.empty_like(A), 1 / determinant(A)
+        found[..., 0, 0], found[..., 1, 1] = A[..., 1, 1] * scale, A[..., 0, 0] * scale
+        found[..., 0, 1], found[..., 1, 0] = A[..., 0, 1] * -scale, A[..., 1, 0] * -scale
+        return found
+    if A.shape[-1] == 3 and len(A) > _MANY:
+        found = np.empty_like(A)
+        for i, j in np.ndindex(3, 3):
+            found[:, j, i] = A[:, i - 2, j - 2] * A[:, i - 1, j - 1] - A[:, i - 2, j - 1] * A[:, i - 1, j - 2]
+        found *= 1 / product(A[:, :1], found[:, :, :1])
+        return found
     return np.linalg.inv(A)
+
+
+def plus_identity(A: Array) -> Array:
+    """Add the identity to each matrix, in place."""
+    for k in range(A.shape[-1]):
+        A[..., k, k] += 1
+    return A
 
 
 def norm(A: Array) -> Array:
     """The largest singular value of each matrix."""
     if min(A.shape[-2:]) == 1:
         return np.asarray(np.sqrt((A.real**2 + A.imag**2).sum(axis=(-1, -2))))
-    H = hermitian(A) @ A if A.shape[-1] <= A.shape[-2] else A @ hermitian(A)
+    H = product(hermitian(A), A) if A.shape[-1] <= A.shape[-2] else product(A, hermitian(A))
     if H.shape[-1] == 2:
         a, d = H[..., 0, 0].real, H[..., 1, 1].real
         return np.asarray(np.sqrt((a + d) / 2 + np.hypot((a - d) / 2, np.abs(H[..., 0, 1]))))

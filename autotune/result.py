@@ -69,17 +69,23 @@ class RuleCheck(_Record):
     met: bool
     active: bool
     worst_plant: dict[str, float | str] | None = None
+    evidence: str = "searched"
+    """It is "proved" where `bound` holds at every frequency and for every plant, and meets the rule."""
+    bound: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        fixed = {k: v for k, v in asdict(self).items() if k not in ("value", "slack") and v is not None}
-        return fixed | _figures({"value": self.value, "slack": self.slack})
+        fixed = {
+            k: v for k, v in asdict(self).items() if k not in ("value", "slack", "bound") and v is not None
+        }
+        bound = math.nan if self.bound is None else self.bound
+        return fixed | _figures({"value": self.value, "slack": self.slack, "bound": bound})
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> RuleCheck:
         figures = _read_figures({key: data.get(key, math.nan) for key in ("value", "slack")})
         if math.isinf(figures["slack"]) and not data["met"]:
             figures["slack"] = -math.inf
-        return cls(**{**data, **figures})
+        return cls(**{**data, **figures, **_read_figures({k: v for k, v in data.items() if k == "bound"})})
 
 
 @dataclass(frozen=True)
@@ -109,6 +115,8 @@ class Result(Design):
     baselines: dict[str, Design] = field(default_factory=dict)
     history: list[tuple[int, float, float]] = field(default_factory=list)
     """The evaluation count, objective and rule violation of the solver's iterates."""
+    stability: str = "searched"
+    """The evidence for `stable`: "proved", "searched", or "unknown" if time ran out first."""
 
     format: ClassVar[int] = FORMAT
 
@@ -123,6 +131,7 @@ class Result(Design):
             "status": self.status,
             "method": self.method,
             **super().to_dict(),
+            "stability": self.stability,
             "goal": self.goal,
             **_figures({"objective": self.objective}),
             "constraints": [check.to_dict() for check in self.constraints],
@@ -156,6 +165,7 @@ class Result(Design):
                 notes=list(data["notes"]),
                 baselines={name: Design.from_dict(design) for name, design in data["baselines"].items()},
                 history=[(count, objective, violation) for count, objective, violation in data["history"]],
+                stability=data.get("stability", "searched"),
             )
         except InputError:
             raise

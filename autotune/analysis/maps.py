@@ -9,13 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from autotune.analysis.tangent import Tangent
-from autotune.arrays import Array, inverse, product
+from autotune.arrays import Array, inverse, lazy, plus_identity, product
+from autotune.clock import checkpoint
 from autotune.controllers.base import Controller
 from autotune.controllers.sampled import as_run
 from autotune.plant.matrix import TransferMatrix
@@ -46,9 +46,13 @@ class Map(NamedTuple):
 class Sample:
     """The loop's matrices at points `s`. G leads from the controller's output to its measurement."""
 
-    def __init__(self, plant: Plant, controller: Controller, s: Array) -> None:
+    def __init__(
+        self, plant: Plant, controller: Controller, s: Array, K: tuple[Array, Array] | None = None
+    ) -> None:
+        """`K` is the controller's response at these points, where that is known already."""
+        checkpoint()
         self.plant, self.s = plant, s
-        self.Kr, self.Ky = as_run(controller, plant.sample_time).response(s)
+        self.Kr, self.Ky = K or as_run(controller, plant.sample_time).response(s)
         self._spans: Array | None = None
         if plant.input_span or plant.output_span:
             outputs, inputs = plant.spans
@@ -59,35 +63,35 @@ class Sample:
     def _in_spans(self, path: TransferMatrix) -> Array:
         return path(self.s) if self._spans is None else path(self.s) / self._spans.T
 
-    @cached_property
+    @lazy
     def S(self) -> Array:
-        return inverse(np.eye(self.G.shape[1]) + product(self.G, self.Ky))
+        return inverse(plus_identity(product(self.G, self.Ky)))
 
-    @cached_property
+    @lazy
     def T(self) -> Array:
         return product(self.SG, self.Ky)
 
-    @cached_property
+    @lazy
     def SG(self) -> Array:
         return product(self.S, self.G)
 
-    @cached_property
+    @lazy
     def KS(self) -> Array:
         return product(self.Ky, self.S)
 
-    @cached_property
+    @lazy
     def Ti(self) -> Array:
         """The complementary sensitivity at the plant input."""
         return product(self.Ky, self.SG)
 
-    @cached_property
+    @lazy
     def Si(self) -> Array:
         """The sensitivity at the plant input. I - Ti would lose it to round-off at low frequency."""
         if self.G.shape[1:] == (1, 1):
             return self.S
-        return inverse(np.eye(self.G.shape[2]) + product(self.Ky, self.G))
+        return inverse(plus_identity(product(self.Ky, self.G)))
 
-    @cached_property
+    @lazy
     def H(self) -> Array:
         """From set point to measurement."""
         return self.T if self.Kr is self.Ky else product(self.SG, self.Kr)
@@ -99,11 +103,11 @@ class Sample:
         P = self._in_spans(path)
         return product(P, self.Si) if self.plant.sample_time else product(self.S, P)
 
-    @cached_property
+    @lazy
     def _load(self) -> Array:
         return self._from_load(self.plant.G)
 
-    @cached_property
+    @lazy
     def _disturbed(self) -> Array:
         """From a disturbance to the measurement."""
         return product(self.S, self.plant.measured_disturbance(self.s) * self.plant.disturbance_scale)
@@ -160,7 +164,7 @@ class Sample:
     def disturbance_effort(self) -> Map:
         return Map(-product(self.Ky, self._disturbed), lambda: (-self.Si, self._disturbed))
 
-    @cached_property
+    @lazy
     def _slope(self) -> Array:
         """What turns a signal into its rate; for a staircase, its moves over the sample time."""
         step = self.plant.sample_time

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from autotune.arrays import Array, hermitian
+from autotune.clock import checkpoint
 
 SHARP = 10_000.0  # the last q, at which the soft maximum is within about 1e-4 of the true one
 _COLD, _WARM = 30.0, 2000.0  # the first q without and with scales from a nearby problem
@@ -153,6 +154,7 @@ def mu_bound(
     for _ in range(_ITERATIONS):
         if not len(active):
             break
+        checkpoint()
         at = Bound(*(part[active] for part in best))
         f, weights = _soften(at.sigma, q[active])
         step, decrease = _newton(at, weights, q[active], sizes)

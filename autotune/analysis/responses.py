@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from autotune.analysis.grids import band
 from autotune.analysis.laplace import GROWTH, TimeGrid
 from autotune.analysis.loop import Loop
-from autotune.analysis.maps import DISTURBED, TO_INPUTS, Sample, Signal, whole
+from autotune.analysis.maps import DISTURBED, TO_INPUTS, Map, Sample, Signal, whole
 from autotune.analysis.tangent import Tangent
-from autotune.arrays import Array
+from autotune.arrays import Array, lazy
 
 COARSE, FINE = 256, 1024  # points in a window: enough for an integral, and for the shape of a response
 _MAX_WINDOWS = 20  # twelve decades of time; a stiffer loop is beyond double precision
@@ -28,6 +28,21 @@ _SLOWER = 8  # how much the optimizer may slow a response down before it leaves 
 _MAX_VALUES = 3_000_000  # complex numbers in one sampled matrix
 
 
+def target_of(signal: Signal, X: Map) -> Array:
+    """Where each response should end."""
+    target = np.eye(*X.value.shape[1:]) * (whole(signal) is Sample.tracking)
+    return np.asarray(target if X.mask is None else target * X.mask)
+
+
+def limits(grid: TimeGrid, F: Array, target: Array) -> tuple[Array, Array]:
+    """The initial and the final values, from the transform F at the grid's points."""
+    initial, final = grid.limits(F)
+    # Integral action makes the offset exactly zero, which matters when it is integrated for ever.
+    size = np.abs(F[: -4 : grid.points]).max(axis=(0, 1))
+    doubt = _OFFSET_FLOOR * size + _OFFSET_DOUBT * np.abs(F[-3] - F[-4])
+    return initial, np.where(np.abs(final - target) <= doubt, target, final)
+
+
 class Response:
     """Unit step responses `y`, with shape (time, row, stepped column), at the times `t`."""
 
@@ -36,25 +51,20 @@ class Response:
         self.measured: dict[str, Array] = {}  # for metrics to keep what they have read off it
         self._sample = loop.at(grid.s)
         self._map = signal(self._sample)
-        self.initial, final = grid.limits(self._map.value)
-        self.target = np.eye(*final.shape) * (whole(signal) is Sample.tracking)
-        self.target *= 1 if self._map.mask is None else self._map.mask
+        self.target = target_of(signal, self._map)
+        self.initial, self.final = limits(grid, self._map.value, self.target)
         self.loops = np.flatnonzero(np.diagonal(self.target))  # those whose own set point is stepped
-        # Integral action makes the offset exactly zero, which matters when it is integrated for ever.
-        size = np.abs(self._map.value[: -4 : grid.points]).max(axis=(0, 1))
-        doubt = _OFFSET_FLOOR * size + _OFFSET_DOUBT * np.abs(self._map.value[-3] - self._map.value[-4])
-        self.final = np.where(np.abs(final - self.target) <= doubt, self.target, final)
         self.bounded = bool(np.isfinite(self.initial).all() and np.isfinite(self.final).all())
 
-    @cached_property
+    @lazy
     def _windows(self) -> Array:
         return self.grid.windows(self._map.value, self.initial, self.final, self._widen)
 
-    @cached_property
+    @lazy
     def y(self) -> Array:
         return self.grid.join(self._windows)
 
-    @cached_property
+    @lazy
     def error(self) -> Array:
         """y less its final value, without the round-off that would add up over a long horizon."""
         error = self.y - self.final
@@ -62,12 +72,12 @@ class Response:
         error[size < _ERROR_FLOOR * size.max()] = 0
         return np.asarray(error)
 
-    @cached_property
+    @lazy
     def transient(self) -> Array:
         """The distance from the final values, summed over the channels, at each time."""
         return np.asarray(np.abs(self.error).sum(axis=(1, 2)))
 
-    @cached_property
+    @lazy
     def settled(self) -> bool:
         """Whether the last window adds nothing, even with time as a weight."""
         weighted = self.grid.weights * self.t * self.transient
@@ -78,7 +88,7 @@ class Response:
             or self.transient[late].max() <= rounding
         )
 
-    @cached_property
+    @lazy
     def disagreement(self) -> float:
         """How far neighbouring windows disagree, beside the whole transient: a fast swing that is lost."""
         return self.disagreement_after(0.0)

@@ -17,6 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from autotune.arrays import Array, determinant, inverse, log_grid, product
+from autotune.clock import checkpoint
 from autotune.controllers.base import Edge
 from autotune.plant.sampled import tustin
 
@@ -96,6 +97,7 @@ class _Diagram:
         return M
 
     def full(self, omega: Array) -> Array:
+        checkpoint()
         return np.asarray(np.eye(self.size) - self.assemble([e.block(1j * omega) for e in self.edges]))
 
     def split(self, omega: Array) -> tuple[Array, Array]:

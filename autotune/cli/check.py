@@ -21,10 +21,11 @@ def command(**flags: Any) -> None:
       autotune check skogestad_distillation --subject-to "mu_rp < 1"
       autotune check today.toml --controller result.json
     """
-    from autotune.api.design import check
+    from autotune.api.design import given_controller
     from autotune.cli.results import deliver
     from autotune.cli.sources import case_of, in_service
+    from autotune.tuning.run import check
 
     case = case_of(flags["problem"], flags)
     given = in_service(flags["problem"], flags["controller"], flags["db"])
-    deliver(lambda _: check(case, given), flags)
+    deliver(lambda watch: check(case, given_controller(given), watch), flags)

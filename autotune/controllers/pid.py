@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from autotune.arrays import Array, rank
+from autotune.arrays import Array, as_stack, rank
 from autotune.controllers.base import Controller, Edge
 from autotune.errors import InputError
 
@@ -116,10 +116,10 @@ class PID(Controller):
             P, I, D = self.terms(s)
             return self.b * P + I + self.c * D, P + I + D
         basis, gains = self.basis(s), self.coefficients[:-3].reshape(3, -1)
-        Ky = (basis @ gains).reshape(-1, *self.shape)
+        Ky = as_stack((gains.T @ basis.T).reshape(*self.shape, len(s)))
         if self.b == self.c == 1:
             return Ky, Ky
-        return (basis @ (gains * np.array([[self.b], [1], [self.c]]))).reshape(Ky.shape), Ky
+        return as_stack(((gains.T * (self.b, 1, self.c)) @ basis.T).reshape(*self.shape, len(s))), Ky
 
     def edges(self) -> list[Edge]:
         # The set point enters the same states, so it adds no block.

@@ -40,7 +40,7 @@ class TustinMatrix(TransferMatrix):
     def _rational(self, s: Array) -> Array:
         value = super()._rational(tustin(s, self._step))
         if self._fractions.any():
-            value = value * (1 + self._fractions * np.expm1(-s * self._step)[:, None])
+            value = value * (1 + self._fractions[:, None] * np.expm1(-s * self._step))
         return value
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from autotune.analysis.ranges.worstcase import corners
+from autotune.analysis.ranges.points import corners
 from autotune.analysis.stability import around
 from autotune.arrays import Array, frozen, log_grid
 from autotune.plant.matrix import TransferMatrix

@@ -6,21 +6,37 @@ import math
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
+from operator import add, mul, truediv
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from autotune.arrays import Array
 from autotune.errors import InputError, located, unknown
+from autotune.plant.formula import Formula
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.roundoff import without_round_off
-from autotune.plant.transfer import ONE, ZERO, S, Transfer
+from autotune.plant.transfer import S, Transfer
 
 MAX_LENGTH = 5000
 MAX_NESTING = 40
 MAX_SIZE = 40
 RESERVED = ("exp", "sqrt", "s", "e")
 
-_Node = Callable[[Mapping[str, float]], Transfer]
+
+class _Algebra(NamedTuple):
+    """What an expression is worked out in: transfer functions, arrays or formulas. Each has + * and /."""
+
+    number: Callable[[float], Any]
+    name: Callable[[str], Any]
+    s: Any
+    power: Callable[[Any, Any], Any]
+    exp: Callable[[Any], Any]
+
+
+_Node = Callable[[_Algebra], Any]
+_Steps = list[tuple[Callable[[Any, Any], Any], _Node]]
 _SPELLINGS = str.maketrans("−–—‐‑·×⋅∗÷{[}]", "-----****/(())")
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 _TOKEN = re.compile(r"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|([^\W\d]\w*)|(\*\*|\S)")
@@ -86,14 +102,31 @@ def _exponential(argument: Transfer) -> Transfer:
     return Transfer.lags(_real(math.exp, offset), delay=-slope or 0.0)
 
 
-def _fold(start: Transfer, steps: Sequence[tuple[Callable[[Transfer, Transfer], Transfer], _Node]]) -> _Node:
-    def evaluate(values: Mapping[str, float]) -> Transfer:
-        result = start
+def _transfers(values: Mapping[str, float]) -> _Algebra:
+    return _Algebra(Transfer.lags, lambda name: Transfer.lags(values[name]), S, _power, _exponential)
+
+
+def _number(value: float) -> _Node:
+    return lambda algebra: algebra.number(value)
+
+
+def _raised(base: _Node, exponent: _Node) -> _Node:
+    return lambda algebra: algebra.power(base(algebra), exponent(algebra))
+
+
+def _fold(start: _Node, steps: _Steps) -> _Node:
+    def evaluate(algebra: _Algebra) -> Any:
+        result = start(algebra)
         for combine, node in steps:
-            result = combine(result, node(values))
+            result = combine(result, node(algebra))
         return result
 
     return evaluate
+
+
+def _signed(negative: bool, steps: _Steps) -> _Node:
+    """A product, whose first step multiplies."""
+    return _fold(_number(-1.0), steps) if negative else _fold(steps[0][1], steps[1:])
 
 
 @dataclass
@@ -124,19 +157,20 @@ class _Parser:
             terms.append(self.product())
         if len(terms) > 1 and self.depth:
             del self.doubtful[doubts:]  # (1e-3s + 1) is plainly a lag
-        return _fold(ZERO, [(Transfer.__add__, term) for term in terms])
+        return _fold(terms[0], [(add, term) for term in terms[1:]])
 
-    def sign(self) -> Transfer:
+    def negative(self) -> bool:
         negative = False
         while token := self.take("+", "-"):
             negative ^= token == "-"
-        return -ONE if negative else ONE
+        return negative
 
     def product(self) -> _Node:
-        sign, steps, operator = ONE, [], "*"
+        steps: _Steps = []
+        negative, operator = False, "*"
         while operator:
-            sign = sign * self.sign()
-            combine = Transfer.__truediv__ if operator == "/" else Transfer.__mul__
+            negative ^= self.negative()
+            combine = truediv if operator == "/" else mul
             steps.append((combine, self.power()))
             trailing = False
             while self.peek() == "(" or self.peek().isidentifier() or self.number_after_bracket():
@@ -144,9 +178,9 @@ class _Parser:
                 if operator == "/" and trailing and not dead_time:
                     raise InputError("a factor after a trailing dead time is ambiguous; add brackets")
                 trailing = dead_time
-                steps.append((Transfer.__mul__ if dead_time else combine, self.power()))
+                steps.append((mul if dead_time else combine, self.power()))
             operator = self.take("*", "/")
-        return _fold(sign, steps)
+        return _signed(negative, steps)
 
     def number_after_bracket(self) -> bool:
         return _is_number(self.peek()) and self.tokens[self.at - 1] == ")"
@@ -157,12 +191,12 @@ class _Parser:
             raise InputError(f"brackets and powers are nested deeper than the limit of {MAX_NESTING}")
         node = self.atom()
         if self.take("^"):
-            node = _fold(ONE, [(Transfer.__mul__, node), (_power, self.signed(self.power))])
+            node = _raised(node, self.signed(self.power))
         self.depth -= 1
         return node
 
     def signed(self, read: Callable[[], _Node]) -> _Node:
-        return _fold(self.sign(), [(Transfer.__mul__, read())])
+        return _signed(self.negative(), [(mul, read())])
 
     def bracketed(self) -> _Node:
         if not self.take("("):
@@ -174,13 +208,13 @@ class _Parser:
 
     def bare_exponent(self) -> _Node:
         """The exponent of e^-3s runs up to its s."""
-        steps: list[tuple[Callable[[Transfer, Transfer], Transfer], _Node]] = []
+        steps: _Steps = []
         while not self.take("s"):
             if self.peek() in ("e", "exp", "") or not (self.peek().isidentifier() or _is_number(self.peek())):
                 raise self.fail("a dead time such as e^(-3s)")
-            steps.append((Transfer.__mul__, self.atom()))
+            steps.append((mul, self.atom()))
             self.take("*")
-        return _fold(S, steps)
+        return _fold(lambda algebra: algebra.s, steps)
 
     def dead_time(self, token: str) -> _Node:
         if token == "e" and not self.take("^"):
@@ -189,7 +223,7 @@ class _Parser:
         bare = token == "e" and "(" not in (self.peek(), self.peek(self.peek() in ("+", "-")))
         argument = self.signed(self.bare_exponent if bare else self.bracketed)
         del self.doubtful[doubts:]
-        return lambda values: _exponential(argument(values))
+        return lambda algebra: algebra.exp(argument(algebra))
 
     def atom(self) -> _Node:
         token = self.peek()
@@ -201,15 +235,16 @@ class _Parser:
         if token in ("e", "exp"):
             return self.dead_time(token)
         if token == "sqrt":
-            return _fold(ONE, [(Transfer.__mul__, self.bracketed()), (_power, lambda _: ONE * 0.5)])
+            return _raised(self.bracketed(), _number(0.5))
         if token == "s":
-            return lambda _: S
+            return lambda algebra: algebra.s
         if token.isidentifier():
-            return lambda values: Transfer.lags(values[token])
+            return lambda algebra: algebra.name(token)
         if "e-" in token.lower() and self.peek() == "s":
             self.doubtful.append(token)
-        number = Transfer.lags(float(token))
-        return lambda _: number
+        if not math.isfinite(float(token)):
+            raise InputError("a number is too large")
+        return _number(float(token))
 
 
 def _likely_slips(tokens: list[str]) -> list[str]:
@@ -249,7 +284,7 @@ class Expression:
         self._cleans = clean and not self.names
         if self._cleans:
             with located(self._where), np.errstate(all="ignore"):
-                written = self._node({})
+                written = self._node(_transfers({}))
                 if (cleaned := without_round_off(written)) is not written:
                     self.warnings.append(
                         f"coefficients that are only round-off were dropped, which leaves {cleaned}"
@@ -262,13 +297,22 @@ class Expression:
         if key in self._known:
             return self._known[key]
         with located(self._where), np.errstate(all="ignore"):
-            value = self._node(values)
+            value = self._node(_transfers(values))
             value = without_round_off(value) if self._cleans else value
             _require_moderate(value)
         if len(self._known) > 2000:
             self._known.clear()
         self._known[key] = value
         return value
+
+    def response(self, values: Mapping[str, Array], s: Array) -> Array:
+        """The values at the points `s`, for arrays of parameters that broadcast against them."""
+        return np.asarray(self._node(_Algebra(np.float64, values.__getitem__, s, np.power, np.exp)))
+
+    @cached_property
+    def formula(self) -> Formula:
+        """The function with its parameters left as symbols. Raises `NoFormula` where there is none."""
+        return self._node(_Algebra(Formula.number, Formula.name, Formula.s(), Formula.power, Formula.exp))  # type: ignore[no-any-return]
 
 
 def _require_moderate(value: Transfer) -> None:
@@ -299,12 +343,12 @@ class ExpressionMatrix:
     ) -> None:
         if max(len(texts), *map(len, texts), 0) > MAX_SIZE:
             raise InputError(f"the matrix is larger than the limit of {MAX_SIZE} by {MAX_SIZE}")
-        self._rows = [list(map(partial(Expression, names=names, clean=clean), row)) for row in texts]
-        self.names: set[str] = set().union(*(e.names for row in self._rows for e in row))
-        self.warnings = [warning for row in self._rows for e in row for warning in e.warnings]
+        self.rows = [list(map(partial(Expression, names=names, clean=clean), row)) for row in texts]
+        self.names: set[str] = set().union(*(e.names for row in self.rows for e in row))
+        self.warnings = [warning for row in self.rows for e in row for warning in e.warnings]
 
     def at(self, values: Mapping[str, float]) -> TransferMatrix:
-        matrix = TransferMatrix([e.at(values) for e in row] for row in self._rows)
+        matrix = TransferMatrix([e.at(values) for e in row] for row in self.rows)
         for i, j in np.ndindex(matrix.shape):
             with located(f"row {i + 1}, column {j + 1}"):
                 matrix[i, j].require_realizable()

@@ -8,7 +8,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from autotune.arrays import Array
+from autotune.arrays import Array, as_stack
 from autotune.errors import InputError
 from autotune.plant.transfer import ZERO, Term, Transfer, is_left
 
@@ -77,7 +77,7 @@ class TransferMatrix:
                 return value
         terms = self._rational(s)
         if self._delayed:
-            terms = terms * np.exp(s[:, None] * -self.delays)
+            terms = terms * np.exp(-self.delays[:, None] * s)
         value = self._gather(terms)
         if not s.flags.writeable:
             self._remembered = [(s, value), *self._remembered[: _REMEMBERED_GRIDS - 1]]
@@ -85,7 +85,7 @@ class TransferMatrix:
 
     def split(self, s: Array) -> tuple[Array, Array]:
         """The part without dead time, and a bound on the size of the rest whatever its phase."""
-        terms, late = self._rational(s), self.delays > 0
+        terms, late = self._rational(s), self.delays[:, None] > 0
         return self._gather(terms * ~late), self._gather(np.abs(terms) * late)
 
     @cached_property
@@ -154,26 +154,29 @@ class TransferMatrix:
     def _packed(self) -> tuple[Array, Array | None, list[tuple[Array | None, Array]]]:
         """Gains, any powers of s, and the time constants of zeros and poles padded with 0; one a term."""
         depth = max(max(len(t.zeros), len(t.poles)) for t in self._terms)
-        leads, lags = np.zeros((2, depth, len(self._terms)), dtype=complex)
+        leads, lags = np.zeros((2, depth, len(self._terms), 1), dtype=complex)
         for k, term in enumerate(self._terms):
-            leads[: len(term.zeros), k] = -1 / term.zeros
-            lags[: len(term.poles), k] = -1 / term.poles
-        gains, powers = np.array([(t.gain, t.power) for t in self._terms]).T
+            leads[: len(term.zeros), k, 0] = -1 / term.zeros
+            lags[: len(term.poles), k, 0] = -1 / term.poles
+        gains, powers = np.array([(t.gain, t.power) for t in self._terms]).T[:, :, None]
         sections = [(lead if lead.any() else None, lag) for lead, lag in zip(leads, lags, strict=True)]
         return gains, powers.astype(int) if powers.any() else None, sections
 
     def _rational(self, s: Array) -> Array:
+        """Each term without its dead time: a row for a term, and a column for a point."""
         gains, powers, sections = self._packed
-        s = s[:, None]
         value = gains * s**powers if powers is not None else gains
         for lead, lag in sections:
             value = (value if lead is None else value * (1 + lead * s)) / (1 + lag * s)
-        return np.asarray(value if value.ndim == 2 else value + 0j * s)
+        return np.asarray(value if sections or powers is not None else value + 0j * s)
 
     def _gather(self, terms: Array) -> Array:
         if len(self._terms) > len(self._starts):
-            terms = np.add.reduceat(terms, self._starts, axis=1)
+            terms = np.add.reduceat(terms, self._starts)
         if len(self._cells) < self.shape[0] * self.shape[1]:
-            values, terms = terms, np.zeros((len(terms), self.shape[0] * self.shape[1]), dtype=terms.dtype)
-            terms[:, self._cells] = values
-        return terms.reshape(len(terms), *self.shape)
+            values, terms = (
+                terms,
+                np.zeros((self.shape[0] * self.shape[1], terms.shape[1]), dtype=terms.dtype),
+            )
+            terms[self._cells] = values
+        return as_stack(terms.reshape(*self.shape, terms.shape[1]))

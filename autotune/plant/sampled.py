@@ -89,7 +89,7 @@ class HeldMatrix(TransferMatrix):
         return tustin(self._continuous.unstable_poles, self._step)
 
     @cached_property
-    def _recurrence(self) -> tuple[Array, ...]:
+    def recurrence(self) -> tuple[Array, ...]:
         """For each term: x gains `growth` x + `newer` u + `older` u/z in a step, and y = c x + d u/z."""
         size = max(len(term.poles) + max(-term.power, 0) for term in self._terms)
         A, b, c, d = map(np.array, zip(*(_chain(term, size) for term in self._terms), strict=True))
@@ -99,8 +99,8 @@ class HeldMatrix(TransferMatrix):
         return whole @ A, newer, older, c, d
 
     def _rational(self, s: Array) -> Array:
-        growth, newer, older, c, d = self._recurrence
-        change = -np.expm1(-s * self._step)[:, None]  # 1 - 1/z, which keeps its digits at low frequency
+        growth, newer, older, c, d = (part[..., None] for part in self.recurrence)
+        change = -np.expm1(-s * self._step)  # 1 - 1/z, which keeps its digits at low frequency
         back = 1 - change
         states, value = list[Array](), d + 0 * back
         for k in range(c.shape[1]):

@@ -86,6 +86,11 @@ class Constraint:
     def upper(self) -> bool:
         return self.relation[0] == "<"
 
+    @property
+    def bounds_the_worst(self) -> bool:
+        """Whether it limits the metric on its bad side, as "Ms <= 2" does and "Ms >= 1.2" does not."""
+        return self.upper != self.quantity.metric.higher_is_better
+
     def holds(self, value: float) -> bool:
         """Exactly as written. No rule holds for NaN."""
         return bool(_RELATIONS[self.relation](value, self.limit))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from autotune.analysis.loop import Loop
-from autotune.analysis.ranges.worstcase import screen
+from autotune.analysis.ranges.points import corners
 from autotune.arrays import Array
 from autotune.errors import InputError
 from autotune.plant.model import Family, Point
@@ -68,7 +68,7 @@ class Scene:
         if not family.uncertain:
             return []
         worst = [_point(family, check.worst_plant) for check in self.result.constraints if check.worst_plant]
-        start = screen(family)
+        start = corners(family, 32)
         picks = np.linspace(0, len(start) - 1, min(len(start), _MOST_PLANTS)).astype(int)
         places = [Point(k, family.centre.values) for k in range(len(family.models))]
         points = dict.fromkeys([family.centre, *worst, *places, *(start[k] for k in picks)])

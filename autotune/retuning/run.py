@@ -18,7 +18,7 @@ from autotune.retuning.freedom import Freedom
 from autotune.retuning.searching import keeping_control, within_reach
 from autotune.tuning.best import Designs
 from autotune.tuning.context import require_fit, working_on
-from autotune.tuning.results import conclude
+from autotune.tuning.results import completed, conclude, finish
 from autotune.tuning.rounding import round_best
 from autotune.tuning.task import Task
 from autotune.tuning.verdict import Verdict, applicable, require_applicable
@@ -62,9 +62,9 @@ def retune(
         designs = Designs(Task(case, goal, watch, None if goal.objective else freedom.distance))
         first = designs.verify(freedom.space, freedom.space.seed)
         allowed = freedom.space.seed == freedom.dials.values
-        before = first.verdict if allowed else Verdict(case, goal, controller)
+        before = first.verdict if allowed else Verdict(case, goal, controller, watch)
         warnings, guard = list[str](), None
-        if allowed and before.complete().feasible and not goal.objective:
+        if allowed and before.feasible and finish(before).feasible and not goal.objective:
             designs.task.stop = "nothing to change"
         elif case.solver.name != "none":
             designs, warnings = within_reach(designs, freedom)
@@ -73,6 +73,7 @@ def retune(
                 warnings += round_best(designs, freedom.block, lambda best: (freedom.space, best.values))
                 if allowed:
                     designs.verify(first.space, first.values)
+        completed(designs)  # before the old controller, in case time runs out
         result = conclude(
             designs, "retune", before.complete().design(freedom.dials.values), warnings, _REMEDY
         )

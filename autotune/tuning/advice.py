@@ -21,6 +21,11 @@ def _plant_text(plant: dict[str, float | str]) -> str:
 def on_verdict(verdict: Verdict) -> list[str]:
     """Each way in which the controller fails."""
     family = verdict.case.family
+    if not verdict.finished:
+        return [
+            f"verification did not end ({verdict.cut_short}), so nothing is known of this design; "
+            "allow more time"
+        ]
     if verdict.unstable_at is not None:
         where = f" for the plant with {_plant_text(family.describe(verdict.unstable_at))}" * family.uncertain
         reasons = causes(Loop(family.at(verdict.unstable_at), verdict.controller))
@@ -60,6 +65,8 @@ def on_search(designs: Designs, remedy: str) -> list[str]:
     """What ended the search, where that is not simply an optimum."""
     best, stop, found = designs.best, designs.task.watch.reason, []
     verdict = best.verdict
+    if not verdict.finished:
+        return []
     if stop:
         found.append(f"the search was cut short ({stop}); this is the best verified design so far")
     if verdict.stable:

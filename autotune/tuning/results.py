@@ -18,8 +18,16 @@ def result_of(
 ) -> Result:
     """The result for a completed verdict."""
     case, notes = verdict.case, [*verdict.case.notes, *advice.on_design(verdict)]
-    if case.family.uncertain:
-        notes.append("Metrics are the worst found over the plants. The search is numerical, not a proof.")
+    if case.family.uncertain and verdict.stable:
+        notes.append(
+            "Each metric is the worst found over the plants. Unless a rule says proved, that is not a proof."
+        )
+    if verdict.cut_short and verdict.stable:
+        warnings = [
+            *warnings,
+            f"some figures were not measured ({verdict.cut_short}), and warnings that rest on "
+            "them are missing; `autotune check` gives them all",
+        ]
     return Result(
         **vars(verdict.design(values)),
         status="feasible" if verdict.feasible else "infeasible",
@@ -36,7 +44,18 @@ def result_of(
             )
         ),
         notes=notes,
+        stability=verdict.stability,
     )
+
+
+def finish(verdict: Verdict) -> Verdict:
+    """Add the warnings' figures, every other metric and the evidence.
+
+    Short of time, the evidence comes first.
+    """
+    if verdict.pressed:
+        verdict.prove().audit()
+    return verdict.complete().audit().prove()
 
 
 def completed(designs: Designs) -> Candidate:
@@ -44,22 +63,16 @@ def completed(designs: Designs) -> Candidate:
     best = None
     while best is not designs.best:
         best = designs.best
-        best.verdict.complete().audit()
+        finish(best.verdict)
     return best
 
 
 def conclude(designs: Designs, method: str, seed: Design, warnings: Sequence[str], remedy: str) -> Result:
     """The result for the best design of an optimization. `remedy` is what to try if it is infeasible."""
     case, watch = designs.task.case, designs.task.watch
-    # Searching the ranges for every other metric could take longer than the search was allowed.
-    goal_only = watch.halted and case.family.uncertain
-    best = designs.best if goal_only else completed(designs)
+    best = completed(designs)
     name = "+".join(watch.solvers) or case.solver.name
     solver = SolverReport(name, watch.reason or designs.task.stop, watch.evaluations, watch.seconds)
     searched = advice.on_search(designs, remedy) if name != "none" else []
-    if goal_only:
-        searched.append(
-            "only the goal's metrics were searched over the ranges; `autotune check` gives them all"
-        )
     result = result_of(best.verdict, method, best.values, solver, [*warnings, *searched])
     return replace(result, seed=seed, history=watch.history)

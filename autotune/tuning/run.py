@@ -16,7 +16,7 @@ from autotune.problem.space import Unbuildable
 from autotune.result import Design, Result, SolverReport
 from autotune.tuning import cautions
 from autotune.tuning.context import require_fit, working_on
-from autotune.tuning.results import conclude, result_of
+from autotune.tuning.results import completed, conclude, finish, result_of
 from autotune.tuning.rounding import as_typed
 from autotune.tuning.structures import Tuned, choose, tune_all
 from autotune.tuning.verdict import Verdict, applicable, require_applicable
@@ -38,13 +38,13 @@ def tune(
         notes = [*method.notes, *_on_goal(case), *_on_choice(chosen, found)]
         warnings += [chosen.structure.caveat] * bool(chosen.structure.caveat and designs.best.feasible)
         warnings += as_typed(designs)
-        baselines = _baselines(chosen, found) if compare and not watch.halted else {}
-        if not watch.halted:
-            seed.verdict.complete()
+        best = completed(designs)  # before the designs beside it, in case time runs out
+        seed.verdict.complete()
+        baselines = _baselines(chosen, found) if compare and not watch.overdue else {}
         result = conclude(
             designs, problem.name, seed.verdict.design(seed.values), [*warnings, *method.warnings], _REMEDY
         )
-        warnings = [*result.warnings, *cautions.on_filter(designs.best.verdict)]
+        warnings = [*result.warnings, *([] if watch.overdue else cautions.on_filter(best.verdict))]
     return replace(result, baselines=baselines, warnings=warnings, notes=[*notes, *result.notes])
 
 
@@ -98,22 +98,36 @@ def _on_choice(chosen: Tuned, found: Sequence[Tuned]) -> list[str]:
 
 def _baselines(chosen: Tuned, found: Sequence[Tuned]) -> dict[str, Design]:
     """The versions that were not chosen, and the method's familiar rules."""
-    case = chosen.designs.task.case
+    task = chosen.designs.task
+    case, known = task.case, chosen.designs.best.verdict.suspects
     others = {tuned.structure.name: tuned.designs.best for tuned in found if tuned is not chosen}
-    designs = {name: best.verdict.complete().design(best.values) for name, best in others.items()}
-    measured = Goal(dict.fromkeys(chosen.designs.task.goal.quantities, 1.0))
+    designs = {
+        name: best.verdict.complete().design(best.values)
+        for name, best in others.items()
+        if best.verdict.finished
+    }
     for name, controller in chosen.structure.problem.baselines().items():
         if case.block and not case.block.can_run(controller):
             continue
         installed = case.block.installed(controller) if case.block else controller
-        designs[name] = Verdict(case, measured, installed).complete().design({})
+        verdict = Verdict(case, Goal({}), installed, task.watch, known, proving=False).complete(
+            task.goal.quantities
+        )
+        designs |= {name: verdict.design({})} if verdict.finished else {}
     return designs
 
 
-def check(case: Case, controller: Controller | Result | None = None) -> Result:
-    watch, goal = Watch(), case.goal or Goal({})
+def check(case: Case, controller: Controller | Result | None = None, watch: Watch | None = None) -> Result:
+    watch, goal = watch or Watch(), case.goal or Goal({})
+    watch.time_limit = case.solver.time_limit
     with working_on(case):
         controller = require_fit(case, controller)
         require_applicable(case, goal, controller)
-        verdict = Verdict(case, goal, controller).complete().audit()
-        return result_of(verdict, "check", {}, SolverReport("none", "nothing to vary", 0, watch.seconds), [])
+        verdict = finish(Verdict(case, goal, controller, watch))
+        return result_of(
+            verdict,
+            "check",
+            {},
+            SolverReport("none", watch.reason or "nothing to vary", 0, watch.seconds),
+            [],
+        )

@@ -10,10 +10,11 @@ from autotune.analysis.grids import band, distinct, period, up_to_nyquist, worki
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics.base import Mesh, relative_excess
 from autotune.analysis.metrics.transients import Transient
-from autotune.analysis.ranges.worstcase import quadrature
+from autotune.analysis.ranges.points import quadrature
 from autotune.analysis.responses import COARSE, FINE, working_times
 from autotune.analysis.tangent import Rows, stacked
 from autotune.arrays import Array, frozen
+from autotune.clock import checked_by
 from autotune.controllers.base import Controller
 from autotune.plant.model import Point
 from autotune.problem.goal import Constraint, Quantity
@@ -109,7 +110,7 @@ class Search:
 
     def _rule(self, rule: Constraint, loops: dict[Point, Loop]) -> Rows:
         quantity, margin = rule.quantity, self.task.known.margins[rule]
-        if quantity.scope == "mean" or rule.upper == quantity.metric.higher_is_better:
+        if quantity.scope == "mean" or not rule.bounds_the_worst:
             return relative_excess(
                 _worst(self._rows(quantity, loops), quantity), rule.limit, margin, rule.upper
             )
@@ -143,7 +144,8 @@ class Search:
     def _visit(self, z: Array) -> _State | None:
         if not self._state or self._state.key != z.tobytes():
             self._state = None  # frees the last iterate's samples before the next are made
-            self._state = self._compute(z)
+            with checked_by(self.task.watch.check):
+                self._state = self._compute(z)
         return self._state
 
     def evaluate(self, z: Array) -> Evaluation | None:

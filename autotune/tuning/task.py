@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from autotune.analysis.loop import Loop
-from autotune.analysis.ranges.worstcase import quadrature
+from autotune.analysis.ranges.points import quadrature
 from autotune.analysis.stability import QUICK_POINTS
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
@@ -40,6 +40,10 @@ class WorkingSet:
     unstable: list[Point] = field(default_factory=list)
     margins: dict[Constraint, float] = field(default_factory=lambda: defaultdict(lambda: MARGIN))
     woken: set[Constraint] = field(default_factory=set)  # the lazy rules that have once been broken
+
+    @property
+    def every_plant(self) -> list[Point]:
+        return [*self.unstable, *(point for some in self.plants.values() for point in some)]
 
     def learn_rules(self, verdict: Verdict) -> bool:
         """Add the lazy rules that are broken, and say whether any is new."""

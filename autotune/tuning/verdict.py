@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics import METRICS
-from autotune.analysis.ranges.worstcase import Assessment, Finding, Unstable
+from autotune.analysis.metrics.base import Metric
+from autotune.analysis.ranges.assessment import Assessment, Finding, Unstable
+from autotune.clock import checked_by
 from autotune.controllers.base import Controller
 from autotune.controllers.network import pid_of
 from autotune.errors import InputError, located
@@ -17,9 +19,10 @@ from autotune.problem.case import Case
 from autotune.problem.goal import Constraint, Goal, Quantity
 from autotune.problem.space import Values
 from autotune.result import Design, RuleCheck
+from autotune.tuning.watch import OutOfTime, Watch
 
 _ACTIVE = 0.005  # a rule with less slack than this is holding the design back
-_SMALL = 2  # loops, whose samples take a few megabytes
+_SMALL, _KEPT = 2, 3  # loops, whose samples take a few megabytes; and the plants whose samples they keep
 
 
 def applicable(case: Case, goal: Goal, controller: Controller) -> Goal:
@@ -39,29 +42,71 @@ def require_applicable(case: Case, goal: Goal, controller: Controller) -> None:
 
 
 class Verdict:
-    """The goal's figures for one controller. `complete` adds every other metric."""
+    """The goal's figures for one controller. `complete` adds every other metric, and `prove` the evidence.
 
-    def __init__(self, case: Case, goal: Goal, controller: Controller) -> None:
-        self.case, self.goal, self.controller = case, goal, controller
+    If the `watch` runs out first, the verdict is not `finished`, and the design is neither stable nor
+    feasible.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        goal: Goal,
+        controller: Controller,
+        watch: Watch | None = None,
+        known: Iterable[Point] = (),
+        proving: bool = True,
+    ) -> None:
+        """`known` plants were worst for a similar controller.
+
+        One that is only for comparison needs no `proving`.
+        """
+        self.case, self.goal, self.controller, self._watch = case, goal, controller, watch or Watch()
         self.unstable_at: Point | None = None
         self.findings: dict[Quantity, Finding] = {}
-        ruled = {rule.quantity.metric.name for rule in goal.constraints}
-        self._assessment = Assessment(case.family, controller, case.weights, ruled)
-        self._measure(goal.quantities)
+        ruled, started = {rule.quantity.metric for rule in goal.constraints}, self._watch.seconds
+        self._assessment = Assessment(case.family, controller, case.weights, ruled, known)
+        self.finished = self._measure(goal.quantities)
+        # The search of a box can miss a pocket, so a design is not feasible until the proof has looked too.
+        if proving and case.family.uncertain and self.feasible:
+            self.finished = self._bound(last_word=False)
+        self._watch.verifying = max(self._watch.verifying, self._watch.seconds - started)
 
-    def _measure(self, quantities: Iterable[Quantity]) -> None:
-        quantities = [q for q in quantities if q not in self.findings]
+    def _key(self, quantity: Quantity) -> tuple[Metric, str]:
+        return quantity.metric, quantity.scope if self.case.family.uncertain else "worst"
+
+    def _in_time(self, work: Callable[[], None], quantities: Iterable[Quantity]) -> bool:
+        """Do some work on the assessment, and take up its findings for these quantities."""
         try:
-            self._assessment.prepare([q.metric for q in quantities if q.scope == "worst"])
-            self.findings |= {q: self._assessment.find(q.metric, q.scope) for q in quantities}
+            with checked_by(self._watch.require_time):
+                work()
         except Unstable as unstable:
-            self.unstable_at, self.findings = unstable.point, {}
-        # One small loop keeps its samples for the metrics that `complete` adds later.
-        self._assessment.release(int(not self.case.family.uncertain and max(self.case.plant.shape) <= _SMALL))
+            self.unstable_at = unstable.point
+        except OutOfTime:
+            return False
+        finally:
+            found = {} if self.unstable_at else self._assessment.findings
+            self.findings = {q: found[self._key(q)] for q in quantities if self._key(q) in found}
+            # A small loop keeps some samples for the metrics that `complete` adds later.
+            self._assessment.release(_KEPT * (max(self.case.plant.shape) <= _SMALL))
+        return True
 
-    def complete(self) -> Verdict:
+    def _measure(self, quantities: Iterable[Quantity]) -> bool:
+        quantities = [*self.findings, *quantities]
+        return self._in_time(
+            lambda: self._assessment.find(dict.fromkeys(map(self._key, quantities))), quantities
+        )
+
+    def _bound(self, last_word: bool) -> bool:
+        limits: dict[tuple[Metric, str], float | None] = dict.fromkeys(map(self._key, self.findings))
+        for rule in sorted(self.goal.constraints, key=self.excess):  # so that the tightest that is met counts
+            if rule.bounds_the_worst and rule not in self.broken:
+                limits[self._key(rule.quantity)] = rule.limit
+        return self._in_time(lambda: self._assessment.prove(limits, last_word), list(self.findings))
+
+    def complete(self, more: Iterable[Quantity] = ()) -> Verdict:
         if self.stable:
-            self._measure(self._reported)
+            self._measure([*more, *self._reported])
         return self
 
     def audit(self) -> Verdict:
@@ -72,6 +117,36 @@ class Verdict:
         if self.stable:
             self._measure(Quantity(name) for name in names if not METRICS[name].missing(loop))
         return self
+
+    def prove(self) -> Verdict:
+        """Prove stability and the rules.
+
+        Over ranges, the proof also seeks the worst plant for other figures.
+        """
+        if self.stable:
+            self._bound(last_word=True)
+        return self
+
+    @property
+    def pressed(self) -> bool:
+        """Whether the search was cut short, so that time may not suffice for everything."""
+        return self._watch.halted
+
+    @property
+    def cut_short(self) -> str | None:
+        """Why some figures of this run were not measured, if so."""
+        return self._watch.reason if self._watch.overran else None
+
+    @property
+    def stability(self) -> str:
+        """The evidence for `stable`, as a result gives it."""
+        proved = self.stable and self._assessment.proved_stable
+        return "proved" if proved else "searched" if self.finished else "unknown"
+
+    @property
+    def suspects(self) -> list[Point]:
+        """The plants that are worst, or nearly so, for anything."""
+        return [point for finding in self.findings.values() for point in finding.plants]
 
     def worst_plant(self, quantity: Quantity) -> Point:
         return next(iter(self.findings[quantity].plants))
@@ -97,7 +172,7 @@ class Verdict:
 
     @property
     def stable(self) -> bool:
-        return self.unstable_at is None
+        return self.finished and self.unstable_at is None
 
     def value(self, quantity: Quantity) -> float:
         return self.findings[quantity].value if self.stable else math.nan
@@ -121,17 +196,21 @@ class Verdict:
     def design(self, variables: Values) -> Design:
         order = {name: k for k, name in enumerate(METRICS)}
         found = sorted(self.findings.items(), key=lambda item: order[item[0].name])
-        metrics = {str(quantity): value for quantity, (value, _) in found if not math.isnan(value)}
-        return Design(dict(variables), self.controller, metrics, self.stable)
+        metrics = {str(quantity): f.value for quantity, f in found if not math.isnan(f.value)}
+        return Design(dict(variables), self.controller, metrics if self.stable else {}, self.stable)
 
     def checks(self) -> list[RuleCheck]:
         checks = []
         for rule in self.goal.constraints:
             quantity, worst = rule.quantity, None
             value = self.value(quantity)
-            if self.case.family.uncertain and quantity.scope == "worst":
+            if self.case.family.uncertain and quantity.scope == "worst" and self.finished:
                 worst = self.case.family.describe(self.unstable_at or self.worst_plant(quantity))
             met, slack = rule.holds(value), -rule.excess(value)
             active = met and slack < _ACTIVE and quantity.name != "integrity"  # which never has slack
-            checks.append(RuleCheck(rule.text, str(quantity), rule.limit, value, slack, met, active, worst))
+            bound = self.findings[quantity].bound if met and rule.bounds_the_worst else None
+            evidence = ("proved", bound) if bound is not None and rule.holds(bound) else ("searched", None)
+            checks.append(
+                RuleCheck(rule.text, str(quantity), rule.limit, value, slack, met, active, worst, *evidence)
+            )
         return checks

@@ -9,11 +9,17 @@ from dataclasses import dataclass, field
 
 from autotune.problem.program import Evaluation
 
+_LATE, _LATE_SHARE = 0.6, 0.12  # how long verification may run over: in seconds, or as a share of the limit
+_VERDICTS_KEPT = 3  # the time of this many is kept back from the search
 _MOST_STEPS = 400  # enough for a plot, and small enough to store with every result
 
 
 class Halt(Exception):
-    """The run must end now. Its argument says why."""
+    """The search must end now. Its argument says why."""
+
+
+class OutOfTime(Exception):
+    """Verification must end now too."""
 
 
 @dataclass
@@ -28,6 +34,9 @@ class Watch:
     evaluations: int = 0
     grace: int = 0  # a halted run may go on until this many evaluations, to step back inside the rules
     started: float = field(default_factory=time.perf_counter)
+    overran: bool = False  # some verification was cut short
+    verifying: float = 0.0  # the longest time that a verdict has taken
+    _interrupted_at: float | None = None
     _steps: list[tuple[int, float, float]] = field(default_factory=list)
 
     @property
@@ -38,13 +47,30 @@ class Watch:
     def halted(self) -> bool:
         return self.reason is not None
 
+    @property
+    def overdue(self) -> bool:
+        """Whether even verification has had its time."""
+        now, limit = self.seconds, self.time_limit or math.inf
+        if self.interrupted and self._interrupted_at is None:
+            self._interrupted_at = now
+        asked = math.inf if self._interrupted_at is None else self._interrupted_at
+        return now > min(asked + _LATE, limit + max(_LATE, _LATE_SHARE * limit))
+
     def check(self) -> None:
+        """For the search, which stops early enough to verify what it has found."""
+        limit = self.time_limit or math.inf
         if self.interrupted:
             self.reason = "interrupted"
-        elif self.time_limit is not None and self.seconds > self.time_limit:
+        elif self.seconds > limit - min(_VERDICTS_KEPT * self.verifying, limit / 2):
             self.reason = "time limit"
-        if self.reason and self.evaluations >= self.grace:
+        if self.reason and (self.overdue or self.evaluations >= self.grace):
             raise Halt(self.reason)
+
+    def require_time(self) -> None:
+        """For verification."""
+        if self.overdue:
+            self.reason, self.overran = "interrupted" if self.interrupted else "time limit", True
+            raise OutOfTime
 
     def record(self, at: Evaluation) -> None:
         step = self.evaluations, at.objective, max(at.violation, 0.0)

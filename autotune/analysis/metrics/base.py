@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from autotune.analysis.batch import Batch, frequencies
 from autotune.arrays import Array
 from autotune.plant.interaction import signal_index
 
@@ -53,6 +55,23 @@ class Mesh:
         )
 
 
+class Screen(NamedTuple):
+    """Quick figures for a batch of plants, from which a search finds the worst."""
+
+    figures: Callable[[Batch], Array]  # a row for each plant
+    heights: Callable[[Array], Array]  # from all rows so far, what to climb; first how bad each plant is
+    shared: object  # screens with the same key work on the same samples
+    points: int  # of those, for each plant
+
+    @classmethod
+    def in_frequency(
+        cls, nominal: Loop, figures: Callable[[Batch], Array], heights: Callable[[Array], Array] = np.positive
+    ) -> Screen:
+        return cls(
+            figures, heights, frequencies, len(nominal.kept(frequencies, lambda: frequencies(nominal)))
+        )
+
+
 @dataclass(frozen=True)
 class Metric(ABC):
     name: str
@@ -86,9 +105,9 @@ class Metric(ABC):
         """A still more careful reading, for a metric on which a rule depends."""
         return self.read(loop)
 
-    def estimate(self, loop: Loop, careful: bool) -> float:
-        """A quicker value, good enough to rank plants; `careful` tells close ones apart."""
-        return self.read(loop).value
+    def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen | None:
+        """How to rank plants near this one, in a search with `others`. None if each must be read alone."""
+        return None
 
     @abstractmethod
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from autotune.analysis.batch import Batch, instability
 from autotune.analysis.integrity import weak_inputs, with_input_held
 from autotune.analysis.loop import Loop
 from autotune.analysis.maps import Map
-from autotune.analysis.metrics.base import Mesh, Metric, Reading
+from autotune.analysis.metrics.base import Mesh, Metric, Reading, Screen
 from autotune.analysis.metrics.margins import DifferencedMargin
 from autotune.analysis.tangent import Rows, Tangent, constant, stacked
-from autotune.arrays import Array, inverse, product, rank
+from autotune.arrays import Array, inverse, plus_identity, product, rank
 from autotune.controllers.base import Controller
 from autotune.controllers.network import Network, pid_of
 from autotune.controllers.pid import PID
@@ -44,7 +46,7 @@ class SettingMargin(DifferencedMargin):
         if isinstance(controller, Network):
             around = controller.around_pid(s, G)
         else:
-            around = product(inverse(np.eye(G.shape[1]) + product(G, terms.sum(axis=1))), G)
+            around = product(inverse(plus_identity(product(G, terms.sum(axis=1)))), G)
         return np.asarray((terms * around.swapaxes(1, 2)[:, None]).reshape(len(s), -1))
 
     def _with_late_crossings(self, loop: Loop, s: Array) -> Array:
@@ -85,6 +87,19 @@ class Integrity(Metric):
 
     def read(self, loop: Loop) -> Reading:
         return Reading(float(not self._weak(loop)))
+
+    def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen | None:
+        if not isinstance(nominal.controller, PID):
+            return None
+
+        def figures(batch: Batch) -> Array:
+            held = (
+                Batch(with_input_held(nominal, k), batch.plant, batch.count, batch.grid)
+                for k in self.rows_of(nominal)
+            )
+            return np.asarray(np.max([instability(others).max(axis=1) for others in held], axis=0))
+
+        return Screen.in_frequency(nominal, figures)
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         return constant(self.read(loop).value)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from autotune.analysis.batch import Batch
 from autotune.analysis.grids import fine_grid, up_to_nyquist
 from autotune.analysis.loop import Loop
-from autotune.analysis.metrics.base import Mesh, Metric, Reading
+from autotune.analysis.metrics.base import Mesh, Metric, Reading, Screen
 from autotune.analysis.metrics.crossings import Crossings, Function, crossings_of, grazes
 from autotune.analysis.metrics.supremum import further
 from autotune.analysis.tangent import Rows, Tangent
@@ -123,6 +124,31 @@ class Margin(Metric):
             return Reading(np.inf if self.higher_is_better else 0.0)
         worst = counted[np.argsort(margins[counted] * (1 if self.higher_is_better else -1))]
         return Reading(float(margins[worst[0]]), found.omega[worst[:_WATCHED]])
+
+    def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:
+        sign, (turn, level) = -1 if self.higher_is_better else 1, self._line()
+
+        def figures(batch: Batch) -> Array:
+            values, omega = batch.apart(self._function(batch)(batch.s)), batch.grid.imag
+            gap = (turn * values).real - level
+            if not self.at_unit_gain and batch.plant.sample_time:
+                gap[:, -1] *= -1e-9 * np.sign(gap[:, -1] * gap[:, -2])  # it is real at the Nyquist frequency
+            plant, k, loop = np.nonzero((gap[:, 1:] > 0) != (gap[:, :-1] > 0))
+            before, after = (plant, k, loop), (plant, k + 1, loop)
+            share = gap[before] / (gap[before] - gap[after])
+            at = values[before] + share * (values[after] - values[before])
+            worst = np.full(batch.count, -_NO_CROSSING if self.higher_is_better else 0.0)
+            np.fmax.at(worst, plant, sign * self.rule(at, omega[k] + share * np.diff(omega)[k])[0])
+            if not self.at_unit_gain and self.rule is not _mismatch:  # and it may be real at either end
+                ends = np.where(
+                    np.abs(values[:, [0, -1]].imag) < 0.1 * np.abs(values[:, [0, -1]].real),
+                    values[:, [0, -1]],
+                    np.nan,
+                )
+                worst = np.fmax(worst, np.fmax.reduce(sign * self.rule(ends, omega[0])[0], axis=(1, 2)))
+            return worst
+
+        return Screen.in_frequency(nominal, figures)
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         found = self.crossings(loop, self._with_grazes(loop, mesh.s) if len(loop.survey.sharp) else mesh.s)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from autotune.analysis.batch import Batch
 from autotune.analysis.grids import distinct, fine_grid, period
 from autotune.analysis.loop import Loop
-from autotune.analysis.metrics.base import Mesh, Metric, Reading
+from autotune.analysis.metrics.base import Mesh, Metric, Reading, Screen
 from autotune.analysis.metrics.supremum import highest
 from autotune.analysis.tangent import Rows, Tangent, stacked
 from autotune.arrays import Array
@@ -43,6 +46,13 @@ class InputNoise(Metric):
         half = np.diff(edges)[:, None] / 2
         omega, weights = edges[:-1, None] + half * (1 + _GAUSS[0]), half * _GAUSS[1] / loop.nyquist
         return Reading(float(np.sqrt((weights.ravel() @ self._power(loop, 1j * omega.ravel())).max())))
+
+    def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:
+        def figures(batch: Batch) -> Array:
+            power, gaps = batch.apart(self._power(batch, batch.s)), np.gradient(batch.grid.imag)
+            return np.sqrt((gaps @ power if batch.plant.sample_time else power.max(axis=1)).max(axis=1))
+
+        return Screen.in_frequency(nominal, figures)
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         sample, sampled = loop.at(mesh.s), bool(loop.plant.sample_time)

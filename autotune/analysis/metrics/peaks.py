@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from autotune.analysis.batch import Batch
 from autotune.analysis.grids import band, fine_grid
 from autotune.analysis.loop import Loop, Weights
 from autotune.analysis.maps import Map, Part, Sample, Signal
-from autotune.analysis.metrics.base import Mesh, Metric, Reading
+from autotune.analysis.metrics.base import Mesh, Metric, Reading, Screen
+from autotune.analysis.metrics.ranking import crest
 from autotune.analysis.metrics.supremum import highest
 from autotune.analysis.mu import Bound, mu_bound, singular
 from autotune.analysis.tangent import Rows, Tangent
@@ -23,6 +25,7 @@ _NEAR_ONE = 0.02  # a limit this close to 1 leaves too little room at zero frequ
 _ORIGIN = 1e-7  # of the lowest corner: where the limit at s = 0 is read
 _GROWING = 1.5  # a value that changes by more as s halves has no finite, non-zero limit
 _SKIPPED, _SKIPPED_IN_SEARCH = 0.95, 0.85  # mu is not minimized where it is under this share of the peak
+_NEAR_TOP = 0.98
 _MU_ALLOWANCE = 5e-5  # other tools stop this far short of the minimum, and should agree that a rule holds
 
 
@@ -80,6 +83,11 @@ class Peak(Metric):
         reading = loop.kept(self._map(loop), lambda: highest(loop, lambda s, _: self.curve(loop, s)))
         return reading._replace(value=self._oriented(reading.value))
 
+    def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:
+        return Screen.in_frequency(
+            nominal, lambda batch: crest(batch.apart(self.curve(batch, batch.s)), np.log(batch.grid.imag))
+        )
+
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         sample = loop.at(mesh.s)
         rows = _between(_singular_rows(sample, self._map(loop)(sample)), mesh)
@@ -109,6 +117,9 @@ class LowFrequencyError(Metric):
         s = _ORIGIN * min(loop.survey.slow, band(loop).low) * np.array([1, 2], dtype=complex)
         near, far = norm(loop.at(s).S) / s.real
         return Reading(np.inf if near > _GROWING * far else 0.0 if far > _GROWING * near else 2 * near - far)
+
+    def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:
+        return Screen.in_frequency(nominal, lambda batch: norm(batch.apart(batch.at(batch.s).S)[:, 0]))
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         s = 1e-3 * mesh.s[:1].imag.astype(complex)
@@ -196,6 +207,23 @@ class Mu(Metric):
 
         value, peaks = highest(loop, curve)
         return Reading(value * (1 + _MU_ALLOWANCE), peaks)
+
+    def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:
+        def figures(batch: Batch) -> Array:
+            """The nominal plant's scales give a bound, which is made tight only near each plant's top."""
+            scales = nominal.kept((self, Batch), lambda: self._bound(nominal, batch.grid).x)
+            N, start = self._interconnection(batch, batch.at(batch.s)), np.tile(scales, (batch.count, 1))
+            curves = batch.apart(mu_bound(N.left, N.sizes, N.right, start, np.inf).value.copy())
+            loose = np.ones(curves.shape, dtype=bool)
+            while (
+                high := np.flatnonzero(loose & (curves > _NEAR_TOP * curves.max(axis=1, keepdims=True)))
+            ).size:
+                right = None if N.right is None else N.right[high]
+                curves.flat[high] = mu_bound(N.left[high], N.sizes, right, start[high], sharpness=_SOFT).value
+                loose.flat[high] = False
+            return crest(curves, np.log(batch.grid.imag))
+
+        return Screen.in_frequency(nominal, figures)
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         sample = loop.at(mesh.s)

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from autotune.analysis.batch import Batch, Responses
+from autotune.analysis.laplace import TimeGrid
 from autotune.analysis.loop import Loop
 from autotune.analysis.maps import DISTURBED, TO_INPUTS, Part, Sample, Signal
-from autotune.analysis.metrics.base import Mesh, Metric, Reading
+from autotune.analysis.metrics import ranking
+from autotune.analysis.metrics.base import Mesh, Metric, Reading, Screen
 from autotune.analysis.metrics.shapes import (
     RESOLUTION,
     SETTLED,
@@ -28,13 +31,13 @@ from autotune.analysis.metrics.shapes import (
     variation,
 )
 from autotune.analysis.responses import (
-    COARSE,
     FINE,
     Response,
     most_points,
     response,
     ringing_points,
     whole_response,
+    working_times,
 )
 from autotune.analysis.staircase import verified
 from autotune.analysis.tangent import Rows, constant
@@ -47,6 +50,8 @@ _FAIR_SHARE = 30  # percent of the step: the scale for the error of a small over
 _AT_KINK, _WHERE_SMOOTH = (1.8, 2.15), (3.7, 4.3)
 _SMALL = 1.5e-3  # a relative change that may be extrapolated at any order in between
 _ALLOWANCE = 0.05  # of the change, for the error of the extrapolation
+_RANKING_SUMS, _RANKING_SHAPES = 128, 512  # points in a window, to rank plants by an integral and by a shape
+_DEADLINES = np.array([1.0, 1.1])  # times the worst settling time so far
 _ZERO_MARGIN = 20  # percent of overshoot per unit of relative margin, where the limit is zero
 _ZERO_SLOPE, _ZERO_SCALE = 30, 0.1  # make the rows of that limit about as steep as those of the other rules
 
@@ -55,6 +60,7 @@ _ZERO_SLOPE, _ZERO_SCALE = 30, 0.1  # make the rows of that limit about as steep
 class Transient(Metric):
     signal: Signal
     of: Callable[[Response], Rows]
+    rank: Callable[[Responses], Array] = field(kw_only=True)  # the same figure for a batch of plants
     summed: bool = field(default=False, kw_only=True)  # an integral, which forgives a coarse grid
 
     def response_of(self, loop: Loop) -> Signal:
@@ -74,15 +80,24 @@ class Transient(Metric):
         value = float(self._pieces(r).max())
         return 0.0 if self.unit == "%" and value < RESOLUTION else value
 
-    def estimate(self, loop: Loop, careful: bool) -> float:
-        if self._diverges(loop):
-            return np.inf
-        points = ringing_points(loop)
-        if careful:
-            return self._refined(loop, points, 4 * points)[0]
-        return self._value(
-            whole_response(loop, self.response_of(loop), min(points, 16 * FINE) * COARSE // FINE)
+    def _times(self, nominal: Loop, others: Sequence[Metric]) -> TimeGrid:
+        """One grid for all the `others` that are read off the same response."""
+        signal = self.response_of(nominal)
+        summed = all(
+            m.summed for m in others if isinstance(m, Transient) and m.response_of(nominal) == signal
         )
+        points = (
+            min(ringing_points(nominal), 8 * FINE) * (_RANKING_SUMS if summed else _RANKING_SHAPES) // FINE
+        )
+        return nominal.kept((working_times, signal, points), lambda: working_times(nominal, {signal}, points))
+
+    def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:
+        signal, grid = self.response_of(nominal), self._times(nominal, others)
+
+        def figures(batch: Batch) -> Array:
+            return self.rank(batch.kept(signal, lambda: Responses(batch, signal, grid)))
+
+        return Screen(figures, np.positive, signal, len(grid.s))
 
     def _diverges(self, loop: Loop) -> bool:
         """Whether Gd has an unstable pole that the loop does not share, and so cannot hold."""
@@ -103,12 +118,12 @@ class Transient(Metric):
     def read(self, loop: Loop, least_points: int = FINE) -> Reading:
         if self._diverges(loop):
             return Reading(np.inf)
-        value, known = self._refined(loop, max(least_points, ringing_points(loop)), 2**30)
+        value, known = self._refined(loop, max(least_points, ringing_points(loop)))
         return Reading(value if known else np.nan)
 
-    def _refined(self, loop: Loop, points: int, most: int) -> tuple[float, bool]:
+    def _refined(self, loop: Loop, points: int) -> tuple[float, bool]:
         """The value once more points no longer change it, and whether it is then known within 1 %."""
-        most = min(most, most_points(loop, whole_response(loop, self.response_of(loop)).grid))
+        most = most_points(loop, whole_response(loop, self.response_of(loop)).grid)
         while True:
             grid = whole_response(loop, self.response_of(loop), min(points, most)).grid
             r = verified(loop, self.response_of(loop), grid)
@@ -192,6 +207,17 @@ class Excursion(Transient):
 
 
 class SettlingTime(Transient):
+    def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:
+        """The time jumps as a late swing leaves the band, so the search also climbs the error after it."""
+        t = self._times(nominal, others).t
+
+        def heights(table: Array) -> Array:
+            place = np.interp(_DEADLINES * table[:, 0].max(), t[:-1], np.arange(1, len(t)))
+            k = np.nan_to_num(place).astype(int)
+            return np.column_stack([table[:, 0], table[:, k] + (place - k) * (table[:, k + 1] - table[:, k])])
+
+        return super().screen(nominal, others)._replace(heights=heights)
+
     def _runner_up(self, r: Response, wider: Response) -> float:
         times, _, restored = _unsmoothed_peaks(r, wider, lambda x: np.abs(x - 1))
         return max(super()._runner_up(r, wider), float(times[restored > SETTLED].max(initial=0)))
@@ -220,32 +246,59 @@ class SettlingTime(Transient):
         return features(r, find) if r.bounded else constant(np.inf)
 
 
-def _of(name: str, signal: Signal, read: Callable[[Response], Rows], **keys: Any) -> Transient:
-    return Transient(name, signal, read, per="input" if signal in TO_INPUTS else "output", **keys)
+class _Figure(NamedTuple):
+    read: Callable[[Response], Rows]
+    rank: Callable[[Responses], Array]
+    summed: bool = False
+
+
+_IAE = _Figure(integral(), ranking.integral, True)
+_ISE = _Figure(integral(squared=True), partial(ranking.integral, squared=True), True)
+_ITAE = _Figure(integral(timed=True), partial(ranking.integral, timed=True), True)
+_LARGEST, _VARIATION = _Figure(largest, ranking.largest), _Figure(variation, ranking.variation)
+
+
+def _of(
+    name: str, signal: Signal, figure: _Figure, kind: type[Transient] = Transient, **keys: Any
+) -> Transient:
+    per = "input" if signal in TO_INPUTS else "output"
+    return kind(name, signal, figure.read, rank=figure.rank, summed=figure.summed, per=per, **keys)
+
+
+def _past(name: str, sign: int, level: float) -> Transient:
+    figure = _Figure(partial(excursion, sign, level), partial(ranking.excursion, sign, level))
+    return _of(name, Sample.tracking, figure, Excursion, unit="%")
 
 
 TRANSIENTS = (
-    _of("iae", Sample.tracking, integral(), summed=True),
-    _of("ise", Sample.tracking, integral(squared=True), summed=True),
-    _of("itae", Sample.tracking, integral(timed=True), summed=True),
-    _of("iae_load", Sample.load, integral(), summed=True),
-    _of("ise_load", Sample.load, integral(squared=True), summed=True),
-    _of("peak_load", Sample.load, largest),
-    _of("iae_dist", Sample.disturbance, integral(), summed=True),
-    _of("ise_dist", Sample.disturbance, integral(squared=True), summed=True),
-    _of("peak_dist", Sample.disturbance, largest),
-    _of("tv", Sample.effort, variation),
-    _of("tv_load", Sample.load_effort, variation, on_request=True),
-    _of("tv_dist", Sample.disturbance_effort, variation, on_request=True),
-    _of("input_peak", Sample.effort, largest, on_request=True),
-    _of("input_peak_load", Sample.load_effort, largest, on_request=True),
-    _of("input_peak_dist", Sample.disturbance_effort, largest, on_request=True),
-    _of("input_rate_load", Sample.load_effort_rate, largest, on_request=True),
-    _of("input_rate_dist", Sample.disturbance_effort_rate, largest, on_request=True),
-    Excursion("overshoot", Sample.tracking, partial(excursion, 1, 1.0), unit="%", per="output"),
-    Excursion("undershoot", Sample.tracking, partial(excursion, -1, 0.0), unit="%", per="output"),
-    _of("rise_time", Sample.tracking, rise_time, unit="time"),
-    _of("peak_time", Sample.tracking, peak_time, unit="time", on_request=True),
-    SettlingTime("settling_time", Sample.tracking, settling_time, unit="time", smooth=False, per="output"),
-    _of("offset", Sample.tracking, offset, summed=True, on_request=True),
+    _of("iae", Sample.tracking, _IAE),
+    _of("ise", Sample.tracking, _ISE),
+    _of("itae", Sample.tracking, _ITAE),
+    _of("iae_load", Sample.load, _IAE),
+    _of("ise_load", Sample.load, _ISE),
+    _of("peak_load", Sample.load, _LARGEST),
+    _of("iae_dist", Sample.disturbance, _IAE),
+    _of("ise_dist", Sample.disturbance, _ISE),
+    _of("peak_dist", Sample.disturbance, _LARGEST),
+    _of("tv", Sample.effort, _VARIATION),
+    _of("tv_load", Sample.load_effort, _VARIATION, on_request=True),
+    _of("tv_dist", Sample.disturbance_effort, _VARIATION, on_request=True),
+    _of("input_peak", Sample.effort, _LARGEST, on_request=True),
+    _of("input_peak_load", Sample.load_effort, _LARGEST, on_request=True),
+    _of("input_peak_dist", Sample.disturbance_effort, _LARGEST, on_request=True),
+    _of("input_rate_load", Sample.load_effort_rate, _LARGEST, on_request=True),
+    _of("input_rate_dist", Sample.disturbance_effort_rate, _LARGEST, on_request=True),
+    _past("overshoot", 1, 1.0),
+    _past("undershoot", -1, 0.0),
+    _of("rise_time", Sample.tracking, _Figure(rise_time, ranking.rise_time), unit="time"),
+    _of("peak_time", Sample.tracking, _Figure(peak_time, ranking.peak_time), unit="time", on_request=True),
+    _of(
+        "settling_time",
+        Sample.tracking,
+        _Figure(settling_time, ranking.settling_time),
+        SettlingTime,
+        unit="time",
+        smooth=False,
+    ),
+    _of("offset", Sample.tracking, _Figure(offset, ranking.offset, True), on_request=True),
 )

@@ -1,0 +1,71 @@
+"""The figures of `shapes`, for many plants at once and without gradients. They only rank plants."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from autotune.analysis.batch import Responses
+from autotune.analysis.metrics.shapes import RESOLUTION, SETTLED
+from autotune.arrays import Array
+
+
+def crest(curves: Array, x: Array) -> Array:
+    """The top of each curve along its last axis, on a parabola through its three highest samples."""
+    best = curves.argmax(axis=-1)[..., None]
+    around = np.clip(best, 1, len(x) - 2) + np.arange(-1, 2)
+    y, gaps = np.take_along_axis(curves, around, -1), np.diff(x[around])
+    rise, fall = np.moveaxis(np.diff(y) / gaps, -1, 0)
+    bend = (fall - rise) / gaps.sum(axis=-1)
+    lift = -((rise + bend * gaps[..., 0]) ** 2) / (4 * bend)
+    inside = (best == around[..., 1:2])[..., 0] & (bend < 0)
+    return np.asarray(curves.max(axis=-1) + np.where(inside, np.minimum(lift, np.ptp(y, axis=-1) / 4), 0))
+
+
+def integral(r: Responses, squared: bool = False, timed: bool = False) -> Array:
+    total = ((r.error**2 if squared else r.error) @ (r.weights * r.t if timed else r.weights)).sum(axis=1)
+    return np.where(offset(r) > 0, np.inf, total)
+
+
+def variation(r: Responses) -> Array:
+    return np.asarray(np.abs(np.diff(r.y)).sum(axis=(1, 2)) + np.abs(r.y[:, :, 0]).sum(axis=1))
+
+
+def largest(r: Responses) -> Array:
+    return np.asarray(crest(np.abs(r.y), r.t).max(axis=1))
+
+
+def offset(r: Responses) -> Array:
+    return np.asarray(np.abs(r.final[:, :, 0] - r.target).max(axis=1))
+
+
+def excursion(sign: int, level: float, r: Responses) -> Array:
+    found = 100 * crest(sign * (r.own - level), r.t).max(axis=1)
+    return np.where(found > RESOLUTION, found, 0)
+
+
+def _passage(r: Responses, curves: Array, before: Array, level: float) -> Array:
+    """The time at which each curve passes `level`, after the sample `before`."""
+    k = np.clip(before, 0, len(r.t) - 2)
+    first, second = (np.take_along_axis(curves, k[..., None] + shift, -1)[..., 0] for shift in (0, 1))
+    return np.asarray(
+        r.t[k] + np.clip(np.nan_to_num((level - first) / (second - first)), 0, 1) * (r.t[k + 1] - r.t[k])
+    )
+
+
+def rise_time(r: Responses) -> Array:
+    start, end = (_passage(r, r.own, np.argmax(r.own >= level, axis=-1) - 1, level) for level in (0.1, 0.9))
+    return np.asarray((end - start).max(axis=1))
+
+
+def peak_time(r: Responses) -> Array:
+    slope = np.diff(r.own) / np.diff(r.t)
+    tops = (r.own[..., 1:-1] > 1 + RESOLUTION / 100) & (slope[..., :-1] >= 0) & (slope[..., 1:] < 0)
+    return np.asarray(
+        np.where(tops.any(axis=-1), _passage(r, slope, tops.argmax(axis=-1), 0), np.inf).max(axis=1)
+    )
+
+
+def settling_time(r: Responses) -> Array:
+    """The time; and in further columns, the largest error that is still to come at each sample."""
+    later = np.maximum.accumulate(np.abs(r.own - 1).max(axis=1)[:, ::-1], axis=1)[:, ::-1]
+    return np.column_stack([_passage(r, later, (later > SETTLED).sum(axis=1) - 1, SETTLED), later])

@@ -1,0 +1,151 @@
+"""Each metric that can be proved, as the greatest height of a function over frequency and the box.
+
+A margin counts its height only at a crossing, where a second function is zero.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from autotune.analysis.metrics.base import Metric
+from autotune.analysis.proof.diagram import Closed, Diagram
+from autotune.analysis.proof.enclosure import Enclosure
+from autotune.analysis.proof.matrices import largest_singular_value
+from autotune.controllers.pid import TERMS
+
+Piece = Callable[[Closed, slice], tuple[Enclosure, Enclosure | None]]
+"""The height over some of the cells, and any function that must be zero."""
+
+_Entry = Callable[[Closed, int, int], Enclosure]
+_Map = Callable[[Closed], Enclosure]
+_UNKNOWN = 1e9  # times a height: a derivative about which nothing is known
+_SMALL = 1e-3  # a margin's height below this, or a gain margin above 1000, is not worth resolving
+
+
+class Claim(NamedTuple):
+    """The metric is `value` of the greatest height of its `pieces`. `height` is the inverse of `value`."""
+
+    pieces: Sequence[Piece]
+    value: Callable[[float], float]
+    height: Callable[[float], float]
+    floor: float = 0.0  # the least height worth proving
+
+
+def _reciprocal(x: float) -> float:
+    return 1 / x if x > 0 else math.inf
+
+
+def _peak(metric: Metric, pieces: Sequence[Piece]) -> Claim:
+    return Claim(pieces, *[_reciprocal if metric.higher_is_better else float] * 2)
+
+
+def _norm(entry: _Entry, rows: Sequence[int], columns: Sequence[int]) -> Piece:
+    def piece(closed: Closed, cells: slice) -> tuple[Enclosure, None]:
+        places = product(enumerate(rows), enumerate(columns))
+        entries = {(a, b): entry(closed, i, j)[cells] for (a, i), (b, j) in places}
+        return largest_singular_value(entries, closed.diagram.axes), None
+
+    return piece
+
+
+def _on_real_axis(of: _Map, sign: float) -> Piece:
+    def piece(closed: Closed, cells: slice) -> tuple[Enclosure, Enclosure]:
+        x = of(closed)[cells]
+        return x.real * sign, x.imag
+
+    return piece
+
+
+def _at_unit_gain(k: int, height: Callable[[Enclosure, Enclosure], Enclosure]) -> Piece:
+    """The loop gain is 1 where Re S = 1/2. `height` is a function of Im S and the frequency."""
+
+    def piece(closed: Closed, cells: slice) -> tuple[Enclosure, Enclosure]:
+        S, omega = closed.input_sensitivity(k)[cells], closed.cells.omega[cells]
+        endless = closed.cells.top[cells] & (not closed.diagram.step)
+        return height(S.imag, omega.widened(np.where(endless, np.inf, 0), endless)), S.real - 0.5
+
+    return piece
+
+
+def _per_delay(side: Enclosure, omega: Enclosure) -> Enclosure:
+    """The frequency over the phase lag that takes the loop gain to -1."""
+    lag = np.pi - (side * 2.0).arctan() * 2.0
+    near = lag.radius < 0.9 * lag.size
+    # The lag falls as Im S rises, so its least value gives a bound where a line cannot.
+    most = (omega.centre + omega.radius) / (np.pi - 2 * np.arctan(2 * (side.centre + side.radius)))
+    line = omega / (lag * near + ~near) * near
+    return line + (side * 0.0).widened(
+        np.where(near, 0, most), side.shares * np.where(near, 0, _UNKNOWN * most)
+    )
+
+
+def _peaks(metric: Metric, diagram: Diagram) -> Claim | None:
+    name, plant = metric.name.partition("[")[0], diagram.loop.plant
+    rows, outputs = metric.rows_of(diagram.loop), range(plant.shape[0])
+    columns = rows if metric.only else outputs
+    if name == "Ms":
+        return _peak(metric, [_norm(Closed.sensitivity, rows, columns)])
+    if name in ("Mt", "gamma"):
+        return _peak(
+            metric, [_norm(lambda closed, i, j: float(i == j) - closed.sensitivity(i, j), rows, columns)]
+        )
+    if name == "Mp" and (diagram.output != "y" or not diagram.sensor):
+        return _peak(metric, [_norm(Closed.tracking, rows, columns)])
+    if name == "noise_gain" and not diagram.lifted:
+        return _peak(metric, [_norm(Closed.noise, rows, outputs)])
+    if name == "input_noise" and not (diagram.lifted or diagram.step):
+        sizes = (np.array(plant.noise) / plant.spans[0]).tolist()
+        return _peak(
+            metric, [_norm(lambda closed, i, j: closed.noise(i, j) * sizes[j], [k], outputs) for k in rows]
+        )
+    if name == "disk_margin":
+        return _peak(
+            metric, [_norm(lambda closed, i, _: closed.input_sensitivity(i) - 0.5, [k], [k]) for k in rows]
+        )
+    return None
+
+
+def claim_for(metric: Metric, diagram: Diagram) -> Claim | None:
+    """None for a metric that can only be searched."""
+    name, loops = metric.name.partition("[")[0], metric.rows_of(diagram.loop)
+    broken = [partial(Closed.input_sensitivity, k=k) for k in loops]
+    if name == "GM":  # S = 1 + 1 / (GM - 1)
+        pieces = [_on_real_axis(S, 1.0) for S in broken]
+        return Claim(pieces, lambda S: 1 + _reciprocal(S - 1), lambda GM: 1 + _reciprocal(GM - 1), 1 + _SMALL)
+    if name == "GM_lower":  # -S = GM / (1 - GM)
+        pieces = [_on_real_axis(S, -1.0) for S in broken]
+        return Claim(
+            pieces, lambda x: x / (1 + x) if x > 0 else 0.0, lambda GM: GM * _reciprocal(1 - GM), _SMALL
+        )
+    if name == "PM":
+        sides = [
+            _at_unit_gain(k, partial(lambda sign, side, _: side * sign, sign))
+            for k in loops
+            for sign in (1.0, -1.0)
+        ]
+        return Claim(
+            sides,
+            lambda x: 2 * math.degrees(math.atan2(0.5, x)),
+            lambda PM: 0.5 * _reciprocal(math.tan(math.radians(min(PM, 180)) / 2)),
+            _SMALL,
+        )
+    slowest = _SMALL * diagram.loop.survey.slow
+    if name == "delay_margin":
+        return Claim([_at_unit_gain(k, _per_delay) for k in loops], _reciprocal, _reciprocal, slowest)
+    if name == "crossover":
+        return Claim([_at_unit_gain(k, lambda _, omega: omega) for k in loops], float, float, slowest)
+    if name == "GM_mismatch" and diagram.single:
+        return Claim([_on_real_axis(Closed.mismatch_loop, -1.0)], _reciprocal, _reciprocal, _SMALL)
+    if name == "setting_margin" and diagram.pid and diagram.pid.diagonal:
+        settings = np.argwhere([getattr(diagram.pid.pid, term) for term in TERMS]).tolist()
+        maps = [partial(Closed.around_setting, term=term, i=i, j=j) for term, i, j in settings]
+        return Claim(
+            [_on_real_axis(M, sign) for M in maps for sign in (1.0, -1.0)], _reciprocal, _reciprocal, _SMALL
+        )
+    return _peaks(metric, diagram)

@@ -1,0 +1,205 @@
+"""One controller against a whole family of plants: the worst, nominal and mean value of each metric.
+
+A search on coarse grids names the plants that may be worst, and those are read with care. A proof then
+bounds what it can over the whole box, and hands back any plant that the search missed.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from autotune.analysis.integrity import with_input_held
+from autotune.analysis.loop import Loop, Weights
+from autotune.analysis.metrics.base import Metric
+from autotune.analysis.metrics.faults import Integrity
+from autotune.analysis.ranges.points import corners, quadrature
+from autotune.analysis.ranges.proving import Answer, Question, prove
+from autotune.analysis.ranges.searching import Suspect, suspects
+from autotune.arrays import Array
+from autotune.controllers.base import Controller
+from autotune.controllers.pid import PID
+from autotune.plant.model import Family, Point
+
+_SAMPLED_ENTRIES = 64  # over all plants whose sampled responses are kept; each takes about a megabyte
+_MISRANKED = 0.01  # relative: how wrong the coarse grids may be about which of two plants is worse
+_RIVAL = 0.1  # a plant this near to the worst may become the worst as the controller changes
+
+
+class Unstable(Exception):
+    def __init__(self, point: Point) -> None:
+        self.point = point
+
+
+class Finding(NamedTuple):
+    """A metric's value, and the peak frequencies at the plants that decide it, the worst first."""
+
+    value: float
+    plants: dict[Point, Array]
+    bound: float | None = None  # proved for every plant and frequency
+
+
+def _badness(metric: Metric, value: float) -> float:
+    return np.inf if np.isnan(value) else -value if metric.higher_is_better else value
+
+
+def _near(found: Sequence[Suspect], share: float) -> list[Point]:
+    worst = max(suspect.badness for suspect in found)
+    return [point for point, badness in found if badness == worst or badness > worst - share * abs(worst)]
+
+
+class Assessment:
+    """Every method raises `Unstable` as soon as it meets a plant that the controller does not stabilize."""
+
+    def __init__(
+        self,
+        family: Family,
+        controller: Controller,
+        weights: Weights | None,
+        ruled: Collection[Metric] = (),
+        known: Iterable[Point] = (),
+    ) -> None:
+        """The `ruled` metrics get a finer reading. `known` plants were worst for a similar controller."""
+        self.family, self.controller, self._weights, self._ruled = family, controller, weights, ruled
+        self.findings: dict[tuple[Metric, str], Finding] = {}
+        self.proved_stable: bool | None = None  # None until it has been tried
+        self._known = dict.fromkeys(known)
+        self._anchors = [Point(k, family.centre.values) for k in range(max(1, len(family.models)))]
+        self._loops: dict[Point, Loop] = {}
+        self._sampled: dict[Point, Loop] = {}  # the loops that hold sampled responses, the oldest first
+        self._room = 1 + _SAMPLED_ENTRIES // max(family.nominal.shape) ** 2
+        self._searched = False
+        self._tried: set[tuple[Metric, str]] = set()  # the findings on which the proof has had its last word
+
+    def loop(self, point: Point) -> Loop:
+        if point not in self._loops:
+            self._loops[point] = Loop(self.family.at(point), self.controller, self._weights)
+        loop = self._loops[point]
+        self._sampled[point] = self._sampled.pop(point, loop)
+        self.release(self._room)
+        if not loop.stable:
+            raise Unstable(point)
+        return loop
+
+    def release(self, keep: int = 0) -> None:
+        """Drop the sampled responses of all but the last few plants."""
+        while len(self._sampled) > keep:
+            self._sampled.pop(next(iter(self._sampled))).forget()
+
+    def find(self, wanted: Iterable[tuple[Metric, str]]) -> None:
+        """Add the findings for these metrics and scopes. The first call also searches for instability."""
+        wanted = [key for key in wanted if key not in self.findings]
+        found = self._suspects([metric for metric, scope in wanted if scope == "worst"])
+        for metric, scope in wanted:
+            if scope == "mean" and self.family.uncertain:
+                weights = quadrature(self.family)
+                readings = {point: self._read(metric, [point]) for point in weights}
+                value = sum(weight * readings[point].value for point, weight in weights.items())
+                finding = Finding(value, {point: one.plants[point] for point, one in readings.items()})
+            elif scope == "worst" and self.family.uncertain:
+                finding = self._worst(metric, found.get(metric, []))
+            else:
+                finding = self._read(metric, [self.family.centre])
+            self.findings[metric, scope] = finding
+
+    def _suspects(self, metrics: Sequence[Metric]) -> dict[Metric | None, list[Suspect]]:
+        found: dict[Metric | None, list[Suspect]] = {}
+        for anchor, nominal in [(anchor, self.loop(anchor)) for anchor in self._anchors]:
+            if self.family.free(anchor.alternative):
+                own = suspects(self.family, anchor, nominal, metrics, self._known, not self._searched)
+                for suspect in own.pop(None, []):
+                    self.loop(suspect.point)
+                for metric, some in own.items():
+                    found.setdefault(metric, []).extend(some)
+        self._searched = True
+        return found
+
+    def _worst(self, metric: Metric, found: Sequence[Suspect]) -> Finding:
+        points = [anchor for anchor in self._anchors if not self.family.free(anchor.alternative)]
+        if not found:  # the metric cannot be ranked in a batch
+            return self._read(metric, [*self._anchors, *self._known, *corners(self.family)])
+        finding = self._read(metric, points + _near(found, _MISRANKED))
+        self._known |= dict.fromkeys(finding.plants)
+        rivals = {point: np.zeros(0) for point in _near(found, _RIVAL) if point not in finding.plants}
+        return finding._replace(plants=finding.plants | rivals)
+
+    def _read(self, metric: Metric, points: Iterable[Point]) -> Finding:
+        read = metric.confirm if metric in self._ruled else metric.read
+        readings = {point: read(self.loop(point)) for point in dict.fromkeys(points)}
+        order = sorted(readings, key=lambda point: -_badness(metric, readings[point].value))
+        worst = _badness(metric, readings[order[0]].value)
+        near = (p for p in order[1:] if _badness(metric, readings[p].value) > worst - _RIVAL * abs(worst))
+        return Finding(float(readings[order[0]].value), {p: readings[p].peaks for p in (order[0], *near)})
+
+    def prove(self, limits: Mapping[tuple[Metric, str], float | None], last_word: bool = False) -> None:
+        """Prove stability and bound these findings, each against any limit, as far as that can be done."""
+        limits = {key: limit for key, limit in limits.items() if self.findings[key].bound is None and key not in self._tried}
+        for scope in ("worst", "nominal"):
+            questions = {
+                metric: Question(self.findings[metric, own].value, limit)
+                for (metric, own), limit in limits.items()
+                if own == scope and not math.isnan(self.findings[metric, own].value)
+            }
+            stability = scope == "worst" and self.proved_stable is None
+            if not (questions or stability):
+                continue
+            family = self.family if scope == "worst" else Family(self.family.nominal)
+            proofs = [
+                prove(
+                    family,
+                    anchor.alternative,
+                    self.loop(anchor),
+                    questions,
+                    self.loop if stability else None,
+                    last_word,
+                )
+                for anchor in self._anchors[: len(family.models) or 1]
+            ]
+            if stability:
+                self.proved_stable = all(stable for stable, _ in proofs)
+            for metric in questions:
+                self._accept(metric, scope, [answers.get(metric) for _, answers in proofs])
+                if isinstance(metric, Integrity) and scope == "worst":
+                    self._prove_integrity(metric)
+        self._tried |= limits.keys() if last_word else set()
+
+    def _accept(self, metric: Metric, scope: str, answers: Sequence[Answer | None]) -> None:
+        finding = self.findings[metric, scope]
+        for _, reached, witness in filter(None, answers):
+            if witness:
+                point = witness[0] if scope == "worst" else self.family.centre
+                value, plants, _ = self._read(metric, [point])
+                # A reading can miss what the proof has seen, such as a crossing that only just touches.
+                value = max(value, reached, key=lambda value: _badness(metric, value))
+                plants = {point: np.append([witness[1]] * (0 < witness[1] < np.inf), plants[point])}
+                if _badness(metric, value) > _badness(metric, finding.value):
+                    finding = Finding(value, plants | finding.plants | plants)
+                    self._known[point] = None
+        if all(answers):  # a bound on the axis means nothing for a loop that may be unstable
+            bounds = [
+                finding.value if self.proved_stable else -math.inf if metric.higher_is_better else math.inf,
+                *(answer.bound for answer in filter(None, answers)),
+            ]
+            finding = finding._replace(bound=max(bounds, key=lambda value: _badness(metric, value)))
+        self.findings[metric, scope] = finding
+
+    def _prove_integrity(self, metric: Integrity) -> None:
+        """It is the stability of the other loops, over the same box."""
+        nominal, finding = self.loop(self.family.centre), self.findings[metric, "worst"]
+        if not (finding.value and isinstance(nominal.controller, PID)):
+            return
+        held = [
+            Assessment(self.family, with_input_held(nominal, k).controller, None)
+            for k in metric.rows_of(nominal)
+        ]
+        try:
+            for others in held:
+                others.prove({})
+        except Unstable as unstable:
+            self.findings[metric, "worst"] = self._read(metric, [unstable.point])
+        else:
+            proved = self.proved_stable and all(others.proved_stable for others in held)
+            self.findings[metric, "worst"] = finding._replace(bound=1.0 if proved else None)

@@ -1,0 +1,25 @@
+"""Let a time limit or an interrupt reach into long computations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_CHECK: ContextVar[Callable[[], None] | None] = ContextVar("check", default=None)
+
+
+def checkpoint() -> None:
+    """A place at which work can be abandoned. It raises whatever the current check raises."""
+    if check := _CHECK.get():
+        check()
+
+
+@contextmanager
+def checked_by(check: Callable[[], None]) -> Iterator[None]:
+    """Call `check` at every checkpoint within this block."""
+    token = _CHECK.set(check)
+    try:
+        yield
+    finally:
+        _CHECK.reset(token)

@@ -1,0 +1,77 @@
+"""Many plants of a family as one array."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from autotune.arrays import Array, as_stack
+from autotune.plant.expression import Expression, ExpressionMatrix
+from autotune.plant.matrix import TransferMatrix
+from autotune.plant.model import Family, Plant
+from autotune.plant.sampled import HeldMatrix
+from autotune.plant.transfer import Transfer
+
+
+@dataclass(frozen=True, eq=False)
+class StackedMatrix:
+    """A matrix of expressions at each row of `values`, behind any `sensor` and sampled at any `step`.
+
+    It is called with one copy of the points s for each plant, one after another.
+    """
+
+    expressions: ExpressionMatrix
+    names: list[str]
+    values: Array
+    sensor: Transfer | None = None
+    step: float = 0.0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.expressions.rows), len(self.expressions.rows[0])
+
+    def __call__(self, s: Array) -> Array:
+        s = s[: len(s) // len(self.values)]
+        found = np.empty((*self.shape, len(self.values), len(s)), dtype=complex)
+        for i, j in np.ndindex(self.shape):
+            found[i, j] = self._entry(self.expressions.rows[i][j], s)
+        return as_stack(found.reshape(*self.shape, -1))
+
+    def _entry(self, expression: Expression, s: Array) -> Array:
+        """Plants that differ only in other entries share this one."""
+        names = sorted(expression.names)
+        distinct: dict[tuple[float, ...], int] = {}
+        rows = self.values[:, [self.names.index(name) for name in names]].tolist()
+        which = [distinct.setdefault(tuple(row), len(distinct)) for row in rows]
+        if names and not self.step:
+            found = expression.response(
+                dict(zip(names, np.array(list(distinct)).T[:, :, None], strict=True)), s
+            )
+            if np.isfinite(found).all():  # a high order overflows unless its factors are taken in turns
+                found = found * self.sensor(s) if self.sensor else found
+                return found if len(distinct) == len(rows) else found[which]
+        column = TransferMatrix([expression.at(dict(zip(names, row, strict=True)))] for row in distinct)
+        column = column.map(self.sensor.__mul__) if self.sensor else column
+        return (HeldMatrix(column, self.step) if self.step else column)(s)[:, :, 0].T[which]
+
+
+class _StackedPlant(Plant):
+    def _filtered(self, matrix: Any) -> Any:
+        return replace(matrix, sensor=self.measurement_filter) if self.measurement_filter else matrix
+
+    def _sampled(self, matrix: Any) -> Any:
+        if isinstance(matrix, StackedMatrix) and self.sample_time:
+            return replace(matrix, step=self.sample_time)
+        return super()._sampled(matrix)
+
+
+def stacked(family: Family, alternative: int, values: Array) -> Plant:
+    """The plants with these rows of parameters. Only their frequency responses can be asked for."""
+    _, G, Gd = family.models[alternative]
+    own = {field.name: getattr(family.nominal, field.name) for field in fields(Plant)}
+    matrices = {
+        key: M and StackedMatrix(M, list(family.parameters), values) for key, M in (("G", G), ("Gd", Gd))
+    }
+    return _StackedPlant(**own | matrices)
