@@ -18,6 +18,10 @@ _DRIFT, _MOST_AROUND = 1.4, 150  # the ratio by which a resonance may move, and 
 
 def frequencies(nominal: Loop) -> Array:
     """The points s on which plants near this one are ranked."""
+    return nominal.kept(frequencies, lambda: _frequencies(nominal))
+
+
+def _frequencies(nominal: Loop) -> Array:
     parts = [working_grid(nominal, _DENSITY)]
     for root in nominal.survey.resonances:
         per_decade = min(
@@ -28,19 +32,24 @@ def frequencies(nominal: Loop) -> Array:
 
 
 class Batch(Loop):
-    """A loop whose plant is a stack of `count` plants. Its arrays hold the points of one after another."""
+    """A loop whose plant is a stack of `count` plants. Its arrays hold the points of one after another.
 
-    def __init__(self, nominal: Loop, plants: Plant, count: int, grid: Array | None = None) -> None:
+    If it is `paired`, each plant has only its own point of the `grid`.
+    """
+
+    def __init__(
+        self, nominal: Loop, plants: Plant, count: int, grid: Array | None = None, paired: bool = False
+    ) -> None:
         super().__init__(plants, nominal.controller, nominal.weights)
-        self.nominal, self.count = nominal, count
-        self.grid = nominal.kept(frequencies, lambda: frequencies(nominal)) if grid is None else grid
+        self.nominal, self.count, self._paired = nominal, count, paired
+        self.grid = frequencies(nominal) if grid is None else grid
 
     def at(self, s: Array) -> Sample:
         def make() -> Sample:
-            Kr, Ky = self.nominal.kept(
-                (Batch, s[:2].tobytes(), len(s) // self.count),
-                lambda: self.controller.response(s[: len(s) // self.count]),
-            )
+            if self._paired:
+                return Sample(self.plant, self.controller, s)
+            own = s[: len(s) // self.count]
+            Kr, Ky = self.nominal.kept((Batch, own.tobytes()), lambda: self.controller.response(own))
             feedback = repeated(Ky, self.count)
             return Sample(
                 self.plant, self.controller, s, (feedback if Kr is Ky else repeated(Kr, self.count), feedback)
@@ -50,7 +59,9 @@ class Batch(Loop):
 
     def copies(self, s: Array) -> Array:
         """The points `s` for every plant."""
-        return self.kept((Batch, id(s)), lambda: (s, frozen(np.tile(s, self.count))))[1]
+        return (
+            s if self._paired else self.kept((Batch, id(s)), lambda: (s, frozen(np.tile(s, self.count))))[1]
+        )
 
     @property
     def s(self) -> Array:
@@ -62,8 +73,10 @@ class Batch(Loop):
 
 
 def instability(batch: Batch) -> Array:
-    """Two signs of it in det(I + G K), over the nominal one: turns or nearness to zero, and its sign at s =
-    0.
+    """Two signs of it in det(I + G K), over the nominal one.
+
+    One is that it turns further or comes near zero. The other is its sign at s = 0, which is that of det
+    G(0).
     """
     ratio = determinant(batch.nominal.at(batch.grid).S) / batch.apart(determinant(batch.at(batch.s).S))
     turns = np.abs(np.angle(ratio[:, 0]) + np.angle(ratio[:, 1:] / ratio[:, :-1]).sum(axis=1)) > np.pi * 0.75

@@ -57,6 +57,10 @@ class Loop:
         edges = [Edge("u", "y", self.plant.measured), *self.controller.edges()]
         return survey(edges, self._limit, self.plant.sample_time)
 
+    def take_as_stable(self, similar: Survey) -> None:
+        """For a loop that is known to be stable, and may use the survey of a similar one."""
+        self.__dict__["_survey"] = similar
+
     @property
     def stable(self) -> bool:
         return self._survey is not None

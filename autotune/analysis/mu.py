@@ -60,17 +60,47 @@ def _soften(sigma: Array, q: Array | float) -> tuple[Array, Array]:
     return log[:, 0] + np.log(total) / q, weights / total[:, None]
 
 
+def _qr(A: Array) -> tuple[Array, Array]:
+    """By Gram and Schmidt for two columns, where LAPACK's overhead would dominate."""
+    if A.shape[2] != 2:
+        return np.linalg.qr(A)
+    Q, R = np.empty_like(A), np.zeros((len(A), 2, 2), dtype=complex)
+    first, second = A.T
+    R[:, 0, 0] = length = np.sqrt((first.real**2 + first.imag**2).sum(axis=0))
+    Q.T[0] = first = first / length
+    for _ in range(2):  # the second pass takes out the round-off of the first
+        along = (first.conj() * second).sum(axis=0)
+        second = second - along * first
+        R[:, 0, 1] += along
+    R[:, 1, 1] = length = np.sqrt((second.real**2 + second.imag**2).sum(axis=0))
+    Q.T[1] = second / (length + 1e-300)
+    return Q, R
+
+
+def _eigen(H: Array) -> tuple[Array, Array]:
+    """Of Hermitian matrices, with the largest eigenvalue first."""
+    if H.shape[1] == 1:
+        return H[:, 0].real, np.ones_like(H)
+    if H.shape[1] > 2:
+        values, V = np.linalg.eigh(H)
+        return values[:, ::-1], np.ascontiguousarray(V[:, :, ::-1])
+    a, d, size = H[:, 0, 0].real, H[:, 1, 1].real, np.abs(H[:, 1, 0])
+    angle, V = np.arctan2(2 * size, a - d) / 2, np.empty_like(H)
+    V[:, 0, 0] = V[:, 1, 1] = np.cos(angle)
+    V[:, 1, 0] = np.sin(angle) * np.where(size > 0, H[:, 1, 0] / (size + 1e-300), 1)
+    V[:, 0, 1] = -V[:, 1, 0].conj()
+    return (a + d)[:, None] / 2 + np.hypot((a - d) / 2, size)[:, None] * [1, -1], V
+
+
 def _decompose(left: Array, right: Array | None, x: Array, sizes: Sequence[int]) -> Bound:
     d = np.repeat(np.exp(np.column_stack([x, np.zeros(len(x))])), sizes, axis=1)
     A, Q = left * d[:, :, None], None
     if right is not None:
-        Q, R = np.linalg.qr(hermitian(right) / d[:, :, None])
+        Q, R = _qr(hermitian(right) / d[:, :, None])
         A = A @ hermitian(R)
     elif x.shape[1]:
         A = A / d[:, None, :]
-    gram = hermitian(A) @ A
-    squares, V = np.linalg.eigh(gram) if gram.shape[1] > 1 else (gram[:, 0].real, np.ones_like(gram))
-    squares, V = squares[:, ::-1], np.ascontiguousarray(V[:, :, ::-1])
+    squares, V = _eigen(hermitian(A) @ A)
     sigma = np.sqrt(np.maximum(squares, 1e-14 * squares[:, :1] + 1e-200))
     return Bound(x, d, sigma, A @ V / sigma[:, None], V if Q is None else Q @ V)
 

@@ -144,8 +144,11 @@ def ringing_points(loop: Loop) -> int:
     return int(max(FINE, 2 ** np.ceil(np.log2(_POINTS_PER_CYCLE * cycles))))
 
 
-def working_times(loop: Loop, signals: set[Signal], points: int) -> TimeGrid:
-    """A grid for the optimizer: it spends no windows where nothing happens, and leaves room to slow down."""
+def working_times(loop: Loop, signals: set[Signal], points: int, room: float = _SLOWER) -> TimeGrid:
+    """A coarse grid.
+
+    It spends no windows where nothing happens, and leaves `room` to speed up or slow down.
+    """
     first, horizon, forever = np.inf, 0.0, 0.0
     for signal in signals:
         found = whole_response(loop, signal, COARSE)
@@ -154,8 +157,9 @@ def working_times(loop: Loop, signals: set[Signal], points: int) -> TimeGrid:
         else:
             area = np.cumsum(found.grid.weights * found.transient)
             early, late = found.t[np.searchsorted(area, _BULK * area[-1])]
+        early *= _SLOWER / room
         if whole(signal) in TO_INPUTS:  # a derivative kick is brief, but it is most of the variation
             early = found.grid.lengths[0]
-        first, horizon = min(first, max(early, found.t[1])), max(horizon, _SLOWER * late)
+        first, horizon = min(first, max(early, found.t[1])), max(horizon, room * late)
         forever = max(forever, found.grid.lengths[-1])
     return TimeGrid(first, max(first, horizon), points, forever)

@@ -81,6 +81,11 @@ class PID(Controller):
         """In how many directions it controls at all, and in how many it has integral action."""
         return rank(np.vstack([self.Kp, self.Ki])), rank(self.Ki)
 
+    @cached_property
+    def integrators(self) -> int:
+        """A nearly singular Ki still has all of them, and the faintest may have the wrong sign."""
+        return rank(self.Ki, 1e-14)
+
     @property
     def signs(self) -> Array:
         """1 where an entry is reverse acting, and -1 where it is direct acting."""
@@ -156,8 +161,7 @@ class Feedback:
 
     @cached_property
     def unstable_poles(self) -> Array:
-        """A nearly singular Ki still has all its integrators, and the faintest may have the wrong sign."""
-        return np.zeros(rank(self.pid.Ki, 1e-14), dtype=complex)
+        return np.zeros(self.pid.integrators, dtype=complex)
 
     def __call__(self, s: Array) -> Array:
         return -self.pid.response(s)[1]

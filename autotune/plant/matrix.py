@@ -12,7 +12,7 @@ from autotune.arrays import Array, as_stack
 from autotune.errors import InputError
 from autotune.plant.transfer import ZERO, Term, Transfer, is_left
 
-_REMEMBERED_GRIDS = 3
+_REMEMBERED_GRIDS, _REMEMBERED_VALUES = 3, 20_000
 
 
 class TransferMatrix:
@@ -79,7 +79,7 @@ class TransferMatrix:
         if self._delayed:
             terms = terms * np.exp(-self.delays[:, None] * s)
         value = self._gather(terms)
-        if not s.flags.writeable:
+        if not s.flags.writeable and len(s) < _REMEMBERED_VALUES:
             self._remembered = [(s, value), *self._remembered[: _REMEMBERED_GRIDS - 1]]
         return value
 

@@ -16,6 +16,8 @@ from autotune.plant.matrix import TransferMatrix
 from autotune.plant.sampled import HeldMatrix
 from autotune.plant.transfer import Term, Transfer, factors_of
 
+_REMEMBERED = 64  # plants, which a search asks for again and again
+
 
 @dataclass(frozen=True, eq=False)
 class Plant:
@@ -136,6 +138,7 @@ class Family:
     nominal: Plant
     parameters: Mapping[str, Range] = field(default_factory=dict)
     models: Sequence[Model] = ()
+    _plants: dict[Point, Plant] = field(default_factory=dict)
 
     @property
     def centre(self) -> Point:
@@ -164,7 +167,11 @@ class Family:
     def at(self, point: Point) -> Plant:
         if point == self.centre:
             return self.nominal
+        if point in self._plants:
+            return self._plants[point]
         values = dict(zip(self.parameters, point.values, strict=True))
         _, G, Gd = self.models[point.alternative]
         with located("plant at " + ", ".join(f"{k} = {v}" for k, v in self.describe(point).items())):
-            return replace(self.nominal, G=G.at(values), Gd=Gd.at(values) if Gd else None)
+            plant = replace(self.nominal, G=G.at(values), Gd=Gd.at(values) if Gd else None)
+        self._plants = dict([*self._plants.items(), (point, plant)][-_REMEMBERED:])
+        return plant

@@ -19,12 +19,14 @@ from autotune.plant.transfer import Transfer
 class StackedMatrix:
     """A matrix of expressions at each row of `values`, behind any `sensor` and sampled at any `step`.
 
-    It is called with one copy of the points s for each plant, one after another.
+    It is called with one copy of the points s for each plant, one after another; or if `paired`, with one
+    point for each plant.
     """
 
     expressions: ExpressionMatrix
     names: list[str]
     values: Array
+    paired: bool
     sensor: Transfer | None = None
     step: float = 0.0
 
@@ -33,28 +35,34 @@ class StackedMatrix:
         return len(self.expressions.rows), len(self.expressions.rows[0])
 
     def __call__(self, s: Array) -> Array:
-        s = s[: len(s) // len(self.values)]
-        found = np.empty((*self.shape, len(self.values), len(s)), dtype=complex)
+        s = s[:, None] if self.paired else s[: len(s) // len(self.values)]
+        found = np.empty((*self.shape, len(self.values), s.shape[-1]), dtype=complex)
         for i, j in np.ndindex(self.shape):
             found[i, j] = self._entry(self.expressions.rows[i][j], s)
         return as_stack(found.reshape(*self.shape, -1))
 
     def _entry(self, expression: Expression, s: Array) -> Array:
-        """Plants that differ only in other entries share this one."""
         names = sorted(expression.names)
-        distinct: dict[tuple[float, ...], int] = {}
-        rows = self.values[:, [self.names.index(name) for name in names]].tolist()
-        which = [distinct.setdefault(tuple(row), len(distinct)) for row in rows]
+        values = self.values[:, [self.names.index(name) for name in names]]
+        rows, which = (values, None) if self.paired and not self.step else _distinct(values)
         if names and not self.step:
-            found = expression.response(
-                dict(zip(names, np.array(list(distinct)).T[:, :, None], strict=True)), s
-            )
+            found = expression.response(dict(zip(names, rows.T[:, :, None], strict=True)), s)
             if np.isfinite(found).all():  # a high order overflows unless its factors are taken in turns
                 found = found * self.sensor(s) if self.sensor else found
-                return found if len(distinct) == len(rows) else found[which]
-        column = TransferMatrix([expression.at(dict(zip(names, row, strict=True)))] for row in distinct)
+                return found if len(rows) == len(values) else found[which]
+        rows, which = _distinct(values)
+        column = TransferMatrix([expression.at(dict(zip(names, row, strict=True)))] for row in rows.tolist())
         column = column.map(self.sensor.__mul__) if self.sensor else column
-        return (HeldMatrix(column, self.step) if self.step else column)(s)[:, :, 0].T[which]
+        points, place = np.unique(s, return_inverse=True) if self.paired else (s, np.arange(len(s)))
+        found = (HeldMatrix(column, self.step) if self.step else column)(points)[:, :, 0]
+        return np.asarray(found[place.reshape(s.shape), which[:, None]])
+
+
+def _distinct(values: Array) -> tuple[Array, Array]:
+    """The different rows in the order in which they come, and the place of each row among them."""
+    rows: dict[tuple[float, ...], int] = {}
+    which = [rows.setdefault(tuple(row), len(rows)) for row in values.tolist()]
+    return np.array(list(rows)), np.array(which)
 
 
 class _StackedPlant(Plant):
@@ -67,11 +75,12 @@ class _StackedPlant(Plant):
         return super()._sampled(matrix)
 
 
-def stacked(family: Family, alternative: int, values: Array) -> Plant:
+def stacked(family: Family, alternative: int, values: Array, paired: bool = False) -> Plant:
     """The plants with these rows of parameters. Only their frequency responses can be asked for."""
     _, G, Gd = family.models[alternative]
     own = {field.name: getattr(family.nominal, field.name) for field in fields(Plant)}
     matrices = {
-        key: M and StackedMatrix(M, list(family.parameters), values) for key, M in (("G", G), ("Gd", Gd))
+        key: M and StackedMatrix(M, list(family.parameters), values, paired)
+        for key, M in (("G", G), ("Gd", Gd))
     }
     return _StackedPlant(**own | matrices)

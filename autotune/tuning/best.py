@@ -30,7 +30,7 @@ class Candidate:
 
     @property
     def feasible(self) -> bool:
-        return self.verdict.feasible
+        return self.verdict.secure().feasible
 
     @property
     def objective(self) -> float:
@@ -53,7 +53,7 @@ class Candidate:
     @property
     def rank(self) -> tuple[bool, bool, float, float]:
         """Smaller is better: feasible designs by their objective, then stable ones by their worst rule."""
-        return not self.verdict.stable, not self.feasible, self.excess, self.objective
+        return not self.verdict.stable, not self.verdict.feasible, self.excess, self.objective
 
 
 @dataclass
@@ -68,7 +68,11 @@ class Designs:
 
     @property
     def best(self) -> Candidate:
-        return min(self.verified, key=lambda candidate: candidate.rank)
+        """A design that seems feasible must first survive the proof, which may put it behind another."""
+        best = None
+        while best is not (best := min(self.verified, key=lambda candidate: candidate.rank)):
+            best.verdict.secure()
+        return best
 
     @property
     def needs_relaxing(self) -> bool:
@@ -84,6 +88,8 @@ class Designs:
 
     def verify(self, space: Space, values: Values) -> Candidate:
         self.verified.append(Candidate.of(self.task, space, values))
+        if self.task.watch.time_limit and len(self.verified) == 1:
+            self.verified[0].verdict.secure()  # there may be no time for that later
         return self.verified[-1]
 
     def follow(self, search: Search) -> None:

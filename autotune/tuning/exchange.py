@@ -10,7 +10,7 @@ import numpy as np
 from autotune.arrays import Array
 from autotune.problem.program import TOLERANCE, Evaluation, Solver
 from autotune.problem.space import Space, Values
-from autotune.tuning.best import Designs
+from autotune.tuning.best import Candidate, Designs
 from autotune.tuning.search import Search
 from autotune.tuning.starts import stable_start
 from autotune.tuning.task import MARGIN
@@ -38,7 +38,7 @@ class Round(NamedTuple):
     feasible: bool  # as verified
     objective: float  # as verified
     near: bool  # the solver finished close to its start
-    held_back: bool  # by a rule that verification finds has room
+    held_back: bool  # by a rule that verification finds has room, or by an objective taken on the wrong plant
 
 
 def solve(search: Search, z: Array, solvers: Sequence[Solver], effort: float, near: bool = False) -> Array:
@@ -90,6 +90,21 @@ def _held_back(verdict: Verdict, search: Search, z: Array) -> bool:
     )
 
 
+def _ends(
+    candidate: Candidate,
+    search: Search,
+    z: Array,
+    seen: tuple[Evaluation, Evaluation],
+    near: bool,
+    first: bool,
+) -> bool:
+    verdict = candidate.verdict
+    if not verdict.stable:
+        return False
+    held_back = _held_back(verdict, search, z) or search.misses_a_plant(verdict)
+    return finished(Round(*seen, verdict.feasible, candidate.objective, near, held_back), first)
+
+
 def exchange(designs: Designs, space: Space, values: Values, solvers: Sequence[Solver]) -> bool:
     """Alternate solving and verifying until they agree. False if there was nowhere to start."""
     task, verdict, near = designs.task, None, False
@@ -105,15 +120,16 @@ def exchange(designs: Designs, space: Space, values: Values, solvers: Sequence[S
         candidate = designs.verify(space, values)
         verdict, on_bound = candidate.verdict, bool(space.stopped(values))
         near = stop != "iteration limit" and bool(np.abs(z - before).max() < _FAR)
+        seen = search.known(before), search.known(z)
+        if _ends(candidate, search, z, seen, near, not count) and verdict.feasible:
+            verdict.secure()  # a cell that refutes the design gives the next round its plant and frequency
         if task.known.learn_rules(verdict):
             raise NewRule
         if verdict.unstable_at in (task.case.family.centre, *task.known.unstable):
             break  # the search found this very loop stable, so another round would learn nothing
-        if verdict.stable:
-            begun, ended, held_back = search.known(before), search.known(z), _held_back(verdict, search, z)
-            figures = verdict.feasible, candidate.objective, near, held_back
-            if finished(Round(begun, ended, *figures), first=not count):
-                break
+        if _ends(candidate, search, z, seen, near, not count):
+            break
+        task.known.drop(search.idle(z))
         task.known.learn_plants(verdict)
         task.known.learn_peaks(verdict)
         if space.rescale and not on_bound:

@@ -41,7 +41,7 @@ def optimize(designs: Designs, space: Space, values: Values) -> bool:
         if designs.verified:
             step_inside(designs)
             verify_iterates(designs)
-    return any(candidate.feasible for candidate in designs.verified[known:])
+    return any(candidate.feasible for candidate in sorted(designs.verified[known:], key=lambda c: c.rank))
 
 
 def _stages(

@@ -61,4 +61,4 @@ def relaxed(failed: Designs) -> tuple[Designs, list[str]]:
         else:
             warnings.append(f"the default limit {rule.text} was dropped: {rule.quantity} is {value:g} here")
     final = _again(task, Goal(task.goal.objective, tuple(kept)), seed, nearest)
-    return (final, warnings) if final.best.verdict.feasible else (failed, [])
+    return (final, warnings) if final.best.feasible else (failed, [])

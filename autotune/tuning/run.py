@@ -110,9 +110,7 @@ def _baselines(chosen: Tuned, found: Sequence[Tuned]) -> dict[str, Design]:
         if case.block and not case.block.can_run(controller):
             continue
         installed = case.block.installed(controller) if case.block else controller
-        verdict = Verdict(case, Goal({}), installed, task.watch, known, proving=False).complete(
-            task.goal.quantities
-        )
+        verdict = Verdict(case, Goal({}), installed, task.watch, known).complete(task.goal.quantities)
         designs |= {name: verdict.design({})} if verdict.finished else {}
     return designs
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from autotune.analysis.grids import band, distinct, period, up_to_nyquist, working_grid
 from autotune.analysis.loop import Loop
-from autotune.analysis.metrics.base import Mesh, relative_excess
+from autotune.analysis.metrics.base import SLOWDOWN, Mesh, relative_excess
 from autotune.analysis.metrics.transients import Transient
 from autotune.analysis.ranges.points import quadrature
 from autotune.analysis.responses import COARSE, FINE, working_times
@@ -21,15 +21,18 @@ from autotune.problem.goal import Constraint, Quantity
 from autotune.problem.program import Evaluation
 from autotune.problem.space import Space, Unbuildable, Values
 from autotune.tuning.task import Task
+from autotune.tuning.verdict import Verdict
 
 SAFE = 0.005  # slack that no gap in a grid is likely to use up
 _NEARLY_FEASIBLE = 0.05  # a violation from which a few steps lead back inside the rules
+_IDLE = 0.03  # relative: how far below the worst plant another is dropped from the working set
 _SAME_FREQUENCY = 1e-6  # relative; closer points would only repeat a constraint
 
 
 class _State(NamedTuple):
     key: bytes
     controller: Controller
+    loops: dict[Point, Loop]
     evaluation: Evaluation
     rows: list[Rows]
     cost_gradient: Array | None
@@ -53,9 +56,8 @@ class Search:
     ) -> None:
         self.task, self.space, self.bounds, self._points = task, space, space.bounds, points
         self._rules = task.solved_goal.constraints
-        self._used = list(dict.fromkeys(point for some in points.values() for point in some))
         self._means = {q: quadrature(task.case.family) for q in points if q.scope == "mean"}
-        self._meshes = {point: self._mesh(point, loops[point]) for point in self._used}
+        self._meshes = {point: self._mesh(point, loop) for point, loop in loops.items()}
         self._row_counts: list[int] = []  # of each rule
         self._state: _State | None = None
         self._seen: dict[bytes, Evaluation | None] = {}
@@ -77,7 +79,12 @@ class Search:
     def _mesh(self, point: Point, loop: Loop) -> Mesh:
         task = self.task
         omega = distinct(
-            up_to_nyquist(loop, np.append(working_grid(loop, task.density), task.known.peaks[point])),
+            up_to_nyquist(
+                loop,
+                np.append(
+                    working_grid(loop, task.density), [*task.known.peaks[point], band(loop).low / SLOWDOWN]
+                ),
+            ),
             _SAME_FREQUENCY,
         )
         timed = {
@@ -127,7 +134,8 @@ class Search:
             controller = self.space.build(values)
         except Unbuildable:
             return None
-        if not (loops := task.loops(controller, self._used)):
+        loops = {point: task.loop(point, controller) for point in self._meshes}
+        if not all(mesh.is_stable(loops[point]) for point, mesh in self._meshes.items()):
             return None
         terms = [self._term(quantity, weight, loops) for quantity, weight in task.goal.objective.items()]
         rules = [self._rule(rule, loops) for rule in self._rules]
@@ -139,7 +147,7 @@ class Search:
             [np.array([cost])] * bool(task.cost) + [term.values for term in terms],
             np.concatenate([np.zeros(0), *(rule.values for rule in rules)]),
         )
-        return _State(z.tobytes(), controller, evaluation, terms + rules, gradient)
+        return _State(z.tobytes(), controller, loops, evaluation, terms + rules, gradient)
 
     def _visit(self, z: Array) -> _State | None:
         if not self._state or self._state.key != z.tobytes():
@@ -182,6 +190,29 @@ class Search:
         """Drop what was computed, to free its memory or because the margins have changed."""
         self._state = None
         self._seen.clear()
+
+    def misses_a_plant(self, verdict: Verdict) -> bool:
+        """Whether the worst plant for some part of the objective is not among those of this search."""
+        return any(verdict.worst_plant(q) not in self._points[q] for q in self.task.goal.objective)
+
+    def idle(self, z: Array) -> dict[Quantity, list[Point]]:
+        """The plants that are far from deciding the objective or a rule."""
+        state, found = self._visit(z), {}
+        for quantity, points in self._points.items() if state and self.task.case.family.uncertain else ():
+            if quantity.scope == "worst" and quantity.metric.smooth and len(points) > 1:
+                sign = -1 if quantity.metric.higher_is_better else 1
+                worst = np.array(
+                    [
+                        (sign * quantity.metric.rows(state.loops[p], self._meshes[p]).values).max()
+                        for p in points
+                    ]
+                )
+                found[quantity] = [
+                    p
+                    for p, w in zip(points, worst, strict=True)
+                    if w < worst.max() - _IDLE * abs(worst.max())
+                ]
+        return found
 
     def excesses(self, z: Array) -> dict[Constraint, float]:
         """How each rule stands on these grids, margin included."""

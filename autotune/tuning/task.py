@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -14,7 +14,7 @@ from autotune.analysis.ranges.points import quadrature
 from autotune.analysis.stability import QUICK_POINTS
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
-from autotune.plant.model import Plant, Point
+from autotune.plant.model import Point
 from autotune.problem.case import Case
 from autotune.problem.goal import Constraint, Goal, Quantity
 from autotune.problem.space import Space
@@ -39,6 +39,7 @@ class WorkingSet:
     peaks: dict[Point, list[float]] = field(default_factory=lambda: defaultdict(list))
     unstable: list[Point] = field(default_factory=list)
     margins: dict[Constraint, float] = field(default_factory=lambda: defaultdict(lambda: MARGIN))
+    dropped: set[tuple[Quantity, Point]] = field(default_factory=set)
     woken: set[Constraint] = field(default_factory=set)  # the lazy rules that have once been broken
 
     @property
@@ -59,6 +60,13 @@ class WorkingSet:
         for quantity in verdict.goal.quantities if verdict.stable else ():
             known = self.plants[quantity]
             known += [point for point in verdict.findings[quantity].plants if point not in known]
+
+    def drop(self, idle: Mapping[Quantity, Sequence[Point]]) -> None:
+        """Drop plants that only cost time. One that has come back stays, so that the rounds cannot cycle."""
+        for quantity, points in idle.items():
+            new = {point for point in points if (quantity, point) not in self.dropped}
+            self.plants[quantity] = [point for point in self.plants[quantity] if point not in new]
+            self.dropped |= {(quantity, point) for point in new}
 
     def learn_peaks(self, verdict: Verdict) -> None:
         """Add the frequencies of the true peaks."""
@@ -83,7 +91,6 @@ class Task:
     stop: str = "not started"  # why the last solver ended
     density: float = 1.0  # of the solver's frequency grids
     known: WorkingSet = field(default_factory=WorkingSet)
-    _plants: dict[Point, Plant] = field(default_factory=dict)
 
     @cached_property
     def random(self) -> np.random.Generator:
@@ -111,13 +118,14 @@ class Task:
         found = self.known.plants[quantity] + self.known.unstable[-_UNSTABLE_PLANTS:]
         return list(dict.fromkeys(found)) or [family.centre]
 
+    def loop(self, point: Point, controller: Controller) -> Loop:
+        return Loop(self.case.family.at(point), controller, self.case.weights, QUICK_POINTS)
+
     def loops(self, controller: Controller, points: Sequence[Point]) -> dict[Point, Loop] | None:
         """The loops with these plants, the nominal one and those known to be risky, if all are stable."""
         loops = {}
         for point in dict.fromkeys([*self.known.unstable[::-1], *points, self.case.family.centre]):
-            if point not in self._plants:
-                self._plants[point] = self.case.family.at(point)
-            loops[point] = Loop(self._plants[point], controller, self.case.weights, QUICK_POINTS)
+            loops[point] = self.loop(point, controller)
             if not loops[point].stable:
                 return None
         return loops

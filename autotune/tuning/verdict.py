@@ -55,21 +55,15 @@ class Verdict:
         controller: Controller,
         watch: Watch | None = None,
         known: Iterable[Point] = (),
-        proving: bool = True,
     ) -> None:
-        """`known` plants were worst for a similar controller.
-
-        One that is only for comparison needs no `proving`.
-        """
+        """`known` plants were worst for a similar controller."""
         self.case, self.goal, self.controller, self._watch = case, goal, controller, watch or Watch()
         self.unstable_at: Point | None = None
         self.findings: dict[Quantity, Finding] = {}
         ruled, started = {rule.quantity.metric for rule in goal.constraints}, self._watch.seconds
         self._assessment = Assessment(case.family, controller, case.weights, ruled, known)
         self.finished = self._measure(goal.quantities)
-        # The search of a box can miss a pocket, so a design is not feasible until the proof has looked too.
-        if proving and case.family.uncertain and self.feasible:
-            self.finished = self._bound(last_word=False)
+        self._secured = not case.family.uncertain
         self._watch.verifying = max(self._watch.verifying, self._watch.seconds - started)
 
     def _key(self, quantity: Quantity) -> tuple[Metric, str]:
@@ -104,6 +98,24 @@ class Verdict:
                 limits[self._key(rule.quantity)] = rule.limit
         return self._in_time(lambda: self._assessment.prove(limits, last_word), list(self.findings))
 
+    def secure(self) -> Verdict:
+        """The search of a box can miss a pocket, so no design counts as feasible until the proof has looked
+        too.
+        """
+        if self.feasible and not self._secured:
+            started, self._secured = self._watch.seconds, True
+            self.finished = self._bound(last_word=False)
+            if self.feasible:
+                rules = (
+                    r for r in self.goal.constraints if r.quantity.scope == "worst" and self._proof(r) is None
+                )
+                searched = list(dict.fromkeys(rule.quantity.metric for rule in rules))
+                self.finished = self._in_time(
+                    lambda: self._assessment.search_exhaustively(searched), list(self.findings)
+                )
+            self._watch.proving = max(self._watch.proving, self._watch.seconds - started)
+        return self
+
     def complete(self, more: Iterable[Quantity] = ()) -> Verdict:
         if self.stable:
             self._measure([*more, *self._reported])
@@ -123,7 +135,7 @@ class Verdict:
 
         Over ranges, the proof also seeks the worst plant for other figures.
         """
-        if self.stable:
+        if self.secure().stable:
             self._bound(last_word=True)
         return self
 
@@ -199,6 +211,11 @@ class Verdict:
         metrics = {str(quantity): f.value for quantity, f in found if not math.isnan(f.value)}
         return Design(dict(variables), self.controller, metrics if self.stable else {}, self.stable)
 
+    def _proof(self, rule: Constraint) -> float | None:
+        """The bound that proves a rule, if there is one."""
+        bound = self.findings[rule.quantity].bound if self.stable and rule.bounds_the_worst else None
+        return bound if bound is not None and rule.holds(bound) else None
+
     def checks(self) -> list[RuleCheck]:
         checks = []
         for rule in self.goal.constraints:
@@ -208,8 +225,7 @@ class Verdict:
                 worst = self.case.family.describe(self.unstable_at or self.worst_plant(quantity))
             met, slack = rule.holds(value), -rule.excess(value)
             active = met and slack < _ACTIVE and quantity.name != "integrity"  # which never has slack
-            bound = self.findings[quantity].bound if met and rule.bounds_the_worst else None
-            evidence = ("proved", bound) if bound is not None and rule.holds(bound) else ("searched", None)
+            evidence = "searched" if (bound := self._proof(rule)) is None else "proved", bound
             checks.append(
                 RuleCheck(rule.text, str(quantity), rule.limit, value, slack, met, active, worst, *evidence)
             )

@@ -36,6 +36,7 @@ class Watch:
     started: float = field(default_factory=time.perf_counter)
     overran: bool = False  # some verification was cut short
     verifying: float = 0.0  # the longest time that a verdict has taken
+    proving: float = 0.0  # and that its proof has
     _interrupted_at: float | None = None
     _steps: list[tuple[int, float, float]] = field(default_factory=list)
 
@@ -61,7 +62,7 @@ class Watch:
         limit = self.time_limit or math.inf
         if self.interrupted:
             self.reason = "interrupted"
-        elif self.seconds > limit - min(_VERDICTS_KEPT * self.verifying, limit / 2):
+        elif self.seconds > limit - min(_VERDICTS_KEPT * self.verifying + self.proving, limit / 2):
             self.reason = "time limit"
         if self.reason and (self.overdue or self.evaluations >= self.grace):
             raise Halt(self.reason)

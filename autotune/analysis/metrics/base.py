@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from autotune.analysis.batch import Batch, frequencies
+from autotune.analysis.landmark import Landmark
 from autotune.arrays import Array
 from autotune.plant.interaction import signal_index
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from autotune.analysis.loop import Loop
     from autotune.analysis.tangent import Rows
 
+SLOWDOWN = 30
 _RESOLVED = 1 / 5  # of a ripple's period: over a wider span, a parabola would follow aliases
 
 
@@ -40,6 +42,21 @@ class Mesh:
     scales: dict[str, tuple[Array, float]] = field(default_factory=dict)
     """For each mu metric: the D-scales of the last iterate, and the lowest peak so far."""
 
+    landmarks: dict[int | None, Landmark] = field(default_factory=dict)
+    """The first stable loop on this mesh, and the same with each input held."""
+
+    @property
+    def slow(self) -> float:
+        """One of its frequencies, at which a loop should still act when another is switched off."""
+        return self.crossover / SLOWDOWN
+
+    def is_stable(self, loop: Loop, held: int | None = None) -> bool:
+        if held in self.landmarks:
+            self.landmarks[held].vouch_for(loop)
+        elif loop.stable:
+            self.landmarks[held] = Landmark(loop, self.s)
+        return loop.stable
+
     @cached_property
     def cells(self) -> tuple[Array, Array, Array, Array]:
         """For each inner point, in log frequency: the gaps before and after, and how far its cell reaches."""
@@ -55,21 +72,27 @@ class Mesh:
         )
 
 
+def worst_part(table: Array) -> Array:
+    """The worst figure of each row; and then each column, such as a loop, that might come to be the worst."""
+    tops = table.max(axis=0)
+    return np.column_stack(
+        [table.max(axis=1), np.where(2 * tops - table.mean(axis=0) < tops.max(), 0, table)]
+    )
+
+
 class Screen(NamedTuple):
     """Quick figures for a batch of plants, from which a search finds the worst."""
 
-    figures: Callable[[Batch], Array]  # a row for each plant
-    heights: Callable[[Array], Array]  # from all rows so far, what to climb; first how bad each plant is
+    figures: Callable[[Batch], Array]  # a row for each plant; higher is worse
     shared: object  # screens with the same key work on the same samples
     points: int  # of those, for each plant
+    heights: Callable[[Array], Array] = worst_part  # from all rows: how bad each plant is, then what to climb
+    curve: tuple[Callable[[Batch], Array], Array] | None = None  # of a peak: its curve, and where to try it
+    weight: float = 1.0  # the work for a point
 
     @classmethod
-    def in_frequency(
-        cls, nominal: Loop, figures: Callable[[Batch], Array], heights: Callable[[Array], Array] = np.positive
-    ) -> Screen:
-        return cls(
-            figures, heights, frequencies, len(nominal.kept(frequencies, lambda: frequencies(nominal)))
-        )
+    def in_frequency(cls, nominal: Loop, figures: Callable[[Batch], Array]) -> Screen:
+        return cls(figures, frequencies, len(frequencies(nominal)))
 
 
 @dataclass(frozen=True)

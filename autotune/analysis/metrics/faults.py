@@ -14,17 +14,14 @@ from autotune.analysis.maps import Map
 from autotune.analysis.metrics.base import Mesh, Metric, Reading, Screen
 from autotune.analysis.metrics.margins import DifferencedMargin
 from autotune.analysis.tangent import Rows, Tangent, constant, stacked
-from autotune.arrays import Array, inverse, plus_identity, product, rank
+from autotune.arrays import Array, inverse, plus_identity, product
 from autotune.controllers.base import Controller
 from autotune.controllers.network import Network, pid_of
 from autotune.controllers.pid import PID
 
 # The optimizer keeps the remaining loops clear of instability, since an optimum on its edge would be no use.
 _HELD_PEAK = 4.0  # their sensitivity stays below this
-_HELD_SLOWDOWN, _HELD_SLOW_SENSITIVITY = (
-    30,
-    0.7,
-)  # and they still act at this fraction of the slowest crossover
+_HELD_SLOW_SENSITIVITY = 0.7  # and they still act at the mesh's slow frequency
 
 
 def _either_way(M: Array, omega: Array) -> tuple[Array, Array, Array]:
@@ -62,11 +59,11 @@ def _held_rows(held: Loop, k: int, mesh: Mesh) -> Rows:
     """The sensitivity of the worst remaining loop at each frequency, over its limit, less 1."""
     pid, (outputs, inputs) = held.controller, held.plant.shape
     assert isinstance(pid, PID)
-    sample = held.at(np.append(mesh.s, 1j * mesh.crossover / _HELD_SLOWDOWN))
+    sample = held.at(mesh.s)
     working = np.arange(inputs) != k
     limits = np.full(len(sample.s), _HELD_PEAK)
-    if outputs == inputs and rank(pid.Ki) == inputs - 1:
-        limits[-1] = _HELD_SLOW_SENSITIVITY
+    if outputs == inputs and pid.integrators == inputs - 1:
+        limits[np.searchsorted(mesh.s.imag, mesh.slow)] = _HELD_SLOW_SENSITIVITY
     own = np.diagonal(sample.Si, axis1=1, axis2=2) * working
     each, worst = np.arange(len(own)), np.abs(own).argmax(axis=1)
     size = np.abs(own[each, worst]) + 1e-300
@@ -105,11 +102,13 @@ class Integrity(Metric):
         return constant(self.read(loop).value)
 
     def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:
-        if self._weak(loop):
-            return constant(np.nan)  # a cliff, from which the solver can only back away
+        """Losing it is a cliff, from which the solver can only back away."""
         if not isinstance(loop.controller, PID):
-            return constant(-1.0)
-        return stacked([_held_rows(with_input_held(loop, k), k, mesh) for k in self.rows_of(loop)])
+            return constant(np.nan if self._weak(loop) else -1.0)
+        held = {k: with_input_held(loop, k) for k in self.rows_of(loop)}
+        if not all(mesh.is_stable(others, k) for k, others in held.items()):
+            return constant(np.nan)
+        return stacked([_held_rows(others, k, mesh) for k, others in held.items()])
 
 
 INTEGRITY = Integrity(

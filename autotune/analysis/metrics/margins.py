@@ -137,15 +137,15 @@ class Margin(Metric):
             before, after = (plant, k, loop), (plant, k + 1, loop)
             share = gap[before] / (gap[before] - gap[after])
             at = values[before] + share * (values[after] - values[before])
-            worst = np.full(batch.count, -_NO_CROSSING if self.higher_is_better else 0.0)
-            np.fmax.at(worst, plant, sign * self.rule(at, omega[k] + share * np.diff(omega)[k])[0])
+            worst = np.full(values[:, 0].shape, -_NO_CROSSING if self.higher_is_better else 0.0)
+            np.fmax.at(worst, (plant, loop), sign * self.rule(at, omega[k] + share * np.diff(omega)[k])[0])
             if not self.at_unit_gain and self.rule is not _mismatch:  # and it may be real at either end
                 ends = np.where(
                     np.abs(values[:, [0, -1]].imag) < 0.1 * np.abs(values[:, [0, -1]].real),
                     values[:, [0, -1]],
                     np.nan,
                 )
-                worst = np.fmax(worst, np.fmax.reduce(sign * self.rule(ends, omega[0])[0], axis=(1, 2)))
+                worst = np.fmax(worst, np.fmax.reduce(sign * self.rule(ends, omega[0])[0], axis=1))
             return worst
 
         return Screen.in_frequency(nominal, figures)

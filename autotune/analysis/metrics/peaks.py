@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from autotune.analysis.batch import Batch
+from autotune.analysis.batch import Batch, frequencies
 from autotune.analysis.grids import band, fine_grid
 from autotune.analysis.loop import Loop, Weights
 from autotune.analysis.maps import Map, Part, Sample, Signal
@@ -17,7 +17,7 @@ from autotune.analysis.metrics.ranking import crest
 from autotune.analysis.metrics.supremum import highest
 from autotune.analysis.mu import Bound, mu_bound, singular
 from autotune.analysis.tangent import Rows, Tangent
-from autotune.arrays import Array, norm
+from autotune.arrays import Array, frozen, norm
 from autotune.plant.transfer import ONE, Transfer
 
 _SOFT = 2000.0  # the sharpness of the soft maximum that the optimizer sees
@@ -25,8 +25,18 @@ _NEAR_ONE = 0.02  # a limit this close to 1 leaves too little room at zero frequ
 _ORIGIN = 1e-7  # of the lowest corner: where the limit at s = 0 is read
 _GROWING = 1.5  # a value that changes by more as s halves has no finite, non-zero limit
 _SKIPPED, _SKIPPED_IN_SEARCH = 0.95, 0.85  # mu is not minimized where it is under this share of the peak
-_NEAR_TOP = 0.98
+_ROUGH, _MU_WORK = 500.0, 100  # the sharpness that ranks plants, and its cost beside a singular value
+_NEAR_TOP, _MAY_RISE, _SPACING = 0.99, 0.6, 0.03  # shares of the peak, in the ranking of plants
 _MU_ALLOWANCE = 5e-5  # other tools stop this far short of the minimum, and should agree that a rule holds
+
+
+def _may_peak(values: Array) -> Array:
+    """Where a nominal curve is high enough for another plant to peak, without most of a level stretch."""
+    travel = (
+        np.abs(np.diff(values, prepend=0)).cumsum() / values.max() + np.arange(len(values)) * _SPACING / 6
+    )
+    kept = np.unique(travel // _SPACING, return_index=True)[1]
+    return np.asarray(kept[values[kept] >= min(_MAY_RISE * values.max(), np.sort(values[kept])[-3])])
 
 
 def _soft_rows(sample: Sample, X: Map, bound: Bound) -> Rows:
@@ -84,9 +94,14 @@ class Peak(Metric):
         return reading._replace(value=self._oriented(reading.value))
 
     def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:
-        return Screen.in_frequency(
-            nominal, lambda batch: crest(batch.apart(self.curve(batch, batch.s)), np.log(batch.grid.imag))
+        def curve(batch: Batch) -> Array:
+            return self.curve(batch, batch.s)
+
+        screen = Screen.in_frequency(
+            nominal, lambda batch: crest(batch.apart(curve(batch)), np.log(batch.grid.imag))
         )
+        grid = frequencies(nominal)
+        return screen._replace(curve=(curve, grid[_may_peak(self.curve(nominal, grid))]))
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         sample = loop.at(mesh.s)
@@ -209,21 +224,32 @@ class Mu(Metric):
         return Reading(value * (1 + _MU_ALLOWANCE), peaks)
 
     def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:
+        """The nominal plant's scales give a bound, which is made tight only near each plant's top."""
+        bound = self._bound(nominal, frequencies(nominal))
+        kept = _may_peak(bound.value)
+        s, scales = frozen(frequencies(nominal)[kept]), bound.x[kept]
+
         def figures(batch: Batch) -> Array:
-            """The nominal plant's scales give a bound, which is made tight only near each plant's top."""
-            scales = nominal.kept((self, Batch), lambda: self._bound(nominal, batch.grid).x)
-            N, start = self._interconnection(batch, batch.at(batch.s)), np.tile(scales, (batch.count, 1))
+            N, start = (
+                self._interconnection(batch, batch.at(batch.copies(s))),
+                np.tile(scales, (batch.count, 1)),
+            )
             curves = batch.apart(mu_bound(N.left, N.sizes, N.right, start, np.inf).value.copy())
             loose = np.ones(curves.shape, dtype=bool)
             while (
                 high := np.flatnonzero(loose & (curves > _NEAR_TOP * curves.max(axis=1, keepdims=True)))
             ).size:
                 right = None if N.right is None else N.right[high]
-                curves.flat[high] = mu_bound(N.left[high], N.sizes, right, start[high], sharpness=_SOFT).value
+                curves.flat[high] = mu_bound(
+                    N.left[high], N.sizes, right, start[high], sharpness=_ROUGH
+                ).value
                 loose.flat[high] = False
-            return crest(curves, np.log(batch.grid.imag))
+            return crest(curves, np.log(s.imag))
 
-        return Screen.in_frequency(nominal, figures)
+        def curve(batch: Batch) -> Array:
+            return self._bound(batch, batch.s, scales[np.searchsorted(s.imag, batch.s.imag)], np.inf).value
+
+        return Screen(figures, self, len(s), curve=(curve, s), weight=_MU_WORK)
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         sample = loop.at(mesh.s)

@@ -1,4 +1,7 @@
-"""The figures of `shapes`, for many plants at once and without gradients. They only rank plants."""
+"""The figures of `shapes`, for many plants at once and without gradients. They only rank plants.
+
+Where a figure is the worst of several loops or signals, each has a column.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +34,7 @@ def variation(r: Responses) -> Array:
 
 
 def largest(r: Responses) -> Array:
-    return np.asarray(crest(np.abs(r.y), r.t).max(axis=1))
+    return crest(np.abs(r.y), r.t)
 
 
 def offset(r: Responses) -> Array:
@@ -39,7 +42,7 @@ def offset(r: Responses) -> Array:
 
 
 def excursion(sign: int, level: float, r: Responses) -> Array:
-    found = 100 * crest(sign * (r.own - level), r.t).max(axis=1)
+    found = 100 * crest(sign * (r.own - level), r.t)
     return np.where(found > RESOLUTION, found, 0)
 
 
@@ -54,18 +57,16 @@ def _passage(r: Responses, curves: Array, before: Array, level: float) -> Array:
 
 def rise_time(r: Responses) -> Array:
     start, end = (_passage(r, r.own, np.argmax(r.own >= level, axis=-1) - 1, level) for level in (0.1, 0.9))
-    return np.asarray((end - start).max(axis=1))
+    return np.asarray(end - start)
 
 
 def peak_time(r: Responses) -> Array:
     slope = np.diff(r.own) / np.diff(r.t)
     tops = (r.own[..., 1:-1] > 1 + RESOLUTION / 100) & (slope[..., :-1] >= 0) & (slope[..., 1:] < 0)
-    return np.asarray(
-        np.where(tops.any(axis=-1), _passage(r, slope, tops.argmax(axis=-1), 0), np.inf).max(axis=1)
-    )
+    return np.asarray(np.where(tops.any(axis=-1), _passage(r, slope, tops.argmax(axis=-1), 0), np.inf))
 
 
 def settling_time(r: Responses) -> Array:
-    """The time; and in further columns, the largest error that is still to come at each sample."""
-    later = np.maximum.accumulate(np.abs(r.own - 1).max(axis=1)[:, ::-1], axis=1)[:, ::-1]
-    return np.column_stack([_passage(r, later, (later > SETTLED).sum(axis=1) - 1, SETTLED), later])
+    """For each loop: the time, and then the largest error that is still to come at each sample."""
+    later = np.maximum.accumulate(np.abs(r.own - 1)[..., ::-1], axis=-1)[..., ::-1]
+    return np.dstack([_passage(r, later, (later > SETTLED).sum(axis=-1) - 1, SETTLED), later])

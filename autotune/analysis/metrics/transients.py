@@ -50,7 +50,9 @@ _FAIR_SHARE = 30  # percent of the step: the scale for the error of a small over
 _AT_KINK, _WHERE_SMOOTH = (1.8, 2.15), (3.7, 4.3)
 _SMALL = 1.5e-3  # a relative change that may be extrapolated at any order in between
 _ALLOWANCE = 0.05  # of the change, for the error of the extrapolation
-_RANKING_SUMS, _RANKING_SHAPES = 128, 512  # points in a window, to rank plants by an integral and by a shape
+_RANKING_POINTS = 128  # in a window, to rank plants by an integral; a shape gets twice as many
+_RANKING_ROOM = 3  # how much faster or slower than the nominal plant's another response may be
+_MAY_LEAVE = 0.3  # of the band: an error that stays below this on every plant so far is not followed
 _DEADLINES = np.array([1.0, 1.1])  # times the worst settling time so far
 _ZERO_MARGIN = 20  # percent of overshoot per unit of relative margin, where the limit is zero
 _ZERO_SLOPE, _ZERO_SCALE = 30, 0.1  # make the rows of that limit about as steep as those of the other rules
@@ -83,13 +85,13 @@ class Transient(Metric):
     def _times(self, nominal: Loop, others: Sequence[Metric]) -> TimeGrid:
         """One grid for all the `others` that are read off the same response."""
         signal = self.response_of(nominal)
-        summed = all(
-            m.summed for m in others if isinstance(m, Transient) and m.response_of(nominal) == signal
+        shapes = any(
+            isinstance(m, Transient) and m.response_of(nominal) == signal and not m.summed for m in others
         )
-        points = (
-            min(ringing_points(nominal), 8 * FINE) * (_RANKING_SUMS if summed else _RANKING_SHAPES) // FINE
+        points = min(ringing_points(nominal), 8 * FINE) * _RANKING_POINTS * (1 + shapes) // FINE
+        return nominal.kept(
+            (working_times, signal, points), lambda: working_times(nominal, {signal}, points, _RANKING_ROOM)
         )
-        return nominal.kept((working_times, signal, points), lambda: working_times(nominal, {signal}, points))
 
     def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:
         signal, grid = self.response_of(nominal), self._times(nominal, others)
@@ -97,7 +99,7 @@ class Transient(Metric):
         def figures(batch: Batch) -> Array:
             return self.rank(batch.kept(signal, lambda: Responses(batch, signal, grid)))
 
-        return Screen(figures, np.positive, signal, len(grid.s))
+        return Screen(figures, signal, len(grid.s))
 
     def _diverges(self, loop: Loop) -> bool:
         """Whether Gd has an unstable pole that the loop does not share, and so cannot hold."""
@@ -208,13 +210,16 @@ class Excursion(Transient):
 
 class SettlingTime(Transient):
     def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:
-        """The time jumps as a late swing leaves the band, so the search also climbs the error after it."""
+        """The time jumps as a late swing leaves the band, so the search climbs the error after it."""
         t = self._times(nominal, others).t
 
         def heights(table: Array) -> Array:
-            place = np.interp(_DEADLINES * table[:, 0].max(), t[:-1], np.arange(1, len(t)))
+            loops = table.reshape(len(table), -1, 1 + len(t))
+            place = np.interp(_DEADLINES * loops[:, :, 0].max(), t[:-1], np.arange(1, len(t)))
             k = np.nan_to_num(place).astype(int)
-            return np.column_stack([table[:, 0], table[:, k] + (place - k) * (table[:, k + 1] - table[:, k])])
+            late = loops[:, :, k] + (place - k) * (loops[:, :, k + 1] - loops[:, :, k])
+            late *= late.max(axis=0) > _MAY_LEAVE * SETTLED
+            return np.column_stack([loops[:, :, 0].max(axis=1), late.reshape(len(table), -1)])
 
         return super().screen(nominal, others)._replace(heights=heights)
 

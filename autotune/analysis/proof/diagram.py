@@ -19,7 +19,7 @@ from autotune.analysis.proof.cells import Cells
 from autotune.analysis.proof.enclosure import Enclosure, Value
 from autotune.analysis.proof.held import Aliased, as_run, held
 from autotune.analysis.proof.matrices import Cofactors, Entries, Neumann
-from autotune.arrays import Array, log_grid, rank
+from autotune.arrays import Array, log_grid
 from autotune.controllers.network import MISMATCH, Network, pid_of
 from autotune.controllers.pid import PID
 from autotune.plant.formula import Formula, NoFormula, Product
@@ -82,7 +82,7 @@ class _Pid:
     """d op = n_r sp - n_y pv. d is sigma in the directions that have integral action, and 1 in the others."""
 
     def __init__(self, pid: PID, lifted: bool) -> None:
-        self.pid, self._lifted, self.integrators = pid, lifted, rank(pid.Ki, 1e-14)
+        self.pid, self._lifted, self.integrators = pid, lifted, pid.integrators
         rows = np.abs(pid.Ki).max(axis=1)
         if self.integrators == np.count_nonzero(rows):
             self.projector = np.diag(rows > 0).astype(float)

@@ -18,7 +18,7 @@ from autotune.analysis.metrics.base import Metric
 from autotune.analysis.metrics.faults import Integrity
 from autotune.analysis.ranges.points import corners, quadrature
 from autotune.analysis.ranges.proving import Answer, Question, prove
-from autotune.analysis.ranges.searching import Suspect, suspects
+from autotune.analysis.ranges.searching import EXHAUSTIVE, USUAL, Box, Effort, Suspect
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
 from autotune.controllers.pid import PID
@@ -105,11 +105,14 @@ class Assessment:
                 finding = self._read(metric, [self.family.centre])
             self.findings[metric, scope] = finding
 
-    def _suspects(self, metrics: Sequence[Metric]) -> dict[Metric | None, list[Suspect]]:
+    def _suspects(
+        self, metrics: Sequence[Metric], effort: Effort = USUAL
+    ) -> dict[Metric | None, list[Suspect]]:
         found: dict[Metric | None, list[Suspect]] = {}
+        stability = not self._searched or (effort is EXHAUSTIVE and not self.proved_stable)
         for anchor, nominal in [(anchor, self.loop(anchor)) for anchor in self._anchors]:
             if self.family.free(anchor.alternative):
-                own = suspects(self.family, anchor, nominal, metrics, self._known, not self._searched)
+                own = Box(self.family, anchor, nominal, self._known, effort).suspects(metrics, stability)
                 for suspect in own.pop(None, []):
                     self.loop(suspect.point)
                 for metric, some in own.items():
@@ -136,7 +139,11 @@ class Assessment:
 
     def prove(self, limits: Mapping[tuple[Metric, str], float | None], last_word: bool = False) -> None:
         """Prove stability and bound these findings, each against any limit, as far as that can be done."""
-        limits = {key: limit for key, limit in limits.items() if self.findings[key].bound is None and key not in self._tried}
+        limits = {
+            key: limit
+            for key, limit in limits.items()
+            if self.findings[key].bound is None and key not in self._tried
+        }
         for scope in ("worst", "nominal"):
             questions = {
                 metric: Question(self.findings[metric, own].value, limit)
@@ -165,6 +172,14 @@ class Assessment:
                 if isinstance(metric, Integrity) and scope == "worst":
                     self._prove_integrity(metric)
         self._tried |= limits.keys() if last_word else set()
+
+    def search_exhaustively(self, metrics: Sequence[Metric]) -> None:
+        """For rules that have no proof, and for stability if it has none."""
+        for metric, found in self._suspects(metrics, EXHAUSTIVE).items():
+            assert metric is not None
+            old, new = self.findings[metric, "worst"], self._worst(metric, found)
+            if _badness(metric, new.value) > _badness(metric, old.value):
+                self.findings[metric, "worst"] = new._replace(plants=new.plants | old.plants | new.plants)
 
     def _accept(self, metric: Metric, scope: str, answers: Sequence[Answer | None]) -> None:
         finding = self.findings[metric, scope]

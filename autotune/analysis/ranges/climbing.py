@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from autotune.arrays import Array
 # 0 stands for a jump to the ends of an axis, where the worst plant mostly lies. Shorter steps follow.
 _STEPS = (0.0, 1 / 6, 1 / 24, 1 / 96)
 _MOST_ROUNDS = 24
+_BEHIND = 0.25  # relative: a corner this far below the highest after one hop is given up
 _GAIN = 2e-5  # relative; a smaller rise is not worth another round
 _RIVAL = 0.5  # of the way from the highest starting value down to their median: a lower start is not climbed
 
@@ -76,32 +79,59 @@ def _starts(points: Array, heights: Array, count: int) -> list[int]:
 
 def climb(pool: Pool, heights: Callable[[Array], Array], starts: int) -> list[list[int]]:
     """For each column of `heights`, which is a function of the pool's table: the rows of its local maxima."""
-    H = heights(pool.table)
+    heights_of = cache(lambda count: heights(pool.table))
+    moves_of = cache(lambda row, stage: _moves(pool.points[row], stage))
+    H = heights_of(len(pool.table))
     climbers = [
         _Climber(k, row, 0) for k, column in enumerate(H.T) for row in _starts(pool.points, column, starts)
     ]
-    ended = [c for c in climbers if not np.isfinite(H[c.row, c.column]) or np.ptp(H[:, c.column]) == 0]
+    level = (H[0] == H).all(axis=0)
+    ended = [c for c in climbers if level[c.column] or not np.isfinite(H[c.row, c.column])]
     climbers = [c for c in climbers if c not in ended]
     for _ in range(_MOST_ROUNDS):
         if not climbers:
             break
-        moves = [_moves(pool.points[c.row], c.stage) for c in climbers]
-        rows = np.split(
-            pool.add(np.vstack([points for points, _ in moves])), np.cumsum([len(axes) for _, axes in moves])
-        )
-        H, joint = heights(pool.table), pool.points[[c.row for c in climbers]]
-        for c, (points, axes), tried, x in zip(climbers, moves, rows, joint, strict=False):
-            rise = H[tried, c.column] - H[c.row, c.column]
-            better = np.argsort(rise)[np.sort(rise) > 0]  # every axis takes its best move at once
-            x[axes[better]] = points[better, axes[better]]
-        together, H, moved = pool.add(joint), heights(pool.table), []
-        for c, tried, row in zip(climbers, rows, together, strict=False):
-            options = np.append(tried, row)
-            best, before = int(options[H[options, c.column].argmax()]), H[c.row, c.column]
-            rose = H[best, c.column] > before + _GAIN * abs(before)
+        places = list(dict.fromkeys(c[1:] for c in climbers))
+        rows = pool.add(np.vstack([moves_of(*place)[0] for place in places]))
+        ends = list(accumulate((len(moves_of(*place)[1]) for place in places), initial=0))
+        tried = {place: rows[a:b] for place, a, b in zip(places, ends, ends[1:], strict=False)}
+        H, joint = heights_of(len(pool.table)), pool.points[[c.row for c in climbers]]
+        for c, x in zip(climbers, joint, strict=True):
+            (points, axes), rise = moves_of(*c[1:]), H[tried[c[1:]], c.column] - H[c.row, c.column]
+            for k in rise.argsort()[len(rise) - (rise > 0).sum() :]:  # every axis takes its best move at once
+                x[axes[k]] = points[k, axes[k]]
+        together, H, moved = pool.add(joint), heights_of(len(pool.table)), []
+        for c, row in zip(climbers, together.tolist(), strict=True):
+            options, before = [c.row, row, *tried[c[1:]].tolist()], H[c.row, c.column]
+            best = options[H[options, c.column].argmax()]
             moved.append(
-                _Climber(c.column, best if H[best, c.column] > before else c.row, c.stage + (not rose))
+                _Climber(c.column, best, c.stage + (not H[best, c.column] > before + _GAIN * abs(before)))
             )
-        ended += [c for c in moved if c.stage == len(_STEPS)]
-        climbers = [c for c in dict.fromkeys(moved) if c.stage < len(_STEPS)]
+        ended += [c for c in moved if c.stage == len(_STEPS) or not len(moves_of(*c[1:])[1])]
+        climbers = [c for c in dict.fromkeys(moved) if c not in ended]
     return [list(dict.fromkeys(c.row for c in ended + climbers if c.column == k)) for k in range(H.shape[1])]
+
+
+def corner_hopping(heights: Callable[[Array, Array], Array], count: int, first: Array) -> tuple[Array, Array]:
+    """Corners that are local maxima of any of `count` functions, from each of the `first`; and their heights.
+
+    `heights` takes points, and the number of the function for each.
+    """
+    size, which = first.shape[1], np.repeat(np.arange(count), len(first))
+    x, flips = np.tile(first, (count, 1)), np.eye(size)
+    value, moving = heights(x, which), np.arange(len(x))
+    for hops in range(_MOST_ROUNDS):
+        near = np.abs(x[moving, None] - flips)
+        rise = (
+            heights(near.reshape(-1, size), np.repeat(which[moving], size)).reshape(-1, size)
+            - value[moving, None]
+        )
+        joint, axis = np.abs(x[moving] - (rise > 0)), rise.argmax(axis=1)
+        together, alone = heights(joint, which[moving]), value[moving] + rise.max(axis=1)
+        rose = alone > value[moving] * (1 + _GAIN)
+        x[moving[rose]] = np.where((together > alone)[:, None], joint, near[np.arange(len(near)), axis])[rose]
+        value[moving[rose]] = np.fmax(together, alone)[rose]
+        moving = moving[rose & (value[moving] > (1 - _BEHIND / (1 + hops)) * np.nanmax(value, initial=0))]
+        if not len(moving):
+            break
+    return x, value

@@ -43,6 +43,9 @@ def prove(
 
     A bound that cannot be tight would not find a worse plant either. It is tried only as the `last_word`.
     """
+    resonant = bool(len(nominal.survey.resonances))
+    if not (suspect or resonant or any(limit is not None for _, limit in questions.values())):
+        return False, {}
     try:
         diagram = Diagram(family, alternative, nominal, any(m.name.startswith("Mp") for m in questions))
     except Unprovable:
@@ -52,8 +55,8 @@ def prove(
         budget, tolerance = (
             (_FOR_FIGURE, _FIGURE_TOLERANCE) if limit is None else (_FOR_RULE, _RULE_TOLERANCE)
         )
-        if limit is None and not diagram.free:
-            continue
+        if limit is None and not (diagram.free and resonant):
+            continue  # without the hills that a resonance makes, the search finds a figure sooner
         if diagram.free and not diagram.single:
             budget = round(budget * _FOR_SEVERAL_LOOPS)
             if _CELLS_PER_CORNER * 2 ** len(diagram.free) * diagram.cell_cost > budget:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from autotune.analysis.batch import Batch, instability
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics.base import Metric, Screen
-from autotune.analysis.ranges.climbing import Pool, climb
+from autotune.analysis.ranges.climbing import Pool, climb, corner_hopping
 from autotune.analysis.ranges.points import latin, points_at, shares_of, some_corners, values_at
 from autotune.arrays import Array
 from autotune.clock import checkpoint
@@ -18,10 +19,19 @@ from autotune.plant.model import Family, Point
 from autotune.plant.stacked import stacked
 
 _CHUNK = 40_000  # complex numbers in one array, which then stays in the processor's cache
-_AFFORDED = 400_000  # complex numbers for all the corners
-_SOME_CORNERS = 32  # where that is not enough
-_STARTS, _RESONANT_STARTS = 2, 4
-_INSIDE, _RESONANT_INSIDE = 6, 96  # points, since a resonance makes hills all over the box
+_MOST_CORNERS = 2**13  # each has a row of figures
+_HILLY_STARTS, _HILLY_INSIDE = 2, 24  # times as many: a resonance makes hills all over the box
+_TOPS = 12  # of the corners that are worst at some frequency
+
+
+class Effort(NamedTuple):
+    afforded: float  # complex numbers, for trying every corner
+    corners: int  # where that is not enough
+    inside: int
+    starts: int  # of climbs
+
+
+USUAL, EXHAUSTIVE = Effort(4e5, 48, 4, 3), Effort(4e7, 512, 32, 8)
 
 
 class Suspect(NamedTuple):
@@ -29,83 +39,114 @@ class Suspect(NamedTuple):
     badness: float  # on the coarse grids
 
 
-def _search(
-    family: Family, anchor: Point, nominal: Loop, screens: Sequence[Screen], known: Collection[Point]
-) -> list[list[Suspect]]:
-    """The local maxima of each screen, the worst first. The screens work on the same points s."""
-    cost = screens[0].points * max(nominal.plant.shape) ** 2
-    size, resonant, widths = (
-        len(family.free(anchor.alternative)),
-        bool(len(nominal.survey.resonances)),
-        list[int](),
-    )
+@dataclass(frozen=True)
+class Box:
+    """The plants around `anchor`, whose loop is `nominal`. A search also starts from the `known` ones."""
 
-    def figures(shares: Array) -> Array:
-        tables = []
-        for part in np.array_split(shares, min(len(shares), 1 + len(shares) * cost // _CHUNK)):
+    family: Family
+    anchor: Point
+    nominal: Loop
+    known: Collection[Point]
+    effort: Effort
+
+    def suspects(self, metrics: Sequence[Metric], stability: bool) -> dict[Metric | None, list[Suspect]]:
+        """The local maxima of each metric that can be ranked, the worst first; under None, of `stability`."""
+        screens: dict[Metric | None, Screen | None] = {m: m.screen(self.nominal, metrics) for m in metrics}
+        if stability:
+            screens[None] = Screen.in_frequency(self.nominal, instability)._replace(heights=_each_alone)
+        groups: dict[object, dict[Metric | None, Screen]] = {}
+        for key, screen in screens.items():
+            if screen:
+                groups.setdefault(screen.shared, {})[key] = screen
+        found: dict[Metric | None, list[Suspect]] = {}
+        for group in groups.values():
+            found |= zip(group, self._search(list(group.values())), strict=True)
+        return found
+
+    def _batches(self, shares: Array, points: int, grid: Array | None = None) -> Iterator[Batch]:
+        """These plants in chunks. With a `grid`, each has just its own one of those points."""
+        family, alternative = self.family, self.anchor.alternative
+        size = max(1, _CHUNK // (points * max(family.nominal.shape) ** 2))
+        for k in range(0, len(shares), size):
             checkpoint()
+            values = values_at(family, alternative, shares[k : k + size])
+            plants = stacked(family, alternative, values, paired=grid is not None)
             batch = Batch(
-                nominal,
-                stacked(family, anchor.alternative, values_at(family, anchor.alternative, part)),
-                len(part),
+                self.nominal,
+                plants,
+                len(values),
+                None if grid is None else grid[k : k + size],
+                grid is not None,
             )
-            columns = [screen.figures(batch).reshape(len(part), -1) for screen in screens]
-            widths[:] = [own.shape[1] for own in columns]
-            tables.append(np.hstack(columns))
+            yield batch
             batch.forget()
-        return np.vstack(tables)
 
-    def heights(table: Array) -> list[Array]:
-        parts = np.split(table, np.cumsum(widths)[:-1], axis=1)
-        return [
-            np.where(np.isnan(H := screen.heights(own)), np.inf, H)
-            for screen, own in zip(screens, parts, strict=True)
+    def _first_points(self, screens: Sequence[Screen]) -> Array:
+        alternative, effort = self.anchor.alternative, self.effort
+        size, cost = len(self.family.free(alternative)), max(s.points * s.weight for s in screens)
+        known = [
+            shares_of(self.family, p) for p in (self.anchor, *self.known) if p.alternative == alternative
         ]
+        inside = latin(effort.inside * (_HILLY_INSIDE if self._hilly else 1), size)
+        if (
+            2**size <= min(effort.afforded / cost / max(self.nominal.plant.shape) ** 2, _MOST_CORNERS)
+            or 2**size <= effort.corners
+        ):
+            return np.vstack([*known, some_corners(size, 2**size), inside])
+        tops = [self._worst_by_frequency(*screen.curve, size) for screen in screens if screen.curve]
+        return np.vstack([*known, *tops, some_corners(size, effort.corners), inside])
 
-    first = [
-        shares_of(family, point) for point in (anchor, *known) if point.alternative == anchor.alternative
-    ]
-    ends = some_corners(size, 2**size if 2**size * cost <= _AFFORDED else _SOME_CORNERS)
-    pool = Pool(figures, np.vstack([*first, ends, latin(_RESONANT_INSIDE if resonant else _INSIDE, size)]))
-    tops = iter(
-        climb(pool, lambda table: np.hstack(heights(table)), _RESONANT_STARTS if resonant else _STARTS)
-    )
-    found = []
-    for H in heights(pool.table):
-        rows = {int(H[:, 0].argmax()), *(row for _ in H.T for row in next(tops))}
-        order = sorted(rows, key=lambda row, H=H: (-H[row, 0], row))  # type: ignore[misc]
-        points = points_at(family, anchor.alternative, pool.points[order])
-        found.append(
-            [
-                Suspect(anchor if not row else point, float(H[row, 0]))
-                for row, point in zip(order, points, strict=True)
-            ]
-        )
-    return found
+    @property
+    def _hilly(self) -> bool:
+        return bool(len(self.nominal.survey.resonances))
+
+    def _worst_by_frequency(self, curve: Callable[[Batch], Array], s: Array, size: int) -> Array:
+        """Each hill of a curve has its own worst plant, and at an optimum the hills are equally high."""
+
+        def heights(shares: Array, which: Array) -> Array:
+            return np.concatenate([curve(batch) for batch in self._batches(shares, 1, s[which])])
+
+        corners, values = corner_hopping(heights, len(s), some_corners(size, 2 * self.effort.starts))
+        first = np.unique(corners, axis=0, return_inverse=True)[1].ravel()
+        best = np.full(first.max() + 1, -np.inf)
+        np.fmax.at(best, first, values)
+        return np.asarray(np.unique(corners, axis=0)[np.argsort(-best)[: _TOPS * self.effort.starts]])
+
+    def _search(self, screens: Sequence[Screen]) -> list[list[Suspect]]:
+        """For screens that work on the same samples."""
+        widths: list[int] = []
+
+        def figures(shares: Array) -> Array:
+            tables = []
+            for batch in self._batches(shares, screens[0].points):
+                columns = [screen.figures(batch).reshape(batch.count, -1) for screen in screens]
+                widths[:] = [own.shape[1] for own in columns]
+                tables.append(np.hstack(columns))
+            return np.vstack(tables)
+
+        def heights(table: Array) -> list[Array]:
+            ends = np.cumsum([0, *widths]).tolist()
+            found = (
+                screen.heights(table[:, a:b]) for screen, a, b in zip(screens, ends, ends[1:], strict=False)
+            )
+            return [np.where(np.isnan(H), np.inf, H) for H in found]
+
+        pool = Pool(figures, self._first_points(screens))
+        starts = self.effort.starts * (_HILLY_STARTS if self._hilly else 1)
+        tops = iter(climb(pool, lambda table: np.hstack([H[:, 1:] for H in heights(table)]), starts))
+        found = []
+        for H in heights(pool.table):
+            rows = np.unique([H[:, 0].argmax(), *(row for _ in H.T[1:] for row in next(tops))])
+            rows = rows[np.argsort(-H[rows, 0], kind="stable")]
+            points = points_at(self.family, self.anchor.alternative, pool.points[rows])
+            found.append(
+                [
+                    Suspect(p if row else self.anchor, float(H[row, 0]))
+                    for row, p in zip(rows, points, strict=True)
+                ]
+            )
+        return found
 
 
-def suspects(
-    family: Family,
-    anchor: Point,
-    nominal: Loop,
-    metrics: Sequence[Metric],
-    known: Collection[Point],
-    stability: bool,
-) -> dict[Metric | None, list[Suspect]]:
-    """For each metric that can be ranked, and under None for `stability`.
-
-    `nominal` is the loop at `anchor`. The search also starts from the `known` plants.
-    """
-    screens: dict[Metric | None, Screen | None] = {
-        metric: metric.screen(nominal, metrics) for metric in metrics
-    }
-    if stability:
-        screens[None] = Screen.in_frequency(nominal, instability)
-    groups: dict[object, dict[Metric | None, Screen]] = {}
-    for key, screen in screens.items():
-        if screen:
-            groups.setdefault(screen.shared, {})[key] = screen
-    found: dict[Metric | None, list[Suspect]] = {}
-    for group in groups.values():
-        found |= zip(group, _search(family, anchor, nominal, list(group.values()), known), strict=True)
-    return found
+def _each_alone(table: Array) -> Array:
+    return np.column_stack([table.max(axis=1), table])
