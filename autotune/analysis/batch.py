@@ -80,7 +80,12 @@ def instability(batch: Batch) -> Array:
     """
     ratio = determinant(batch.nominal.at(batch.grid).S) / batch.apart(determinant(batch.at(batch.s).S))
     turns = np.abs(np.angle(ratio[:, 0]) + np.angle(ratio[:, 1:] / ratio[:, :-1]).sum(axis=1)) > np.pi * 0.75
-    return np.column_stack([2 * turns - np.minimum(np.abs(ratio).min(axis=1), 1), -ratio[:, 0].real])
+    return np.column_stack(
+        [
+            np.where(turns, 2 + np.abs(np.log(np.abs(ratio))).mean(axis=1), -np.abs(ratio).min(axis=1)),
+            -ratio[:, 0].real,
+        ]
+    )
 
 
 class Responses:
@@ -98,7 +103,7 @@ class Responses:
     @lazy
     def error(self) -> Array:
         """The distance from the final value."""
-        return np.abs(self.y - self.final)
+        return np.asarray(np.abs(self.y - self.final))
 
     @lazy
     def own(self) -> Array:

@@ -79,7 +79,7 @@ def stacked(family: Family, alternative: int, values: Array, paired: bool = Fals
     """The plants with these rows of parameters. Only their frequency responses can be asked for."""
     _, G, Gd = family.models[alternative]
     own = {field.name: getattr(family.nominal, field.name) for field in fields(Plant)}
-    matrices = {
+    matrices: dict[str, Any] = {
         key: M and StackedMatrix(M, list(family.parameters), values, paired)
         for key, M in (("G", G), ("Gd", Gd))
     }

@@ -12,13 +12,15 @@ from autotune.errors import InputError, located
 from autotune.plant.expression import RESERVED, Expression, ExpressionMatrix
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.model import Family, Model, Plant, Point, Range, butterworth
+from autotune.plant.percentages import Percentages
 from autotune.plant.transfer import Transfer, is_left
 from autotune.problem.goal import Goal
 from autotune.problem.scenario import Signals
 from autotune.problem.schema import overridden, plain_data
-from autotune.problem.tables import PlantTable, ProblemTable, WeightsTable
+from autotune.problem.tables import PlantTable, ProblemTable, UncertaintyTable, WeightsTable
 
 FORMAT = 1
+_MOST_RANGES = 120
 
 
 class Case:
@@ -127,6 +129,9 @@ class Case:
             _each(table.disturbance_span, "plant.disturbance_span", disturbances),
         )
         family = Family(nominal, ranges, models)
+        if table.uncertainty:
+            with located("plant.uncertainty"):
+                family = _with_percentages(family, table.uncertainty)
         _try_extremes(family)
         return family
 
@@ -160,6 +165,28 @@ class Case:
         wu = read("weights.wu", table.wu, inputs if at_input else outputs)
         wp = read("weights.wp", table.wp, outputs) if table.wp else None
         return Weights(wu, wp, at_input, table.blocks == "diagonal")
+
+
+def _with_percentages(family: Family, table: UncertaintyTable) -> Family:
+    """The family with a range on every gain, lag and dead time of G, at each operating point."""
+    fixed = {name: r.nominal for name, r in family.parameters.items()}
+    if ranged := sorted(
+        n for m in family.models for n in m.G.names if family.parameters[n].min < family.parameters[n].max
+    ):
+        raise InputError(
+            f"G already has a range on {ranged[0]}; give ranges in [plant.parameters], or this key, not both"
+        )
+    spread = Percentages(table.gain / 100, table.lag / 100, table.delay / 100)
+    taken = "_" * max(
+        (len(name) - len(name.rstrip("_")) + 1 for name in fixed if name[0] in "KTL"), default=0
+    )
+    texts = [spread.texts(m.G.at(fixed), f"_alt{k}" * bool(k) + taken) for k, m in enumerate(family.models)]
+    if len(spread.ranges) > _MOST_RANGES:
+        raise InputError(f"it would make {len(spread.ranges)} ranges, over the limit of {_MOST_RANGES}")
+    models = [
+        m._replace(G=ExpressionMatrix(G, spread.ranges)) for m, G in zip(family.models, texts, strict=True)
+    ]
+    return Family(family.nominal, {**family.parameters, **spread.ranges}, models)
 
 
 def _try_extremes(family: Family) -> None:

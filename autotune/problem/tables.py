@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
@@ -24,6 +25,46 @@ from autotune.problem.schema import (
 
 MAX_PARAMETERS = 40
 MAX_ALTERNATIVES = 100
+
+
+def _percent(value: object) -> float:
+    marked = isinstance(value, str) and value.strip().endswith("%")
+    number = to_number(str(value).strip().removesuffix("%") if marked else value)
+    if 0 < number < 1 and not marked:
+        raise InputError(f'{number:g} is ambiguous; write "{100 * number:g}%" or "{number:g}%"')
+    return number
+
+
+_Percent = Annotated[float, BeforeValidator(_percent), PlainSerializer(lambda v: f"{v}%")]
+_Share = Annotated[_Percent, Field(ge=0, lt=100)]
+
+
+def _plus_or_minus(value: object) -> object:
+    """A parameter's table, from a number or from text such as "2 +- 20%" or "2 +- 0.4"."""
+    if isinstance(value, dict):
+        return value
+    parts = re.split(r"±|\+\s*/?\s*[-−]", str(value), maxsplit=1)
+    if len(parts) == 1:
+        return {"nominal": value}
+    nominal, size = to_number(parts[0]), to_number(parts[1].strip().removesuffix("%"))
+    if size < 0 or (not nominal and "%" in parts[1]):
+        raise InputError(f'{value!r} is no range; write "2 +- 20%" or "0 +- 0.4"')
+    size *= abs(nominal) / 100 if "%" in parts[1] else 1
+    return {
+        "nominal": nominal,
+        "min": min(float(f"{nominal - size:.15g}"), nominal),
+        "max": max(float(f"{nominal + size:.15g}"), nominal),
+    }
+
+
+class UncertaintyTable(Table):
+    gain: _Share = 0.0
+    lag: _Share = 0.0
+    delay: _Share = 0.0
+
+
+def _for_each(value: object) -> object:
+    return value if isinstance(value, dict) else dict.fromkeys(UncertaintyTable.model_fields, value)
 
 
 class ParameterTable(Table):
@@ -72,7 +113,7 @@ def _lag(value: object) -> object:
 
 
 _Spans = Annotated[list[Positive], BeforeValidator(to_list)]
-_Parameters = dict[str, Annotated[ParameterTable, _table("nominal")]]
+_Parameters = dict[str, Annotated[ParameterTable, BeforeValidator(_plus_or_minus)]]
 
 
 class PlantTable(Table):
@@ -88,6 +129,7 @@ class PlantTable(Table):
     disturbances: Texts | None = None
     disturbance_span: _Spans | None = None
     parameters: Annotated[_Parameters, Field(max_length=MAX_PARAMETERS)] = {}
+    uncertainty: Annotated[UncertaintyTable, BeforeValidator(_for_each)] | None = None
     alternatives: Annotated[list[AlternativeTable], Field(max_length=MAX_ALTERNATIVES)] = []
 
 
@@ -116,18 +158,8 @@ class SolverTable(Table):
     polish: bool = False
 
 
-def _percent(value: object) -> float:
-    marked = isinstance(value, str) and value.strip().endswith("%")
-    number = to_number(str(value).strip().removesuffix("%") if marked else value)
-    if 0 < number < 1 and not marked:
-        raise InputError(f'{number:g} is ambiguous; write "{100 * number:g}%" or "{number:g}%"')
-    return number
-
-
 class RetuneTable(Table):
-    max_change: (
-        Annotated[float, BeforeValidator(_percent), Field(gt=0), PlainSerializer(lambda v: f"{v}%")] | None
-    ) = None
+    max_change: Annotated[_Percent, Field(gt=0)] | None = None
     freeze: Texts = []
     bounds: dict[str, Annotated[list[Number], Field(min_length=2, max_length=2)]] = {}
     digits: Digits | None = None

@@ -30,6 +30,7 @@ COLOURS = (BLUE, ORANGE, "#00876c", "#a04c9c", "#7a5c2e", "#4aa8d8")
 Style = dict[str, Any]
 MAIN: Style = {"color": BLUE, "linewidth": 1.5, "zorder": 4}
 BAND: Style = {"color": "#c9dff0", "linewidth": 0, "zorder": 1}
+WORST: Style = {"color": INK, "linewidth": 1.0, "linestyle": (0, (1, 1.2)), "zorder": 3.5}
 LIMIT: Style = {"color": RED, "linewidth": 1.0, "linestyle": (0, (6, 2)), "zorder": 2}
 GUIDE: Style = {"color": GREY, "linewidth": 0.6, "zorder": 1.8}
 

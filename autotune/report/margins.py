@@ -101,6 +101,9 @@ class Margins:
         pale = canvas.varied(canvas.BAND, linewidth=0.9, zorder=1.6)
         for L in self._others:
             canvas.name(ax.plot(L[:, k].real, L[:, k].imag, **pale), scene.band_name)
+        if worst := scene.worst():
+            L = self._others[scene.others.index(worst.loop)]
+            canvas.name(ax.plot(L[:, k].real, L[:, k].imag, **worst.style), worst.name)
         ax.axhline(0, **canvas.GUIDE)
         ax.axvline(0, **canvas.GUIDE)
         ax.add_patch(Circle((0, 0), 1, fill=False, **canvas.GUIDE))
@@ -169,7 +172,8 @@ class Margins:
             caption = "Each loop is broken at its plant input while the others stay closed."
         caption += " The cross is the critical point, and the grey circle has unit radius."
         if self.scene.others:
-            caption += " The marked margins are those of the nominal plant; pale lines are other plants."
+            caption += " The marked margins are those of the nominal plant."
+            caption += " Pale lines are other plants, and the dotted one is the worst."
         return Chart(
             "margins", "Nyquist and Bode plots" if self.count == 1 else "Nyquist plots", caption, self.figure
         )

@@ -19,7 +19,10 @@ if TYPE_CHECKING:
     from autotune.fitting.result import Fit
     from autotune.study.outcome import Study
 
-_UNSTABLE = "The closed loop is unstable, so it has no responses, margins or metrics to show."
+
+def _nothing_to_show(result: Result) -> str:
+    cause = "This design was not verified" if result.stability == "unknown" else "The closed loop is unstable"
+    return f"{cause}, so it has no responses, margins or metrics to show."
 
 
 def _rules(result: Result) -> list[Block]:
@@ -32,6 +35,10 @@ def _rules(result: Result) -> list[Block]:
             c.active for c in result.constraints
         )
         notes.append(f"Slack is the room left, relative to the limit.{active}")
+        notes.append(
+            "A proved rule holds at every frequency and for every plant in the ranges. A "
+            "searched one held wherever it was tried."
+        )
     return [section._replace(footnotes=tuple(notes))]
 
 
@@ -98,7 +105,7 @@ def _model(case: Case) -> Part:
 
 def _evidence(result: Result) -> list[Part]:
     if not result.stable:
-        return [Part("Responses", [_UNSTABLE])]
+        return [Part("Responses", [_nothing_to_show(result)])]
     scene = Scene(result)
     margins = Margins(scene)
     absent = [f"Not drawn, because its loop is unstable: {name}." for name in scene.left_out]
@@ -140,7 +147,7 @@ def result_page(result: Result) -> str:
 def notebook_view(result: Result) -> str:
     """The verdict, the rules, the settings and one figure, as an element for a notebook's page."""
     with canvas.styled():
-        picture: Block = designs.overview(Scene(result)) if result.stable else _UNSTABLE
+        picture: Block = designs.overview(Scene(result)) if result.stable else _nothing_to_show(result)
         parts = [
             Part("", [*_rules(result), *_objective(result), *_settings(result), picture]),
             Part("Metrics", [_metrics(result), *result.notes, summary.solver_line(result)]),

@@ -89,6 +89,9 @@ class Spectrum:
                 canvas.name(ax.plot(self.omega, canvas.finite(values), **trace.style), trace.name)
         if self.spread:
             canvas.name(ax.fill_between(*self.spread, **canvas.BAND), scene.band_name)
+        if worst := scene.worst(self.name):
+            values = canvas.finite(self._metric.curve(worst.loop, 1j * self.omega))
+            canvas.name(ax.plot(self.omega, values, **worst.style), worst.name)
         for limit in self.limits:
             canvas.name(ax.axhline(limit, **canvas.LIMIT), "limit")
         if self.name != "noise_gain":

@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from autotune.analysis.loop import Loop
-from autotune.analysis.ranges.points import corners
+from autotune.analysis.ranges.points import corners, latin, points_at
 from autotune.arrays import Array
 from autotune.errors import InputError
 from autotune.plant.model import Family, Point
-from autotune.problem.goal import Quantity
+from autotune.problem.goal import Goal, Quantity
 from autotune.report import canvas, summary
 from autotune.result import Design, Result, RuleCheck
-from autotune.tuning.context import require_fit
+from autotune.tuning.context import require_fit, working_on
+from autotune.tuning.verdict import Verdict
 
 _MOST_PLANTS = 40
 
@@ -62,18 +63,41 @@ class Scene:
         return Loop(self.case.plant, require_fit(self.case, design.controller), self.case.weights)
 
     @cached_property
-    def others(self) -> list[Loop]:
-        """The result on other plants: the worst for each rule, and those where verification starts."""
+    def _worst_for(self) -> dict[str, Point]:
+        """The worst plant for each rule, the tightest rule first; or without a rule, that for Ms."""
+        family, checks = self.case.family, sorted(self.result.constraints, key=lambda check: check.slack)
+        found = {check.metric: _point(family, check.worst_plant) for check in checks if check.worst_plant}
+        if found or not family.uncertain:
+            return found
+        with working_on(self.case):
+            verdict = Verdict(self.case, Goal.of("Ms"), self.result.controller)
+        return {"Ms": verdict.worst_plant(Quantity("Ms"))} if verdict.stable else {}
+
+    def worst(self, metric: str = "") -> Trace | None:
+        """The worst plant for a rule on this metric, or else for the tightest rule."""
+        name = metric if metric in self._worst_for else next(iter(self._worst_for), "")
+        loop = self._plants.get(self._worst_for[name]) if name else None
+        return Trace(f"worst plant for {name}", loop, canvas.WORST) if loop else None
+
+    @cached_property
+    def _plants(self) -> dict[Point, Loop]:
+        """The worst plants, each operating point, and a spread of corners and inner points."""
         family = self.case.family
         if not family.uncertain:
-            return []
-        worst = [_point(family, check.worst_plant) for check in self.result.constraints if check.worst_plant]
-        start = corners(family, 32)
-        picks = np.linspace(0, len(start) - 1, min(len(start), _MOST_PLANTS)).astype(int)
+            return {}
         places = [Point(k, family.centre.values) for k in range(len(family.models))]
-        points = dict.fromkeys([family.centre, *worst, *places, *(start[k] for k in picks)])
-        loops = (Loop(family.at(p), self.result.controller, self.case.weights) for p in list(points)[1:])
-        return [loop for loop in loops if loop.stable]
+        spread = corners(family, 32) + [
+            p for k in range(len(places)) for p in points_at(family, k, latin(8, len(family.free(k))))
+        ]
+        picks = np.linspace(0, len(spread) - 1, min(len(spread), _MOST_PLANTS)).astype(int)
+        points = dict.fromkeys([*self._worst_for.values(), *places[1:], *(spread[k] for k in picks)])
+        loops = {p: Loop(family.at(p), self.result.controller, self.case.weights) for p in points}
+        return {point: loop for point, loop in loops.items() if loop.stable}
+
+    @property
+    def others(self) -> list[Loop]:
+        """The result on other plants than the nominal one."""
+        return list(self._plants.values())
 
     def over_others(self, measure: Callable[[Loop], Array]) -> Iterator[Array]:
         """Measure each other plant, keeping the samples of only one in memory."""
@@ -90,7 +114,8 @@ class Scene:
         if not self.others:
             return ""
         return (
-            f" Lines are the nominal plant; the shading covers {len(self.others) + 1} plants of the family."
+            " Lines are the nominal plant, but the dotted one is the worst. The shading is the "
+            f"envelope of {len(self.others) + 1} plants of the family."
         )
 
     @property

@@ -141,6 +141,9 @@ class Steps:
             t, low, high = self.band
             shading = ax.fill_between(t, low[:, signal, step], high[:, signal, step], **canvas.BAND)
             canvas.name(shading, self.scene.band_name)
+        if worst := self.scene.worst():
+            curves = self._others[self.scene.others.index(worst.loop)]
+            canvas.name(ax.plot(*self._shown(curves, signal, step), **worst.style), worst.name)
         if np.isnan(self.curves[0].y[0, signal, step]):
             text = "unbounded:\nan impulse or a ramp"
             ax.text(0.5, 0.6, text, transform=ax.transAxes, ha="center", color=canvas.RED, size=7)

@@ -47,16 +47,29 @@ def time_unit(case: Case) -> str:
 def headline(result: Result) -> str:
     """The verdict in one line."""
     failing = sum(not check.met for check in result.constraints)
+    if result.stability == "unknown":
+        return "INFEASIBLE: time ran out before this design was verified"
     if not result.stable:
         return "INFEASIBLE: the closed loop is unstable"
     if failing:
         return (
             f"INFEASIBLE: stable, but {failing} of {len(result.constraints)} rules fail{'s' * (failing == 1)}"
         )
+    verdict = "stable, and every rule is met" if result.constraints else "stable (no rule was given)"
+    return f"FEASIBLE: {verdict} ({_evidence(result)})"
+
+
+def _evidence(result: Result) -> str:
+    searched = ["stability"] * (result.stability != "proved")
+    searched += dict.fromkeys(check.metric for check in result.constraints if check.evidence != "proved")
+    if not searched:
+        return "proved"
+    if result.stability != "proved":
+        return "searched"
     return (
-        "FEASIBLE: stable, and every rule is met"
-        if result.constraints
-        else "FEASIBLE: stable (no rule was given)"
+        f"searched: {', '.join(searched)}; the rest proved"
+        if len(searched) <= 2
+        else "stability proved; some rules searched"
     )
 
 
@@ -102,7 +115,8 @@ def _compared(result: Result) -> Mapping[str, Design]:
 def metrics_section(result: Result) -> Section:
     """Every metric, with the seed and any baselines beside the result."""
     designs = _compared(result)
-    rows = [["stable", *("yes" if design.stable else "NO" for design in designs.values())]]
+    unstable = "-" if result.stability == "unknown" else "NO"
+    rows = [["stable", *("yes" if design.stable else unstable for design in designs.values())]]
     if rules := [Constraint.parse(check.rule) for check in result.constraints]:
         figures = [
             [design.metrics.get(str(rule.quantity), math.nan) for rule in rules]
@@ -132,11 +146,12 @@ def rules_section(result: Result) -> Section:
     for check in result.constraints:
         slack = f"{100 * check.slack:.2f} %" if check.limit and math.isfinite(check.slack) else "-"
         state = "FAILS" if not check.met else "active" if check.active else "met"
-        rows.append([check.rule, figure(check.value, 5), slack, state])
+        state = "-" if result.stability == "unknown" else state
+        rows.append([check.rule, figure(check.value, 5), slack, state, check.evidence * check.met])
         if check.worst_plant:
             plant = (f"{k} = {v if isinstance(v, str) else figure(v)}" for k, v in check.worst_plant.items())
             worst.append(f"Worst plant for {check.rule}: {', '.join(plant)}")
-    return Section(title, ["rule", "value", "slack", ""], rows, footnotes=tuple(worst))
+    return Section(title, ["rule", "value", "slack", "", "evidence"], rows, footnotes=tuple(worst))
 
 
 def _pid_sections(pid: PID, case: Case, whole: bool) -> list[Section]:

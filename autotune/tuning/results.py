@@ -20,7 +20,7 @@ def result_of(
     case, notes = verdict.case, [*verdict.case.notes, *advice.on_design(verdict)]
     if case.family.uncertain and verdict.stable:
         notes.append(
-            "Each metric is the worst found over the plants. Unless a rule says proved, that is not a proof."
+            "Metrics are the worst found over the plants, which is not a proof unless it says proved."
         )
     if verdict.cut_short and verdict.stable:
         warnings = [

@@ -197,8 +197,10 @@ class Search:
 
     def idle(self, z: Array) -> dict[Quantity, list[Point]]:
         """The plants that are far from deciding the objective or a rule."""
-        state, found = self._visit(z), {}
-        for quantity, points in self._points.items() if state and self.task.case.family.uncertain else ():
+        found: dict[Quantity, list[Point]] = {}
+        if not (self.task.case.family.uncertain and (state := self._visit(z))):
+            return found
+        for quantity, points in self._points.items():
             if quantity.scope == "worst" and quantity.metric.smooth and len(points) > 1:
                 sign = -1 if quantity.metric.higher_is_better else 1
                 worst = np.array(

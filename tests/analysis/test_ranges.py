@@ -65,7 +65,7 @@ def test_a_mean_objective_differs_from_the_worst():
 def test_a_run_cut_short_still_verifies_its_rules_over_the_box():
     data = problem("k*exp(-s)/(3*s+1)", "Ms <= 4", minimize="iae", plant=box(k=(0.8, 1.2)))
     result = confirmed(autotune.tune(data, {"solver.time_limit": 1e-6}))
-    assert set(result.metrics) == {"iae", "Ms"}
+    assert result.solver.stop == "time limit" and result.constraints[0].evidence == "proved"
 
 
 def test_operating_points():

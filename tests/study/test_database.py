@@ -1,6 +1,9 @@
 import json
+import re
 import shutil
 import sqlite3
+import subprocess
+import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -8,9 +11,10 @@ import optuna
 import pytest
 import sqlalchemy
 
+import autotune
 from autotune import InputError, tune
 from autotune.api.studies import list_studies, load_study, run_study
-from autotune.study.store import address
+from autotune.study.store import address, runs
 from autotune.study.store.runs import find_run, log_run
 from tests.released.surface import RELEASE
 from tests.study.support import IMC, invoke, rows, saved, sweep
@@ -170,3 +174,22 @@ def test_no_message_shows_a_password(url, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     done = invoke("study", "list", "--db", url.format(folder=tmp_path))
     assert done.exit_code == 2 and "database" in done.stderr and "s3cret" not in done.output
+
+
+def test_a_run_is_stored_the_same_with_and_without_optuna(tmp_path, monkeypatch):
+    result = autotune.check({"plant": {"G": "1/(s+1)"}}, autotune.PID(1, 1))
+    dumps = []
+    for name in ("quick.db", "optuna.db"):
+        assert [runs.log_run(result, str(tmp_path / name)) for _ in "12"] == ["run-1", "run-2"]
+        monkeypatch.setattr(runs, "add_run", lambda *_: None)
+        with closing(sqlite3.connect(tmp_path / name)) as database:
+            dumps.append(sorted(re.sub(r"\s|\d\d:\d\d:[\d.]+", "", line) for line in database.iterdump()))
+    assert dumps[0] == dumps[1]
+
+
+def test_recording_a_run_loads_no_database_library(tmp_path):
+    code = (
+        "import autotune, sys; autotune.tune('first_order', db='x.db'); sys.exit('sqlalchemy' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path).returncode == 0
+    assert (tmp_path / "x.db").stat().st_size

@@ -50,7 +50,9 @@ class InputNoise(Metric):
     def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:
         def figures(batch: Batch) -> Array:
             power, gaps = batch.apart(self._power(batch, batch.s)), np.gradient(batch.grid.imag)
-            return np.sqrt((gaps @ power if batch.plant.sample_time else power.max(axis=1)).max(axis=1))
+            return np.asarray(
+                np.sqrt((gaps @ power if batch.plant.sample_time else power.max(axis=1)).max(axis=1))
+            )
 
         return Screen.in_frequency(nominal, figures)
 

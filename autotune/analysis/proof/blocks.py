@@ -180,7 +180,7 @@ class Rational:
         return Polar(gain, phase)
 
     def factor(self, at: Frequencies) -> Value:
-        return reduce(mul, (_homogeneous(p, at) for p in self.plain), self._gain)  # type: ignore[no-any-return]
+        return reduce(mul, (_homogeneous(p, at) for p in self.plain), self._gain)
 
 
 class Denominator(NamedTuple):

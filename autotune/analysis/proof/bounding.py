@@ -31,9 +31,10 @@ def untied(x: Enclosure, tie: Tie | None) -> Enclosure:
     slopes = x.slopes.copy()
     gain, phase = slopes[-2].copy(), slopes[-1] * tie.tied
     slopes[-2:] -= gain, phase
-    return (
+    whole: Enclosure = (
         Enclosure(x.centre, slopes, x.error, x.blame, x.axes, x.fault) + tie.gain * gain + tie.phase * phase
     )
+    return whole
 
 
 def _with_multiplier(height: Enclosure, crossing: Enclosure) -> tuple[Enclosure, Array]:
@@ -139,11 +140,11 @@ def rising(height: Enclosure, crossing: Enclosure | None, tie: Tie | None) -> Ar
         )
     signs = np.sign(slope) * (np.abs(slope) > doubt * (1 + 1e-9))
     signs[len(signs) - 2 * bool(tie) :] = 0
-    return np.nan_to_num(signs)
+    return np.asarray(np.nan_to_num(signs))
 
 
 def cut(low: Array, high: Array, blame: Array, times: Array) -> tuple[Array, Array, Array]:
-    """Halve each cell this many `times`, along the axis that is most to blame; and the parent of each part."""
+    """Halve each cell this many `times`, along the axis most to blame. Also gives each part's parent."""
     parent = np.arange(low.shape[1])
     for done in range(times.max(initial=0)):
         chosen = np.flatnonzero(times[parent] > done)

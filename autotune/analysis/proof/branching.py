@@ -160,7 +160,10 @@ class Proof:
         height = one_after_another([height for height, _ in parts], self._diagram.axes)
         if not any(crossing for _, crossing in parts):
             return height, None
-        zeros = [crossing or Enclosure.line(*np.zeros((2, len(x.centre))), 0) for x, crossing in parts]
+        zeros = [
+            crossing or Enclosure.line(np.zeros(len(x.centre)), np.zeros(len(x.centre)), 0)
+            for x, crossing in parts
+        ]
         return height, one_after_another(zeros, self._diagram.axes)
 
     def _round(self, cells: _Queue) -> _Queue:

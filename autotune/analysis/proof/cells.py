@@ -126,7 +126,9 @@ class Cells(Frequencies):
         known = slice(None) if fault is None else fault < 0
         low[:, known], high[:, known] = (middle - half)[:, known], (middle + half)[:, known]
         axes = len(self.low)
-        self.tie = Tie(*(((x - middle[k]) / half[k]).over(axes) for k, x in enumerate((gain, phase))), tied)
+        self.tie = Tie(
+            ((gain - middle[0]) / half[0]).over(axes), ((phase - middle[1]) / half[1]).over(axes), tied
+        )
         sector = Polar(*(Enclosure.line(middle[k], half[k], axes - 2 + k) for k in (0, 1)))
         sector.gain.fault = self.tie.gain.fault = fault
         return sector

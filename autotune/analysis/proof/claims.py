@@ -42,7 +42,7 @@ def _reciprocal(x: float) -> float:
 
 
 def _peak(metric: Metric, pieces: Sequence[Piece]) -> Claim:
-    return Claim(pieces, *[_reciprocal if metric.higher_is_better else float] * 2)
+    return Claim(pieces, _reciprocal, _reciprocal) if metric.higher_is_better else Claim(pieces, float, float)
 
 
 def _norm(entry: _Entry, rows: Sequence[int], columns: Sequence[int]) -> Piece:

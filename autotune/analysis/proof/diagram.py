@@ -238,7 +238,7 @@ class Diagram:
         low, high = min(acting.low / 10, self.reference / 10), min(acting.high * 5, self.reference)
         inner = np.append(log_grid(low, max(high, low * 2), _PER_DECADE), log_grid(high, self.reference, 4))
         lower = np.unique(
-            np.clip([0, *(low / 2.0 ** np.arange(1, 7)), *inner] / np.float64(self.reference), 0, 1).round(15)
+            np.clip(np.r_[0, low / 2.0 ** np.arange(1, 7), inner] / self.reference, 0, 1).round(15)
         )
         lower, upper = np.append(lower[lower < 0.95], 1), np.append(-(1.5 ** -np.arange(14.0)), 0)
         return np.append(lower[:-1], upper[:-1]), np.append(lower[1:], upper[1:])
@@ -248,7 +248,7 @@ class Diagram:
         ranges = list(self.family.parameters.values())
         ends = [(r.nominal, r.nominal) if nominal else (r.min, r.max) for r in (ranges[k] for k in self.free)]
         ends += [(-np.inf, np.inf), (-np.pi, np.pi)] * (self.axes > len(ends) + 1)
-        bottom, top = np.tile(np.array([(0, 0), *ends]).T[:, :, None], len(self._edges[0]))
+        bottom, top = np.tile(np.array([(0.0, 0.0), *ends]).T[:, :, None], len(self._edges[0]))
         bottom[0], top[0] = self._edges
         return bottom, top
 
@@ -288,15 +288,11 @@ class Closed:
                 self._put(op, pv, term, 1.0)
                 if at[sp] and np.any(weight):
                     self._put(op, sp, term, -np.broadcast_to(weight, pid.shape))
-        self.inverse = self._invert(self._F)
-
-    def _invert(self, F: Entries) -> Cofactors | Neumann:
-        diagram = self.diagram
-        if diagram.single:
-            return Cofactors(
-                {**F, (0, 0): self.cells.u * 0.0 + F[0, 0]} if len(F) == diagram.size else F, diagram.size
-            )
-        return Neumann(F, diagram.size, diagram.axes, len(self.cells.top))
+        self.inverse = (
+            Cofactors(self._F, diagram.size, cells.u * 0j)
+            if diagram.single
+            else Neumann(self._F, diagram.size, diagram.axes, len(cells.top))
+        )
 
     def _set(self, signal: str, own: Entries) -> None:
         at, self._own[signal] = self.diagram.at[signal], own
@@ -343,7 +339,7 @@ class Closed:
         return self.response(self.diagram.output, i, "r", j) * float(spans[j] / spans[i])
 
     def around_setting(self, term: int, i: int, j: int) -> Enclosure:
-        """M, such that a relative change d of this entry of Kp, Ki or Kd has the return difference 1 + d M."""
+        """M, where a relative change d of this entry of Kp, Ki or Kd has the return difference 1 + d M."""
         at, (_, pv, op) = self.diagram.at, self.diagram.ports
         return self.inverse.times(at[pv][j], at[op][i], self._terms[term][i, j])
 
@@ -351,9 +347,6 @@ class Closed:
         """The loop broken at the model error: det F over that of the broken diagram, less 1."""
         k = self.diagram.at[MISMATCH][0]
         broken = {(i, j): value for (i, j), value in self._F.items() if j != k or i == k}
-        zero = self.cells.u * 0.0
-        paths = {**self._F, (k, k): zero}
-        loop, rest = (
-            Cofactors({**F, (0, 0): zero + F[0, 0]}, self.diagram.size).determinant for F in (paths, broken)
-        )
+        paths = {place: value for place, value in self._F.items() if place != (k, k)}
+        loop, rest = (Cofactors(F, self.diagram.size, self.cells.u * 0j).determinant for F in (paths, broken))
         return loop / rest

@@ -1,4 +1,4 @@
-"""Sampled blocks for the proof: fixed ones as functions of Tustin's variable, and uncertain ones by aliases."""
+"""Sampled blocks: fixed ones as functions of Tustin's variable, and uncertain ones by their aliases."""
 
 from __future__ import annotations
 
@@ -149,4 +149,4 @@ def _stretch(x: Array) -> Array:
 
 def _stretch_slope(x: Array) -> Array:
     angle = np.arctan(x)
-    return np.where(np.abs(x) < 1e-4, 2 * x / 3, (angle - x / (1 + x * x)) / angle**2)
+    return np.asarray(np.where(np.abs(x) < 1e-4, 2 * x / 3, (angle - x / (1 + x * x)) / angle**2))

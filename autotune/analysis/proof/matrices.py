@@ -44,9 +44,9 @@ class _Dense(NamedTuple):
 
 
 class Cofactors:
-    """The inverse of a small sparse matrix by Cramer's rule, so that each entry of its first row enters once."""
+    """The inverse of a small sparse matrix by Cramer's rule. Each entry of its first row enters once."""
 
-    def __init__(self, entries: Entries, size: int) -> None:
+    def __init__(self, entries: Entries, size: int, zero: Enclosure) -> None:
         @cache
         def minor(rows: tuple[int, ...], columns: tuple[int, ...]) -> Value | None:
             if not rows:
@@ -61,7 +61,8 @@ class Cofactors:
 
         self._minor, self._all = minor, tuple(range(size))
         determinant = minor(self._all, self._all)
-        assert isinstance(determinant, Enclosure)
+        if not isinstance(determinant, Enclosure):
+            determinant = zero + (0.0 if determinant is None else determinant)
         self.determinant, self.centre, self.fault = (
             determinant,
             determinant.centre[:, None, None],

@@ -1,4 +1,4 @@
-"""Climb towards the highest values of several functions on the unit cube, with all trial points as one array."""
+"""Climb several functions on the unit cube at once, with all trial points as one array."""
 
 from __future__ import annotations
 

@@ -21,7 +21,7 @@ from autotune.study.plan.jobs import Job
 from autotune.study.plan.plans import Book, LimitPlan, Plan, aim
 from autotune.study.plan.settings import Settings, applied, has_objective
 from autotune.study.store.records import Trial
-from autotune.study.store.writer import constraints_of, directions, values_of
+from autotune.study.store.writer import directions, values_of
 from autotune.tuning.context import working_on
 
 _REACH = 10.0  # how far a variable is searched on each side of the rule's value, as a ratio
@@ -156,7 +156,7 @@ class SearchPlan(Plan):
         # A failed trial is told as very infeasible: Optuna would ignore a failure, and try there again.
         values, params = values_of(trial, self.definition.objectives), self._params(trial.settings)
         if params == asked.params:
-            for name, excess in constraints_of(trial).items():
+            for name, excess in trial.constraints().items():
                 asked.set_constraint(name, excess)
             search.tell(asked, values)
             return
@@ -166,7 +166,7 @@ class SearchPlan(Plan):
             space = {key: _distribution(self._space[key]) for key in params}
             search.add_trial(
                 optuna.trial.create_trial(
-                    values=values, params=params, distributions=space, constraints=constraints_of(trial)
+                    values=values, params=params, distributions=space, constraints=trial.constraints()
                 )
             )
 

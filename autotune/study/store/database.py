@@ -13,10 +13,8 @@ import sqlalchemy as sql
 
 from autotune.errors import InputError, unknown
 from autotune.study.store.address import Address
-from autotune.study.store.records import FORMAT, Header, Trial
+from autotune.study.store.records import DETAIL, FORMAT, FORMAT_TABLE, HEADER, NUMBER, RECORD, Header, Trial
 
-FORMAT_TABLE = "autotune_format"
-HEADER, RECORD, NUMBER, DETAIL = "autotune", "record", "number", "autotune:detail"
 _PAGE = 500  # rows a query: a long read would hold up a command that is writing
 
 _OF_STUDY = """FROM studies s JOIN trials t ON t.study_id = s.study_id

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import platform
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from datetime import UTC, datetime
 from functools import cache
@@ -23,9 +23,17 @@ from autotune.result import Result
 from autotune.study.outcome import Kind
 
 FORMAT = 1
+FORMAT_TABLE = "autotune_format"
+HEADER, RECORD, NUMBER, DETAIL = "autotune", "record", "number", "autotune:detail"
 STUDY_NAME = re.compile(r"\w[\w.+ -]{0,99}")
 RUN_NAME = re.compile(r"run-([0-9]{1,15})")
+_VERY_INFEASIBLE = 1e9
 _FIGURES = ("variables", "pid", "metrics")
+
+
+def next_run(names: Iterable[str]) -> int:
+    """The number for a new run, beside the studies of these names."""
+    return 1 + max((int(match[1]) for name in names if (match := RUN_NAME.fullmatch(name))), default=0)
 
 
 def now() -> str:
@@ -110,9 +118,21 @@ class Trial:
             metrics=dict(result.metrics),
             named=list(dict.fromkeys(named)),
             violation=max(excesses, default=0.0) if result.stable else math.inf,
-            reason=", ".join(f"breaks {rule}" for rule in broken) if result.stable else "unstable",
+            reason=", ".join(f"breaks {rule}" for rule in broken)
+            if result.stable
+            else "not verified in time"
+            if result.stability == "unknown"
+            else "unstable",
             seconds=result.solver.seconds,
         )
+
+    def attributes(self) -> dict[str, Any]:
+        """Its user attributes in Optuna."""
+        return {NUMBER: self.number, "status": self.status, RECORD: self.to_dict()}
+
+    def constraints(self) -> dict[str, float]:
+        """Every trial has this one, since Optuna takes a trial without constraints for feasible."""
+        return {"rules": min(self.violation, _VERY_INFEASIBLE)}
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON, as in a result: an infinite figure is null, and an undefined one is left out."""

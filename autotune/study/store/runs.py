@@ -8,6 +8,7 @@ from typing import Any
 
 from autotune.errors import InputError, located
 from autotune.result import Result
+from autotune.study.store.quick import add_run
 from autotune.study.store.records import RUN_NAME, STUDY_NAME, Header, Trial, versions
 
 _TITLE = 80
@@ -15,16 +16,18 @@ _TITLE = 80
 
 def log_run(result: Result, db: str) -> str:
     """Store a result as a study of one trial, and return its name."""
-    from autotune.study.store.writer import Writer
-
     case = result.case
     title = case.title or case.origin or "; ".join(", ".join(row) for row in case.data["plant"]["G"])
+    header, trial = Header("run", f"{result.method}: {title}"[:_TITLE]), Trial.of(result)
+    detail = {"result": result.to_dict(), "versions": versions()}
+    if name := add_run(db, header, trial, detail):
+        return name
+    from autotune.study.store.writer import Writer
+
     with Writer(db) as writer:
         name, study = writer.new_run()
-        detail = {"result": result.to_dict(), "versions": versions()}
-        writer.add(study, Trial.of(result), detail, {"objective": False}, {})
-        # The header comes last: a run is listed only once it is whole.
-        writer.describe(study, Header("run", f"{result.method}: {title}"[:_TITLE]))
+        writer.add(study, trial, detail, {"objective": False}, {})
+        writer.describe(study, header)  # it comes last, so that a run is listed only once it is whole
     return name
 
 

@@ -20,10 +20,8 @@ from optuna.study import StudyDirection
 from optuna.trial import TrialState
 
 from autotune.solvers.tpe import quiet_optuna
-from autotune.study.store.database import DETAIL, FORMAT_TABLE, HEADER, NUMBER, RECORD, Database
-from autotune.study.store.records import FORMAT, RUN_NAME, Header, Trial
-
-_VERY_INFEASIBLE = 1e9
+from autotune.study.store.database import Database
+from autotune.study.store.records import DETAIL, FORMAT, FORMAT_TABLE, HEADER, Header, Trial, next_run
 
 
 def as_choice(value: Any) -> Any:
@@ -39,11 +37,6 @@ def values_of(trial: Trial, objectives: Mapping[str, bool]) -> list[float]:
     """An undefined figure is the worst possible one."""
     figures = [(trial.figure(name), up) for name, up in objectives.items()]
     return [(-math.inf if up else math.inf) if math.isnan(value) else value for value, up in figures]
-
-
-def constraints_of(trial: Trial) -> dict[str, float]:
-    """Every trial has this one, since Optuna takes a trial without constraints for feasible."""
-    return {"rules": min(trial.violation, _VERY_INFEASIBLE)}
 
 
 class Writer(Database):
@@ -140,7 +133,7 @@ class Writer(Database):
     def new_run(self) -> tuple[str, int]:
         """The name and id of a study for one run."""
         names = self._rows("SELECT study_name FROM studies WHERE study_name LIKE 'run-%'")
-        number = 1 + max((int(m[1]) for (name,) in names if (m := RUN_NAME.fullmatch(name))), default=0)
+        number = next_run(name for (name,) in names)
         while (study := self._create(f"run-{number}", {"objective": False})) is None:
             number += 1
         return f"run-{number}", study
@@ -185,9 +178,9 @@ class Writer(Database):
             values=None if failed else values_of(trial, objectives),
             params=params,
             distributions={key: space[key] for key in params},
-            user_attrs={NUMBER: trial.number, "status": trial.status, RECORD: trial.to_dict()},
+            user_attrs=trial.attributes(),
             system_attrs={DETAIL: detail},
-            constraints=constraints_of(trial),
+            constraints=trial.constraints(),
         )
         if frozen.datetime_complete:
             frozen.datetime_start = frozen.datetime_complete - timedelta(seconds=trial.seconds)
