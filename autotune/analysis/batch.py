@@ -13,6 +13,7 @@ from autotune.arrays import Array, determinant, frozen, lazy, log_grid, repeated
 from autotune.plant.model import Plant
 
 _DENSITY = 1.5  # beside the optimizer's grid
+_STEADY = 1e-3  # of its lowest frequency: where the steady state is read
 _DRIFT, _MOST_AROUND = 1.4, 150  # the ratio by which a resonance may move, and the points that follow it
 
 
@@ -23,6 +24,7 @@ def frequencies(nominal: Loop) -> Array:
 
 def _frequencies(nominal: Loop) -> Array:
     parts = [working_grid(nominal, _DENSITY)]
+    parts.append(parts[0].min(keepdims=True) * _STEADY)
     for root in nominal.survey.resonances:
         per_decade = min(
             np.log(10) * root.imag / (abs(root.real) + 1e-300), _MOST_AROUND / np.log10(_DRIFT**2)

@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from autotune.arrays import Array
+from autotune.clock import checked_by
 from autotune.problem.program import TOLERANCE, Evaluation, Solver
 from autotune.problem.space import Space, Values
 from autotune.tuning.best import Candidate, Designs
+from autotune.tuning.jumps import furthest_breaking
 from autotune.tuning.search import Search
 from autotune.tuning.starts import stable_start
 from autotune.tuning.task import MARGIN
@@ -132,6 +134,9 @@ def exchange(designs: Designs, space: Space, values: Values, solvers: Sequence[S
         task.known.drop(search.idle(z))
         task.known.learn_plants(verdict)
         task.known.learn_peaks(verdict)
+        for rule in verdict.broken if verdict.stable and count else ():
+            with checked_by(task.watch.check):
+                task.known.plants[rule.quantity] += furthest_breaking(verdict, rule)
         if space.rescale and not on_bound:
             space = space.rescale(values)
     return True

@@ -53,8 +53,8 @@ def finish(verdict: Verdict) -> Verdict:
 
     Short of time, the evidence comes first.
     """
-    if verdict.pressed:
-        verdict.prove().audit()
+    if verdict.proof_first:
+        verdict.secure().audit().prove()
     return verdict.complete().audit().prove()
 
 

@@ -25,7 +25,7 @@ from autotune.tuning.verdict import Verdict
 
 SAFE = 0.005  # slack that no gap in a grid is likely to use up
 _NEARLY_FEASIBLE = 0.05  # a violation from which a few steps lead back inside the rules
-_IDLE = 0.03  # relative: how far below the worst plant another is dropped from the working set
+_IDLE = 0.03  # relative: how far below the worst plant, or a limit, a plant is dropped from the working set
 _SAME_FREQUENCY = 1e-6  # relative; closer points would only repeat a constraint
 
 
@@ -196,24 +196,31 @@ class Search:
         return any(verdict.worst_plant(q) not in self._points[q] for q in self.task.goal.objective)
 
     def idle(self, z: Array) -> dict[Quantity, list[Point]]:
-        """The plants that are far from deciding the objective or a rule."""
-        found: dict[Quantity, list[Point]] = {}
+        """The plants that are far from deciding the objective, and from binding any rule."""
         if not (self.task.case.family.uncertain and (state := self._visit(z))):
-            return found
+            return {}
+        objective, found = self.task.goal.objective, {}
         for quantity, points in self._points.items():
-            if quantity.scope == "worst" and quantity.metric.smooth and len(points) > 1:
-                sign = -1 if quantity.metric.higher_is_better else 1
+            metric, rules = quantity.metric, [rule for rule in self._rules if rule.quantity == quantity]
+            if (
+                quantity.scope != "worst"
+                or len(points) < 2
+                or not all(rule.bounds_the_worst for rule in rules)
+            ):
+                continue
+            pairs, busy = (
+                [(state.loops[p], self._meshes[p]) for p in points],
+                np.zeros(len(points), dtype=bool),
+            )
+            if quantity in objective:
                 worst = np.array(
-                    [
-                        (sign * quantity.metric.rows(state.loops[p], self._meshes[p]).values).max()
-                        for p in points
-                    ]
+                    [((-1) ** metric.higher_is_better * metric.rows(*pair).values).max() for pair in pairs]
                 )
-                found[quantity] = [
-                    p
-                    for p, w in zip(points, worst, strict=True)
-                    if w < worst.max() - _IDLE * abs(worst.max())
-                ]
+                busy |= worst >= worst.max() - _IDLE * abs(worst.max())
+            for rule in rules:
+                excess = np.array([metric.excess(*pair, rule.limit, 0.0).values.max() for pair in pairs])
+                busy |= (excess > -_IDLE) | (excess == excess.max()) | (not metric.smooth)
+            found[quantity] = [point for point, needed in zip(points, busy, strict=True) if not needed]
         return found
 
     def excesses(self, z: Array) -> dict[Constraint, float]:

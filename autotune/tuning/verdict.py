@@ -140,9 +140,9 @@ class Verdict:
         return self
 
     @property
-    def pressed(self) -> bool:
-        """Whether the search was cut short, so that time may not suffice for everything."""
-        return self._watch.halted
+    def proof_first(self) -> bool:
+        """Whether time may not suffice for everything; or the proof may find plants that resonate."""
+        return self._watch.halted or (self.case.family.uncertain and self._assessment.resonant)
 
     @property
     def cut_short(self) -> str | None:

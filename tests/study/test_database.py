@@ -9,7 +9,6 @@ from pathlib import Path
 
 import optuna
 import pytest
-import sqlalchemy
 
 import autotune
 from autotune import InputError, tune
@@ -100,17 +99,19 @@ def test_another_programs_optuna_study_is_left_alone(tmp_path):
 
 
 @pytest.fixture
-def pragma():
+def pragma(monkeypatch):
     """Run a statement on every new connection. Permissions would not hold back a test run as root."""
     statements = []
 
-    def apply(connection, _):
+    def connect(*arguments, real=sqlite3.connect, **options):
+        connection = real(*arguments, **options)
         for statement in statements:
             connection.execute(statement)
+        return connection
 
-    sqlalchemy.event.listen(sqlalchemy.Engine, "connect", apply)
-    yield statements.append
-    sqlalchemy.event.remove(sqlalchemy.Engine, "connect", apply)
+    for module in (sqlite3, sqlite3.dbapi2):
+        monkeypatch.setattr(module, "connect", connect)
+    return statements.append
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from autotune.analysis.loop import Loop
 from autotune.analysis.metrics.base import Mesh, Metric, Reading, Screen
 from autotune.analysis.metrics.crossings import Crossings, Function, crossings_of, grazes
 from autotune.analysis.metrics.supremum import further
-from autotune.analysis.tangent import Rows, Tangent
+from autotune.analysis.tangent import Rows, Tangent, constant, stacked
 from autotune.arrays import Array, log_grid
 from autotune.controllers.base import Controller
 from autotune.controllers.network import MISMATCH, Network
@@ -24,6 +24,7 @@ _BEYOND = 1e4  # how far past the grid's ends zero and infinite frequency are re
 _REAL = 1e-3  # radians from the real axis, for a value there
 _NEAR_UNIT_GAIN = 0.2  # a distance of Re T from 1/2 that the ripple between samples could still close
 _CROSSOVER_REACH = 1e3  # times its limit: how far up the optimizer keeps the loop gain below 1
+_UNBORN = 1e-3  # of its steepest: the slope that keeps a curve off the real axis as it leaves zero frequency
 _NO_CROSSING = 1e6  # the margin that the optimizer sees where it is infinite
 
 # Each rule gives the margin at its crossings (NaN where one does not count), and its partial derivatives:
@@ -126,29 +127,35 @@ class Margin(Metric):
         return Reading(float(margins[worst[0]]), found.omega[worst[:_WATCHED]])
 
     def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:
-        sign, (turn, level) = -1 if self.higher_is_better else 1, self._line()
+        return Screen.in_frequency(nominal, self._ranked)
 
-        def figures(batch: Batch) -> Array:
-            values, omega = batch.apart(self._function(batch)(batch.s)), batch.grid.imag
-            gap = (turn * values).real - level
-            if not self.at_unit_gain and batch.plant.sample_time:
-                gap[:, -1] *= -1e-9 * np.sign(gap[:, -1] * gap[:, -2])  # it is real at the Nyquist frequency
-            plant, k, loop = np.nonzero((gap[:, 1:] > 0) != (gap[:, :-1] > 0))
-            before, after = (plant, k, loop), (plant, k + 1, loop)
-            share = gap[before] / (gap[before] - gap[after])
-            at = values[before] + share * (values[after] - values[before])
-            worst = np.full(values[:, 0].shape, -_NO_CROSSING if self.higher_is_better else 0.0)
-            np.fmax.at(worst, (plant, loop), sign * self.rule(at, omega[k] + share * np.diff(omega)[k])[0])
-            if not self.at_unit_gain and self.rule is not _mismatch:  # and it may be real at either end
-                ends = np.where(
-                    np.abs(values[:, [0, -1]].imag) < 0.1 * np.abs(values[:, [0, -1]].real),
-                    values[:, [0, -1]],
-                    np.nan,
-                )
-                worst = np.fmax(worst, np.fmax.reduce(sign * self.rule(ends, omega[0])[0], axis=1))
+    def _as_gain(self, values: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The loop gain for values of `_function`, and the way back."""
+        return values / (1 - values), lambda L: L / (1 + L)
+
+    def _ranked(self, batch: Batch) -> Array:
+        """Each loop's worst crossing. Between samples, a loop gain is nearly a logarithmic spiral."""
+        sign, omega = -1 if self.higher_is_better else 1, batch.grid.imag
+        L, back = self._as_gain(batch.apart(self._function(batch)(batch.s)))
+        above = np.abs(L) > 1 if self.at_unit_gain else L.imag > 0
+        plant, k, loop = np.nonzero(above[:, 1:] != above[:, :-1])
+        start = L[plant, k, loop]
+        step = np.log(L[plant, k + 1, loop] / start)
+        share = (
+            -np.log(np.abs(start)) / step.real
+            if self.at_unit_gain
+            else np.mod(-np.angle(start) * np.sign(step.imag), np.pi) / np.abs(step.imag)
+        )
+        margins = self.rule(
+            back(start * np.exp(np.minimum(share, 1) * step)), omega[k] * (omega[k + 1] / omega[k]) ** share
+        )[0]
+        worst = np.full(L[:, 0].shape, -_NO_CROSSING if self.higher_is_better else 0.0)
+        np.fmax.at(worst, (plant, loop), sign * margins)
+        if self.at_unit_gain or self.rule is _mismatch:
             return worst
-
-        return Screen.in_frequency(nominal, figures)
+        ends = back(L[:, [0, -1]])  # at which it may be real too
+        margins = self.rule(np.where(np.abs(ends.imag) < 0.1 * np.abs(ends.real), ends, np.nan), omega[0])[0]
+        return np.asarray(np.fmax(worst, np.fmax.reduce(sign * margins, axis=1)))
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         found = self.crossings(loop, self._with_grazes(loop, mesh.s) if len(loop.survey.sharp) else mesh.s)
@@ -214,6 +221,9 @@ class DifferencedMargin(Margin):
     def _function(self, loop: Loop) -> Function:
         return lambda s: self._gain(loop, loop.controller, s)
 
+    def _as_gain(self, values: Array) -> tuple[Array, Callable[[Array], Array]]:
+        return values, np.positive
+
     def _pull(self, loop: Loop, at: Crossings, weight: Array, tangent: Tangent) -> Array:
         each = np.arange(len(at.omega))
         slopes = tangent.slopes(lambda other: self._gain(loop, other, 1j * at.omega)[each, at.loop])
@@ -237,6 +247,23 @@ class MismatchMargin(DifferencedMargin):
         found = super().crossings(loop, s)
         inside = (found.omega >= s[0].imag) & (found.omega <= s[-1].imag)
         return Crossings(*(part[inside] for part in found))
+
+    def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:
+        """The margin jumps as a crossing is born at zero frequency, but the slope of the curve there does
+        not.
+        """
+        s = np.append(mesh.s[0] / _BEYOND, mesh.s)
+        L = self._function(loop)(s)[:, 0]
+        count, rows = np.argmax(-L.real * limit < 1), super().excess(loop, mesh, limit, margin)
+        if count < 2:  # a crossing down there would meet the rule
+            return stacked([rows, constant(-1.0)])
+        slopes = L.imag[:count] / s.imag[:count]
+        scale = -np.sign(slopes[-1]) / np.abs(slopes).max() / s[0].imag
+
+        def jacobian(tangent: Tangent) -> Array:
+            return np.asarray(scale * tangent.slopes(lambda other: self._gain(loop, other, s[:1])[:, 0].imag))
+
+        return stacked([rows, Rows(scale * L.imag[:1] + _UNBORN + margin, jacobian)])
 
     def on_grid(self, loop: Loop, s: Array) -> float:
         """The margin from the crossings within the grid `s`, whether or not the loop is stable."""

@@ -75,6 +75,7 @@ def bounds(cells: Cells, height: Enclosure, crossing: Enclosure | None, known: A
         upper = np.fmin(upper, top.centre + top.radius)
         heights.append(top)
     best, sure, blame = np.sign(top.slopes), known.copy(), top.blame
+    doubt = np.zeros(best.shape)  # how far from `best` the crossing may be
     if zero:
         blame = blame + zero.blame * ((height.radius + top.error) / (zero.radius + TINY))
         counted, axis = zero.radius > 0, np.minimum(free, len(best) - 1)
@@ -83,12 +84,16 @@ def bounds(cells: Cells, height: Enclosure, crossing: Enclosure | None, known: A
         place = -(zero.centre + (zero.slopes * best).sum(axis=0)) / slope
         sure &= ~counted | ((free == axis) & (np.abs(place) + zero.error / np.abs(slope) <= 1 + 1e-9))
         best[axis, each] += np.where(counted & sure, place, 0)
+        doubt[axis, each] = np.where(counted, zero.error / np.abs(slope), 0)
     if tie:
         sound = np.ones_like(known) if tie.gain.fault is None else tie.gain.fault < 0
         empty |= sound & _outside_sector(tie)
         for x, holds in ((tie.gain, sound), (tie.phase, sound & tie.tied)):
             rows.append((x.slopes, x.centre, np.where(holds, 1 + x.error, np.inf)))
-            sure &= holds & (np.abs(x.centre + (x.slopes * best).sum(axis=0)) <= 1 + x.error + 1e-9)
+            reach = (
+                np.abs(x.centre + (x.slopes * best).sum(axis=0)) + x.error + (x.widths * doubt).sum(axis=0)
+            )
+            sure &= holds & (reach <= 1 + 1e-9)
     reached = np.where(sure & ~empty, top.centre + top.radius - 2 * top.error, -np.inf)
     middle, half = (cells.low + cells.high) / 2, (cells.high - cells.low) / 2
     upper = np.where(empty, -np.inf, np.where(known, upper, np.inf))
@@ -111,26 +116,25 @@ def narrowed(found: Bounds, threshold: Array) -> tuple[Array, Array]:
     return np.fmax.reduce(middle - reach, initial=-1.0), np.fmin.reduce(middle + reach, initial=1.0)
 
 
+def derivatives(x: Enclosure, tie: Tie | None) -> tuple[Array, Array]:
+    """Along the frequency and each parameter, through the sector too; and how far they can be out."""
+    whole = untied(x, tie)
+    if not tie:
+        return whole.slopes, whole.blame
+    gain, phase, tied = tie
+    through = x.blame[-2] * gain.spread + (x.blame[-1] + x.widths[-1] * ~tied) * phase.spread
+    return whole.slopes, whole.blame + through
+
+
 def rising(height: Enclosure, crossing: Enclosure | None, tie: Tie | None) -> Array:
     """For each axis: 1 or -1 where the height surely rises or falls along it, and otherwise 0.
 
     The worst plant is then at that end of its range, or else not in this cell. A crossing is followed in
     frequency as a parameter moves.
     """
-
-    def slopes(x: Enclosure) -> tuple[Array, Array]:
-        whole = untied(x, tie)
-        if not tie:
-            return whole.slopes, whole.blame
-        gain, phase, _ = tie
-        through = (
-            x.blame[-2] * gain.spread + x.blame[-1] * phase.spread + x.widths[-1] * ~tie.tied * phase.spread
-        )
-        return whole.slopes, whole.blame + through
-
-    slope, doubt = slopes(height)
+    slope, doubt = derivatives(height, tie)
     if crossing:
-        (moves, unsure), counted = slopes(crossing), crossing.radius > 0
+        (moves, unsure), counted = derivatives(crossing, tie), crossing.radius > 0
         rate = np.where(counted, slope[0] / moves[0], 0)
         clear = np.maximum(np.abs(moves[0]) - unsure[0], 0)
         rate_doubt = np.where(counted, (doubt[0] + np.abs(rate) * unsure[0]) / clear, 0)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from autotune.analysis.proof.bounding import Bounds, bounds, cut, narrowed, rising, untied
+from autotune.analysis.proof.bounding import Bounds, bounds, cut, derivatives, narrowed, rising, untied
 from autotune.analysis.proof.cells import frequency_at
 from autotune.analysis.proof.claims import Claim
 from autotune.analysis.proof.counting import unstable_poles
@@ -130,6 +130,13 @@ class Proof:
             piece,
             *np.full((2, len(piece)), np.inf),
         )
+        slow = np.array([b.claim.above_zero for b in self._brackets])[self._owners[piece]] & (
+            queue.low[0] >= 0
+        )
+        slow &= queue.high[0] <= self._diagram.slow / 10
+        if slow.any():  # one cell from zero, since only that can use the slope there
+            queue.high[0, slow & (queue.low[0] == 0)] = queue.high[0, slow].max()
+            queue.upper[slow & (queue.low[0] > 0)] = -np.inf
         if self._regular:
             queue.low[:, piece == 0], queue.high[:, piece == 0] = self._diagram.first_cells(nominal=True)
         return queue
@@ -174,6 +181,9 @@ class Proof:
         fault = np.max([x for x in faults if isinstance(x, np.ndarray)], axis=0)
         known = closed.inverse.regular & (fault < 0)
         found = bounds(closed.cells, height, crossing, known)
+        at_zero = (cells.low[0] == 0) & np.array([b.claim.above_zero for b in self._brackets])[owner]
+        if crossing and at_zero.any():
+            found = self._leaving_zero(found, crossing, closed, at_zero & known)
         self._raise_heights(found, owner)
         threshold = np.array([b.threshold for b in self._brackets])[owner]
         upper = np.minimum(found.upper, cells.upper)
@@ -183,6 +193,7 @@ class Proof:
             inner = known & ~closed.cells.top & (cells.low[0] != 0)
             alive &= self._to_the_ends(rising(height, crossing, closed.cells.tie) * inner, cells, start, end)
         blame, excess = _blame(closed, found, known, threshold, fault)
+        blame[:, at_zero & known] = _relative_widths(closed)[:, at_zero & known]
         dive = _most_promising(np.where(alive & (fault < 0), excess, 0), owner)
         urgency = np.where(known, np.minimum(upper / np.abs(threshold + TINY), 1e3), 1e3)
         if self._regular:
@@ -197,6 +208,14 @@ class Proof:
         self._rounds += 1
         return _children(
             closed, cells._replace(upper=upper, urgency=urgency), blame, (start, end), alive, dive
+        )
+
+    def _leaving_zero(self, found: Bounds, crossing: Enclosure, closed: Closed, at_zero: Array) -> Bounds:
+        """A function that starts from zero, and whose slope keeps its sign, is not zero again."""
+        slope, doubt = derivatives(crossing, closed.cells.tie)
+        leaves = at_zero & (np.abs(slope[0]) > doubt[0]) & self._diagram.bounds_slopes
+        return found._replace(
+            upper=np.where(leaves, -np.inf, found.upper), reached=np.where(at_zero, -np.inf, found.reached)
         )
 
     def _raise_heights(self, found: Bounds, owner: Array) -> None:
@@ -255,6 +274,14 @@ def _blame(
     broken = np.flatnonzero(fault >= 0)
     blame[fault[broken], broken] = 2 * blame[:, broken].max(axis=0)
     return blame, excess
+
+
+def _relative_widths(closed: Closed) -> Array:
+    """What is to blame for the doubt in a slope at zero frequency, where every parameter counts alike."""
+    diagram, low, high = closed.diagram, closed.cells.low, closed.cells.high
+    widths = (high - low) / (np.abs(high) + np.abs(low) + TINY)
+    widths[0], widths[1 + len(diagram.free) :] = high[0] / diagram.slow, 0
+    return np.asarray(widths)
 
 
 def _most_promising(excess: Array, owner: Array) -> Array:

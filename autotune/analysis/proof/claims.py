@@ -35,6 +35,9 @@ class Claim(NamedTuple):
     value: Callable[[float], float]
     height: Callable[[float], float]
     floor: float = 0.0  # the least height worth proving
+    above_zero: bool = (
+        False  # every loop gain is real at zero frequency, but for this claim that is no crossing
+    )
 
 
 def _reciprocal(x: float) -> float:
@@ -141,7 +144,9 @@ def claim_for(metric: Metric, diagram: Diagram) -> Claim | None:
     if name == "crossover":
         return Claim([_at_unit_gain(k, lambda _, omega: omega) for k in loops], float, float, slowest)
     if name == "GM_mismatch" and diagram.single:
-        return Claim([_on_real_axis(Closed.mismatch_loop, -1.0)], _reciprocal, _reciprocal, _SMALL)
+        return Claim(
+            [_on_real_axis(Closed.mismatch_loop, -1.0)], _reciprocal, _reciprocal, _SMALL, above_zero=True
+        )
     if name == "setting_margin" and diagram.pid and diagram.pid.diagonal:
         settings = np.argwhere([getattr(diagram.pid.pid, term) for term in TERMS]).tolist()
         maps = [partial(Closed.around_setting, term=term, i=i, j=j) for term, i, j in settings]

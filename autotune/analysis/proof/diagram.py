@@ -138,6 +138,7 @@ class Diagram:
             loop.plant.sample_time,
         )
         self.reference = min(max(loop.survey.fast, band(loop).high), 2 / self.step if self.step else np.inf)
+        self.slow = band(loop).low / self.reference  # where feedback starts to fade, on axis 0
         names, used = list(family.parameters), family.models[alternative].G.names if family.models else set()
         self.free = [k for k in family.free(alternative) if names[k] in used]
         self._axes = {names[k]: axis for axis, k in enumerate(self.free, start=1)}
@@ -235,7 +236,7 @@ class Diagram:
     @cached_property
     def _edges(self) -> tuple[Array, Array]:
         acting = band(self.loop)
-        low, high = min(acting.low / 10, self.reference / 10), min(acting.high * 5, self.reference)
+        low, high = min(acting.low, self.reference) / 10.001, min(acting.high * 5, self.reference)
         inner = np.append(log_grid(low, max(high, low * 2), _PER_DECADE), log_grid(high, self.reference, 4))
         lower = np.unique(
             np.clip(np.r_[0, low / 2.0 ** np.arange(1, 7), inner] / self.reference, 0, 1).round(15)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +74,10 @@ class Assessment:
         self._room = 1 + _SAMPLED_ENTRIES // max(family.nominal.shape) ** 2
         self._searched = False
         self._tried: set[tuple[Metric, str]] = set()  # the findings on which the proof has had its last word
+
+    @property
+    def resonant(self) -> bool:
+        return any(loop.stable and len(loop.survey.resonances) for loop in self._loops.values())
 
     def loop(self, point: Point) -> Loop:
         if point not in self._loops:
@@ -167,7 +172,16 @@ class Assessment:
             ]
             if stability:
                 self.proved_stable = all(stable for stable, _ in proofs)
+            # A plant that is worst for one figure is often so for others, whose own budget did not reach it.
+            worse = [
+                a.witness[0]
+                for _, answers in proofs
+                for a in answers.values()
+                if a.witness and scope == "worst"
+            ]
             for metric in questions:
+                if worse:
+                    self._keep_worse(metric, scope, self._read(metric, worse))
                 self._accept(metric, scope, [answers.get(metric) for _, answers in proofs])
                 if isinstance(metric, Integrity) and scope == "worst":
                     self._prove_integrity(metric)
@@ -177,29 +191,32 @@ class Assessment:
         """For rules that have no proof, and for stability if it has none."""
         for metric, found in self._suspects(metrics, EXHAUSTIVE).items():
             assert metric is not None
-            old, new = self.findings[metric, "worst"], self._worst(metric, found)
-            if _badness(metric, new.value) > _badness(metric, old.value):
-                self.findings[metric, "worst"] = new._replace(plants=new.plants | old.plants | new.plants)
+            self._keep_worse(metric, "worst", self._worst(metric, found))
+
+    def _keep_worse(self, metric: Metric, scope: str, new: Finding) -> None:
+        old = self.findings[metric, scope]
+        if _badness(metric, new.value) > _badness(metric, old.value):
+            self.findings[metric, scope] = Finding(new.value, new.plants | old.plants | new.plants, old.bound)
+            self._known |= dict.fromkeys(new.plants)
 
     def _accept(self, metric: Metric, scope: str, answers: Sequence[Answer | None]) -> None:
-        finding = self.findings[metric, scope]
+        badness = partial(_badness, metric)
         for _, reached, witness in filter(None, answers):
             if witness:
-                point = witness[0] if scope == "worst" else self.family.centre
+                point, omega = witness[0] if scope == "worst" else self.family.centre, witness[1]
                 value, plants, _ = self._read(metric, [point])
                 # A reading can miss what the proof has seen, such as a crossing that only just touches.
-                value = max(value, reached, key=lambda value: _badness(metric, value))
-                plants = {point: np.append([witness[1]] * (0 < witness[1] < np.inf), plants[point])}
-                if _badness(metric, value) > _badness(metric, finding.value):
-                    finding = Finding(value, plants | finding.plants | plants)
-                    self._known[point] = None
+                peaks = np.append([omega] * (0 < omega < np.inf), plants[point])
+                self._keep_worse(metric, scope, Finding(max(value, reached, key=badness), {point: peaks}))
         if all(answers):  # a bound on the axis means nothing for a loop that may be unstable
+            finding, none = self.findings[metric, scope], -math.inf if metric.higher_is_better else math.inf
             bounds = [
-                finding.value if self.proved_stable else -math.inf if metric.higher_is_better else math.inf,
-                *(answer.bound for answer in filter(None, answers)),
+                finding.value if self.proved_stable else none,
+                *(a.bound for a in filter(None, answers)),
             ]
-            finding = finding._replace(bound=max(bounds, key=lambda value: _badness(metric, value)))
-        self.findings[metric, scope] = finding
+            self.findings[metric, scope] = finding._replace(
+                bound=none if np.isnan(bounds).any() else max(bounds, key=badness)
+            )
 
     def _prove_integrity(self, metric: Integrity) -> None:
         """It is the stability of the other loops, over the same box."""
