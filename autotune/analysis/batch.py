@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from autotune.analysis.grids import distinct, up_to_nyquist, working_grid
+from autotune.analysis.grids import PER_PERIOD, along_ripple, distinct, up_to_nyquist, working_grid
 from autotune.analysis.laplace import TimeGrid
 from autotune.analysis.loop import Loop
 from autotune.analysis.maps import Sample, Signal
@@ -13,6 +13,11 @@ from autotune.arrays import Array, determinant, frozen, lazy, log_grid, repeated
 from autotune.plant.model import Plant
 
 _DENSITY = 1.5  # beside the optimizer's grid
+_SHARPER = 0.7  # of the usual smoothing, which leaves a ripple of about 1e-5
+_RIPPLE, _RIPPLE_POINTS = (
+    0.03,
+    150,
+)  # a dead time's is followed while it is this large, with at most so many points
 _STEADY = 1e-3  # of its lowest frequency: where the steady state is read
 _DRIFT, _MOST_AROUND = 1.4, 150  # the ratio by which a resonance may move, and the points that follow it
 
@@ -23,7 +28,7 @@ def frequencies(nominal: Loop) -> Array:
 
 
 def _frequencies(nominal: Loop) -> Array:
-    parts = [working_grid(nominal, _DENSITY)]
+    parts = [working_grid(nominal, _DENSITY), along_ripple(nominal, _RIPPLE, PER_PERIOD, _RIPPLE_POINTS)]
     parts.append(parts[0].min(keepdims=True) * _STEADY)
     for root in nominal.survey.resonances:
         per_decade = min(
@@ -99,7 +104,7 @@ class Responses:
         target = target_of(signal, X)
         initial, final = limits(grid, F, target.ravel())
         self.t, self.weights, self.target = grid.t, grid.weights, target.ravel()
-        self.y = np.ascontiguousarray(grid.join(grid.windows(F, initial, final)).transpose(1, 2, 0))
+        self.y = np.ascontiguousarray(grid.join(grid.windows(F, initial, final, _SHARPER)).transpose(1, 2, 0))
         self.final = final[:, :, None]
 
     @lazy

@@ -52,14 +52,14 @@ def period(loop: Loop) -> float:
     return float(2 * np.pi / longest) if longest else np.inf
 
 
-def _linear(loop: Loop, level: float, per_period: int, most: int) -> Array:
+def along_ripple(loop: Loop, level: float, per_period: int, most: int) -> Array:
     """Evenly spaced points that follow the ripple for as long as it exceeds `level`."""
     step = period(loop) / per_period
     return np.asarray(step * np.arange(per_period // 2 + 0.37, min(band(loop).quiet(level) / step, most)))
 
 
 def _dense(loop: Loop) -> Array:
-    return loop.kept(_dense, lambda: _linear(loop, 0.02, PER_PERIOD, 1500))
+    return loop.kept(_dense, lambda: along_ripple(loop, 0.02, PER_PERIOD, 1500))
 
 
 def dense_end(loop: Loop) -> float:
@@ -96,7 +96,7 @@ def working_grid(loop: Loop, density: float = 1.0) -> Array:
         max(survey.fast * 10, high * 3) * np.array([3, 10, 100]),
     ]
     omega, single = np.concatenate(logarithmic), loop.plant.shape == (1, 1)
-    linear = _linear(
+    linear = along_ripple(
         loop, 0.15, round((14 if single else 10) * density), round((36 if single else 90) * density)
     )
     if len(linear):

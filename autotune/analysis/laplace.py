@@ -24,7 +24,7 @@ _ROUND_OFF = 1e-6  # of the largest entry: one that is smaller may seem to grow
 
 
 @lru_cache(maxsize=8)
-def _kernel(points: int, widen: int) -> tuple[Array, Array, Array]:
+def _kernel(points: int, widen: float) -> tuple[Array, Array, Array]:
     """For a window of unit length: the points s, the weights of the samples, and the undamping."""
     s = DAMPING / 2 + 1j * np.pi * np.arange(points)
     width = widen * _SMOOTHING / (np.pi * points)
@@ -56,7 +56,7 @@ class TimeGrid:
         final = np.where(np.abs(slower) > _GROWING * np.abs(slow) + size, np.inf, 2 * slower - slow)
         return initial, final
 
-    def windows(self, F: Array, initial: Array, final: Array, widen: int = 1) -> Array:
+    def windows(self, F: Array, initial: Array, final: Array, widen: float = 1) -> Array:
         """The response over the whole of each window, with shape (window, time, row, column)."""
         _, weights, undamp = _kernel(self.points, widen)
         # Taking out the initial jump keeps the start sharp; taking out the final value stops aliasing.

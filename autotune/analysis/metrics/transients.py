@@ -50,7 +50,7 @@ _FAIR_SHARE = 30  # percent of the step: the scale for the error of a small over
 _AT_KINK, _WHERE_SMOOTH = (1.8, 2.15), (3.7, 4.3)
 _SMALL = 1.5e-3  # a relative change that may be extrapolated at any order in between
 _ALLOWANCE = 0.05  # of the change, for the error of the extrapolation
-_RANKING_POINTS = 128  # in a window, to rank plants by an integral; a shape gets twice as many
+_RANKING_POINTS = 128  # in a window, to rank plants by an integral; a shape gets three times as many
 _RANKING_ROOM = 3  # how much faster or slower than the nominal plant's another response may be
 _MAY_LEAVE = 0.3  # of the band: an error that stays below this on every plant so far is not followed
 _DEADLINES = np.array([1.0, 1.1])  # times the worst settling time so far
@@ -88,7 +88,7 @@ class Transient(Metric):
         shapes = any(
             isinstance(m, Transient) and m.response_of(nominal) == signal and not m.summed for m in others
         )
-        points = min(ringing_points(nominal), 8 * FINE) * _RANKING_POINTS * (1 + shapes) // FINE
+        points = min(ringing_points(nominal), 8 * FINE) * _RANKING_POINTS * (1 + 2 * shapes) // FINE
         return nominal.kept(
             (working_times, signal, points), lambda: working_times(nominal, {signal}, points, _RANKING_ROOM)
         )

@@ -67,6 +67,8 @@ def prove(
             brackets[metric] = Bracket(
                 claim, height, tolerance, None if limit is None else claim.height(limit), budget
             )
+    if not (brackets or suspect):
+        return False, {}
     stable = Proof(diagram, list(brackets.values()), _FOR_STABILITY * bool(suspect), suspect or id).run()
     return stable, {
         m: Answer(b.claim.value(b.bound), b.claim.value(b.height), b.witness) for m, b in brackets.items()

@@ -21,7 +21,7 @@ from autotune.plant.stacked import stacked
 _CHUNK = 40_000  # complex numbers in one array, which then stays in the processor's cache
 _MOST_CORNERS = 2**13  # each has a row of figures
 _HILLY_STARTS, _HILLY_INSIDE = 2, 24  # times as many: a resonance makes hills all over the box
-_TOPS = 12  # of the corners that are worst at some frequency
+_TOPS = 16  # of the corners that are worst at some frequency
 
 
 class Effort(NamedTuple):
@@ -31,7 +31,7 @@ class Effort(NamedTuple):
     starts: int  # of climbs
 
 
-USUAL, EXHAUSTIVE = Effort(4e5, 48, 4, 3), Effort(4e7, 512, 32, 8)
+USUAL, EXHAUSTIVE = Effort(4e5, 48, 2, 2), Effort(4e7, 512, 32, 7)
 
 
 class Suspect(NamedTuple):
@@ -106,7 +106,7 @@ class Box:
         def heights(shares: Array, which: Array) -> Array:
             return np.concatenate([curve(batch) for batch in self._batches(shares, 1, s[which])])
 
-        corners, values = corner_hopping(heights, len(s), some_corners(size, 2 * self.effort.starts))
+        corners, values = corner_hopping(heights, len(s), some_corners(size, 2 * self.effort.starts + 2))
         first = np.unique(corners, axis=0, return_inverse=True)[1].ravel()
         best = np.full(first.max() + 1, -np.inf)
         np.fmax.at(best, first, values)
@@ -132,7 +132,9 @@ class Box:
             return [np.where(np.isnan(H), np.inf, H) for H in found]
 
         pool = Pool(figures, self._first_points(screens))
-        starts = self.effort.starts * (_HILLY_STARTS if self._hilly else 1)
+        starts = (self.effort.starts + (max(self.nominal.plant.shape) > 1)) * (
+            _HILLY_STARTS if self._hilly else 1
+        )
         tops = iter(climb(pool, lambda table: np.hstack([H[:, 1:] for H in heights(table)]), starts))
         found = []
         for H in heights(pool.table):
