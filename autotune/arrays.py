@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 _T = TypeVar("_T")
 _SMALL = 3
+_REMEMBERED_GRIDS, _LONG_GRID, _LARGE = 3, 3000, 12_000  # a longer grid is kept only if its values are few
 _MANY = 100  # matrices, from which a closed form of many steps beats LAPACK
 
 
@@ -30,6 +31,23 @@ def frozen(array: Array) -> Array:
     """Mark `array` read-only, which lets a transfer matrix remember its values on it."""
     array.flags.writeable = False
     return array
+
+
+class Memory(Generic[_T]):
+    """Values on the last few read-only grids. Do not write to what it returns."""
+
+    def __init__(self) -> None:
+        self._kept: list[tuple[Array, _T]] = []
+
+    def on(self, s: Array, compute: Callable[[Array], _T], width: int = 1) -> _T:
+        """`width` is the number of values for each point."""
+        for grid, value in self._kept:
+            if grid is s:
+                return value
+        value = compute(s)
+        if not s.flags.writeable and (len(s) <= _LONG_GRID or len(s) * width <= _LARGE):
+            self._kept = [(s, value), *self._kept[: _REMEMBERED_GRIDS - 1]]
+        return value
 
 
 def as_stack(entries: Array) -> Array:
@@ -72,6 +90,13 @@ def determinant(A: Array) -> Array:
         return A[..., 0, 0]
     if A.shape[-1] == 2:
         return np.asarray(A[..., 0, 0] * A[..., 1, 1] - A[..., 0, 1] * A[..., 1, 0])
+    if A.shape[-1] == 3:
+        return np.asarray(
+            sum(
+                A[..., 0, j] * (A[..., 1, j - 2] * A[..., 2, j - 1] - A[..., 1, j - 1] * A[..., 2, j - 2])
+                for j in range(3)
+            )
+        )
     return np.asarray(np.linalg.det(A))
 
 
@@ -115,6 +140,8 @@ def rank(A: Array, tolerance: float = 1e-10) -> int:
     """The rank of one matrix, whatever the units of its rows and columns."""
     if min(A.shape) == 1:
         return int(A.any())
+    if A.shape == (2, 2) and abs(A[0, 0] * A[1, 1] - A[0, 1] * A[1, 0]) > 1e-3 * abs(A[0, 0] * A[1, 1]):
+        return 2
     for axis in (1, 0):
         size = np.abs(A).max(axis=axis, keepdims=True)
         A = A / np.where(size > 0, size, 1)

@@ -9,6 +9,7 @@ from autotune.analysis.laplace import TimeGrid
 from autotune.analysis.loop import Loop
 from autotune.analysis.maps import Sample, Signal
 from autotune.analysis.responses import limits, target_of
+from autotune.analysis.stability import around
 from autotune.arrays import Array, determinant, frozen, lazy, log_grid, repeated
 from autotune.plant.model import Plant
 
@@ -19,23 +20,31 @@ _RIPPLE, _RIPPLE_POINTS = (
     150,
 )  # a dead time's is followed while it is this large, with at most so many points
 _STEADY = 1e-3  # of its lowest frequency: where the steady state is read
-_DRIFT, _MOST_AROUND = 1.4, 150  # the ratio by which a resonance may move, and the points that follow it
+_DRIFT = 1.15  # the ratio by which a resonance may lie beyond those that are known
+_MOST_BETWEEN, _MOST_SHARP = (
+    200,
+    16,
+)  # points between resonances; and those too sharp for them that get their own
 
 
-def frequencies(nominal: Loop) -> Array:
-    """The points s on which plants near this one are ranked."""
-    return nominal.kept(frequencies, lambda: _frequencies(nominal))
+def frequencies(nominal: Loop, resonances: Array | None = None) -> Array:
+    """The points s on which plants near this one are ranked. The first call names their `resonances`."""
+    return nominal.kept(
+        frequencies,
+        lambda: _frequencies(nominal, nominal.survey.resonances if resonances is None else resonances),
+    )
 
 
-def _frequencies(nominal: Loop) -> Array:
+def _frequencies(nominal: Loop, resonances: Array) -> Array:
     parts = [working_grid(nominal, _DENSITY), along_ripple(nominal, _RIPPLE, PER_PERIOD, _RIPPLE_POINTS)]
     parts.append(parts[0].min(keepdims=True) * _STEADY)
-    for root in nominal.survey.resonances:
-        per_decade = min(
-            np.log(10) * root.imag / (abs(root.real) + 1e-300), _MOST_AROUND / np.log10(_DRIFT**2)
-        )
-        parts.append(log_grid(root.imag / _DRIFT, root.imag * _DRIFT, per_decade))
-    return frozen(1j * distinct(up_to_nyquist(nominal, np.concatenate(parts)), 1e-4))
+    if len(resonances):
+        low, high = resonances.imag.min() / _DRIFT, resonances.imag.max() * _DRIFT
+        damping = np.abs(resonances.real / resonances.imag)
+        count = min(np.log(high / low) / (damping.min() + 1e-300), _MOST_BETWEEN)
+        sharp = around(resonances[damping < np.log(high / low) / count][:_MOST_SHARP])
+        parts += [log_grid(low, high, count / np.log10(high / low)), sharp]
+    return frozen(1j * distinct(up_to_nyquist(nominal, np.concatenate(parts)), 1e-7))
 
 
 class Batch(Loop):
@@ -49,14 +58,18 @@ class Batch(Loop):
     ) -> None:
         super().__init__(plants, nominal.controller, nominal.weights)
         self.nominal, self.count, self._paired = nominal, count, paired
+        self._own: dict[int, Array] = {}  # one plant's points, for each array of copies
         self.grid = frequencies(nominal) if grid is None else grid
+
+    @property
+    def typical(self) -> Plant:
+        return self.nominal.plant
 
     def at(self, s: Array) -> Sample:
         def make() -> Sample:
             if self._paired:
                 return Sample(self.plant, self.controller, s)
-            own = s[: len(s) // self.count]
-            Kr, Ky = self.nominal.kept((Batch, own.tobytes()), lambda: self.controller.response(own))
+            Kr, Ky = self.controller.remembered(self._own[id(s)])
             feedback = repeated(Ky, self.count)
             return Sample(
                 self.plant, self.controller, s, (feedback if Kr is Ky else repeated(Kr, self.count), feedback)
@@ -66,9 +79,11 @@ class Batch(Loop):
 
     def copies(self, s: Array) -> Array:
         """The points `s` for every plant."""
-        return (
-            s if self._paired else self.kept((Batch, id(s)), lambda: (s, frozen(np.tile(s, self.count))))[1]
-        )
+        if self._paired:
+            return s
+        tiled = self.kept((Batch, id(s)), lambda: frozen(np.tile(s, self.count)))
+        self._own[id(tiled)] = s
+        return tiled
 
     @property
     def s(self) -> Array:

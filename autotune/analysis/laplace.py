@@ -20,15 +20,31 @@ DAMPING = 16.0  # a times the period: aliasing is exp(-16)
 _SMOOTHING = 7.5  # the Gaussian's width times the highest frequency: truncation is exp(-28)
 _SLOW, _FAST = 1e-3, 1e10  # s times the longest and the shortest window, where the two limits are read
 _GROWING = 1.5  # a transform that changes by more as s halves or doubles has no limit there
+_MOST_SHARED = 4096  # points in a window; a finer grid is not worth its memory
 _ROUND_OFF = 1e-6  # of the largest entry: one that is smaller may seem to grow
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=24)
 def _kernel(points: int, widen: float) -> tuple[Array, Array, Array]:
     """For a window of unit length: the points s, the weights of the samples, and the undamping."""
     s = DAMPING / 2 + 1j * np.pi * np.arange(points)
     width = widen * _SMOOTHING / (np.pi * points)
     return s, points * np.exp((width * s) ** 2 / 2) / s, np.exp(DAMPING / 2 * np.arange(points) / points)
+
+
+def _windows(first: float, horizon: float) -> int:
+    return 1 + max(0, math.ceil(math.log(horizon / first, GROWTH) - 1e-9))
+
+
+def shared_grid(first: float, horizon: float, points: int) -> TimeGrid:
+    """Loops that need the same grid get one object, on which their common blocks remember their values."""
+    make = _shared if points <= _MOST_SHARED else TimeGrid
+    return make(first, first * GROWTH ** (_windows(first, horizon) - 1), points)
+
+
+@lru_cache(maxsize=8)
+def _shared(first: float, horizon: float, points: int) -> TimeGrid:
+    return TimeGrid(first, horizon, points)
 
 
 class TimeGrid:
@@ -38,9 +54,8 @@ class TimeGrid:
     """
 
     def __init__(self, first: float, horizon: float, points: int, forever: float = 0.0) -> None:
-        count = 1 + max(0, math.ceil(math.log(horizon / first, GROWTH) - 1e-9))
-        self.lengths, self.points = first * float(GROWTH) ** np.arange(count), points
-        self.t = self.join(np.outer(self.lengths, np.arange(points) / points))
+        self.lengths, self.points = first * float(GROWTH) ** np.arange(_windows(first, horizon)), points
+        self.t = self.join(np.outer(self.lengths, np.arange(points) / points)[:, :, None, None]).ravel()
         gaps = np.diff(self.t)
         self.weights = (np.append(gaps, 0) + np.append(0, gaps)) / 2
         # Two real points at each end give the final and the initial value.
@@ -61,17 +76,22 @@ class TimeGrid:
         _, weights, undamp = _kernel(self.points, widen)
         # Taking out the initial jump keeps the start sharp; taking out the final value stops aliasing.
         offsets = np.array([initial, *[final] * (len(self.lengths) - 1)])[:, None]
-        spectrum = F[:-4].reshape(-1, self.points, *F.shape[1:]) - offsets
-        spectrum *= weights[:, None, None]
-        y = np.fft.irfft(spectrum, 2 * self.points, axis=1)[:, : self.points] * undamp[:, None, None]
+        offsets = offsets.transpose(2, 3, 0, 1)  # time goes last, where NumPy's loops are quick
+        spectrum = np.zeros((*F.shape[1:], len(self.lengths), self.points + 1), dtype=complex)
+        np.subtract(
+            F[:-4].transpose(1, 2, 0).reshape(*spectrum.shape[:3], -1), offsets, out=spectrum[..., :-1]
+        )
+        spectrum[..., :-1] *= weights
+        y = np.fft.irfft(spectrum)[..., : self.points] * undamp
         y += offsets
-        y[0, 0] = initial
-        return np.asarray(y)
+        y[:, :, 0, 0] = initial
+        return np.asarray(y.transpose(2, 3, 0, 1))
 
     def join(self, windows: Array) -> Array:
         """The response at the times `t`."""
-        late = windows[1:, self.points // GROWTH :]
-        return np.concatenate([windows[0], late.reshape(-1, *windows.shape[2:])])
+        each = windows.transpose(2, 3, 0, 1)
+        late = each[:, :, 1:, self.points // GROWTH :].reshape(*each.shape[:2], -1)
+        return np.concatenate([each[:, :, 0], late], axis=2).transpose(2, 0, 1)
 
     def adjoint(self, dy: Array, dfinal: Array | float = 0.0) -> Array:
         """W such that the change of sum(dy * y) + sum(dfinal * final) is Re sum(W * dF)."""

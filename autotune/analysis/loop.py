@@ -42,6 +42,11 @@ class Loop:
         self.nyquist = nyquist(plant.sample_time)
         self._kept: dict[object, Any] = {}
 
+    @property
+    def typical(self) -> Plant:
+        """The plant whose relative gains pair the inputs with the outputs."""
+        return self.plant
+
     def kept(self, key: object, make: Callable[[], _T]) -> _T:
         """Compute something once for this loop, so that metrics can share it."""
         if key not in self._kept:

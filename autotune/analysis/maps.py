@@ -52,7 +52,7 @@ class Sample:
         """`K` is the controller's response at these points, where that is known already."""
         checkpoint()
         self.plant, self.s = plant, s
-        self.Kr, self.Ky = K or as_run(controller, plant.sample_time).response(s)
+        self.Kr, self.Ky = K or as_run(controller, plant.sample_time).remembered(s)
         self._spans: Array | None = None
         if plant.input_span or plant.output_span:
             outputs, inputs = plant.spans

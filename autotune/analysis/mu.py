@@ -25,7 +25,7 @@ _BACK_OFF, _RECOVER, _LEAST_STEP = 0.3, 3, 1e-6  # the share of Newton's step th
 _ITERATIONS = 80  # ten are usual, and stopping early is safe
 _WEIGHTLESS = 1e-7  # a singular value with less weight in the soft maximum is left out of the Hessian
 _ALONE = 1e-6  # if the others weigh less than this, a higher q changes nothing
-_CONVERGED = 1e-7  # of the log of the bound
+_CONVERGED = 1e-3  # of the log of the bound, times the last q: far below what the soft maximum adds
 
 
 class Bound(NamedTuple):
@@ -179,7 +179,7 @@ def mu_bound(
     x = _balance(left if right is None else left @ right, sizes) if start is None else start.copy()
     best = _decompose(left, right, x, sizes)
     q = np.full(len(x), _COLD if start is None else min(_WARM, sharpness))
-    damping = np.ones(len(x))
+    damping, enough = np.ones(len(x)), _CONVERGED / sharpness
     active = np.flatnonzero(best.value > floor)
     for _ in range(_ITERATIONS):
         if not len(active):
@@ -189,7 +189,9 @@ def mu_bound(
         f, weights = _soften(at.sigma, q[active])
         step, decrease = _newton(at, weights, q[active], sizes)
         final = (q[active] >= sharpness) | (weights[:, 0] > 1 - _ALONE)
-        go = ~(final & (decrease < _CONVERGED)) & (at.value > floor) & (damping[active] > _LEAST_STEP)
+        go = ~(final & (decrease < enough)) & (at.value > floor) & (damping[active] > _LEAST_STEP)
+        if not go.any():
+            break
         active, f, step, decrease = active[go], f[go], step[go], decrease[go]
         step *= (damping[active] / np.maximum(1, np.abs(step).max(axis=1) / _LONGEST_STEP))[:, None]
         x = np.clip(best.x[active] + step, -_MAX_LOG_SCALE, _MAX_LOG_SCALE)
@@ -200,6 +202,6 @@ def mu_bound(
         damping[active] = np.where(
             better, np.minimum(1, _RECOVER * damping[active]), _BACK_OFF * damping[active]
         )
-        close = active[(decrease * q[active] < _CLOSE) & (better | (decrease < _CONVERGED))]
+        close = active[(decrease * q[active] < _CLOSE) & (better | (decrease < enough))]
         q[close] = np.minimum(_SHARPEN * q[close], sharpness)
     return best

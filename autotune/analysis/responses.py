@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from functools import partial
 
 import numpy as np
 
 from autotune.analysis.grids import band
-from autotune.analysis.laplace import GROWTH, TimeGrid
+from autotune.analysis.laplace import GROWTH, TimeGrid, shared_grid
 from autotune.analysis.loop import Loop
 from autotune.analysis.maps import DISTURBED, TO_INPUTS, Map, Sample, Signal, whole
 from autotune.analysis.tangent import Tangent
@@ -130,7 +131,7 @@ def whole_response(loop: Loop, signal: Signal, points: int = FINE) -> Response:
     horizon = GROWTH * max(_HORIZON / slow, 2 * survey.delay)
     first = max(first, horizon / GROWTH ** (_MAX_WINDOWS - _SPARE_WINDOWS))
     while True:
-        grid = loop.kept((first, horizon, points), partial(TimeGrid, first, horizon, points))
+        grid = loop.kept((first, horizon, points), partial(shared_grid, first, horizon, points))
         found = response(loop, signal, grid)
         if not found.bounded or found.settled or len(grid.lengths) >= _MAX_WINDOWS:
             return found
@@ -144,7 +145,7 @@ def ringing_points(loop: Loop) -> int:
     return int(max(FINE, 2 ** np.ceil(np.log2(_POINTS_PER_CYCLE * cycles))))
 
 
-def working_times(loop: Loop, signals: set[Signal], points: int, room: float = _SLOWER) -> TimeGrid:
+def working_times(loop: Loop, signals: Collection[Signal], points: int, room: float = _SLOWER) -> TimeGrid:
     """A coarse grid.
 
     It spends no windows where nothing happens, and leaves `room` to speed up or slow down.

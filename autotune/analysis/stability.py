@@ -45,7 +45,7 @@ def nyquist(step: float) -> float:
     return np.pi / step * (1 - 1e-9) if step else np.inf
 
 
-def _resonant(roots: Array) -> Array:
+def resonant(roots: Array) -> Array:
     return np.asarray(roots[(roots.imag > 0) & (np.abs(roots.real) < _RESONANT * roots.imag)])
 
 
@@ -67,10 +67,10 @@ class _Diagram:
         self.step = step
         self.poles = np.concatenate([edge.block.unstable_poles for edge in edges])
         roots = np.concatenate([edge.block.roots for edge in edges])
-        self.resonances = _resonant(roots)
+        self.resonances = resonant(roots)
         if step:  # a root of the controller stays where it is in w, and one of the plant moves
             roots = np.concatenate([roots, tustin(roots, step)])
-        self.sharp = self.frequencies(around(_resonant(roots)))
+        self.sharp = self.frequencies(around(resonant(roots)))
         targets = {edge.target for edge in edges}
         self.edges = [edge for edge in edges if edge.source in targets]
         self.delay = sum(edge.block.total_delay for edge in self.edges)

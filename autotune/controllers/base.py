@@ -7,7 +7,9 @@ from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import ArrayLike
 
-from autotune.arrays import Array
+from autotune.arrays import Array, Memory, lazy
+
+_FEW = 4  # inputs; a larger controller's responses are not worth their memory
 
 
 class Block(Protocol):
@@ -46,6 +48,18 @@ class Controller(ABC):
     @abstractmethod
     def response(self, s: ArrayLike) -> tuple[Array, Array]:
         """Kr and Ky at complex points `s`, each of shape (len(s), inputs, outputs)."""
+
+    def remembered(self, s: Array) -> tuple[Array, Array]:
+        """The response, which the plants of a family share where their grids are the same."""
+        return (
+            self._memory.on(s, self.response, self.shape[0] * self.shape[1])
+            if self.shape[0] < _FEW
+            else self.response(s)
+        )
+
+    @lazy
+    def _memory(self) -> Memory[tuple[Array, Array]]:
+        return Memory()
 
     @abstractmethod
     def edges(self) -> list[Edge]:

@@ -48,7 +48,9 @@ def rejudged(case: Case, controller: Controller, result: Result | None) -> Verdi
         rules += [check.rule for check in result.constraints]
     with working_on(case):
         goal = applicable(case, Goal.of({}, dict.fromkeys(rules), default=True), controller)
-        return Verdict(case, goal, controller).audit().prove()
+        return (
+            Verdict(case, goal.over_ranges() if case.family.uncertain else goal, controller).audit().prove()
+        )
 
 
 def failures(verdict: Verdict, result: Result | None) -> list[str]:

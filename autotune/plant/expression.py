@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from operator import add, mul, truediv
 from typing import Any, NamedTuple
 
@@ -309,10 +309,14 @@ class Expression:
         """The values at the points `s`, for arrays of parameters that broadcast against them."""
         return np.asarray(self._node(_Algebra(np.float64, values.__getitem__, s, np.power, np.exp)))
 
-    @cached_property
-    def formula(self) -> Formula:
-        """The function with its parameters left as symbols. Raises `NoFormula` where there is none."""
-        return self._node(_Algebra(Formula.number, Formula.name, Formula.s(), Formula.power, Formula.exp))  # type: ignore[no-any-return]
+    def formula(self, fixed: Mapping[str, float]) -> Formula:
+        """The function with all but the `fixed` parameters left as symbols. It may raise `NoFormula`."""
+
+        def named(name: str) -> Formula:
+            return Formula.number(float(fixed[name]) if name in fixed else name)
+
+        found: Formula = self._node(_Algebra(Formula.number, named, Formula.s(), Formula.power, Formula.exp))
+        return found
 
 
 def _require_moderate(value: Transfer) -> None:

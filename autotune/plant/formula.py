@@ -147,8 +147,6 @@ class Formula:
     def number(cls, value: Scalar) -> Formula:
         return cls.of([Product(value)])
 
-    name = number
-
     @classmethod
     def s(cls) -> Formula:
         return cls((Product(1.0, 1),))

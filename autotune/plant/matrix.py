@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
-from autotune.arrays import Array, as_stack
+from autotune.arrays import Array, Memory, as_stack
 from autotune.errors import InputError
 from autotune.plant.transfer import ZERO, Term, Transfer, is_left
 
-_REMEMBERED_GRIDS, _REMEMBERED_VALUES = 3, 20_000
+_AT_ONCE = 4  # lags in one division, which is slow; more of them could overflow
 
 
 class TransferMatrix:
@@ -30,7 +31,7 @@ class TransferMatrix:
         cells = {k: terms for k, terms in enumerate(entries) if terms} or {0: (Term(0.0),)}
         self._cells, self._terms = list(cells), [term for cell in cells.values() for term in cell]
         self._starts = list(accumulate(map(len, cells.values()), initial=0))[:-1]
-        self._remembered: list[tuple[Array, Array]] = []
+        self._memory: Memory[Array] = Memory()
 
     @classmethod
     def diagonal(cls, entries: Sequence[Transfer]) -> TransferMatrix:
@@ -72,19 +73,16 @@ class TransferMatrix:
 
     def __call__(self, s: Array) -> Array:
         """The response. It is remembered for the last few read-only grids, so do not write to it."""
-        for grid, value in self._remembered:
-            if grid is s:
-                return value
+        return self._memory.on(s, self._response, self.shape[0] * self.shape[1])
+
+    def _response(self, s: Array) -> Array:
         terms = self._rational(s)
-        if self._delayed:
-            terms = terms * np.exp(-self.delays[:, None] * s)
-        value = self._gather(terms)
-        if not s.flags.writeable and len(s) < _REMEMBERED_VALUES:
-            self._remembered = [(s, value), *self._remembered[: _REMEMBERED_GRIDS - 1]]
-        return value
+        return self._gather(terms * np.exp(-self.delays[:, None] * s) if self._delayed else terms)
 
     def split(self, s: Array) -> tuple[Array, Array]:
         """The part without dead time, and a bound on the size of the rest whatever its phase."""
+        if not self._delayed:
+            return self(s), np.zeros((len(s), *self.shape))
         terms, late = self._rational(s), self.delays[:, None] > 0
         return self._gather(terms * ~late), self._gather(np.abs(terms) * late)
 
@@ -166,8 +164,11 @@ class TransferMatrix:
         """Each term without its dead time: a row for a term, and a column for a point."""
         gains, powers, sections = self._packed
         value = gains * s**powers if powers is not None else gains
-        for lead, lag in sections:
-            value = (value if lead is None else value * (1 + lead * s)) / (1 + lag * s)
+        for k in range(0, len(sections), _AT_ONCE):
+            below: Any = 1
+            for lead, lag in sections[k : k + _AT_ONCE]:
+                value, below = value if lead is None else value * (1 + lead * s), below * (1 + lag * s)
+            value = value / below
         return np.asarray(value if sections or powers is not None else value + 0j * s)
 
     def _gather(self, terms: Array) -> Array:

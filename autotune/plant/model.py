@@ -140,11 +140,16 @@ class Family:
     models: Sequence[Model] = ()
     _plants: dict[Point, Plant] = field(default_factory=dict)
 
-    @property
+    @cached_property
+    def ranges(self) -> Array:
+        """A row for each parameter: its nominal, least and greatest value."""
+        return np.array(list(self.parameters.values())).reshape(-1, 3)
+
+    @cached_property
     def centre(self) -> Point:
         return Point(0, tuple(r.nominal for r in self.parameters.values()))
 
-    @property
+    @cached_property
     def uncertain(self) -> bool:
         return len(self.models) > 1 or bool(self.free(0))
 

@@ -279,7 +279,11 @@ class Transfer:
         s = np.asarray(s, dtype=complex)
         total = np.zeros_like(s)
         for term in self.terms:
-            value = term.gain * s**term.power * np.exp(-term.delay * s)
+            value = (
+                term.gain
+                * (s**term.power if term.power else 1)
+                * (np.exp(-term.delay * s) if term.delay else 1)
+            )
             for factor in term.num:
                 value = value * np.polyval(factor[::-1], s)
             for factor in term.den:

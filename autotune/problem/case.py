@@ -49,6 +49,9 @@ class Case:
                 with located("goal"):
                     signed = (goal.minimize or {}) | {k: -w for k, w in (goal.maximize or {}).items()}
                     self.goal = Goal.of(signed, goal.subject_to)
+                    if any(quantity.scope == "best" for quantity in self.goal.quantities):
+                        raise InputError("a goal cannot name best(); a rule already holds for every plant")
+                    self.goal = self.goal.over_ranges() if self.family.uncertain else self.goal
             self.states_objective = bool(self.goal and self.goal.objective)
             self.default_rules = (
                 goal.defaults if goal and goal.defaults is not None else not self.states_objective

@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ _UNITS = {"%": "%", "°": "degrees", "deg": "degrees", "degrees": "degrees"}
 
 
 class Quantity(NamedTuple):
-    """A metric, the plants that it is taken over (worst, nominal or mean), and any one `signal`."""
+    """A metric, the plants that it is taken over (worst, nominal, mean or best), and any one `signal`."""
 
     name: str
     scope: str = "worst"
@@ -29,7 +29,7 @@ class Quantity(NamedTuple):
     def parse(cls, text: str) -> Quantity:
         scope, signal, text = "worst", "", text.strip()
         if call := re.fullmatch(r"(\w+)\s*\((.*)\)", text):
-            scope, text = spelled("function", call[1], ("worst", "nominal", "mean")), call[2].strip()
+            scope, text = spelled("function", call[1], ("worst", "nominal", "mean", "best")), call[2].strip()
         if picked := re.fullmatch(r"([\w -]+)\[\s*(.*\S)\s*\]", text):
             text, signal = picked[1], picked[2]
         name = spelled("metric", text, METRICS)
@@ -125,6 +125,19 @@ class Goal:
     @property
     def quantities(self) -> list[Quantity]:
         return list(dict.fromkeys([*self.objective, *(rule.quantity for rule in self.constraints)]))
+
+    def over_ranges(self) -> Goal:
+        """Each rule must hold for every plant.
+
+        So one such as "crossover >= 0.3" is judged at the other extreme.
+        """
+        rules = (
+            rule
+            if rule.bounds_the_worst or rule.quantity.scope != "worst" or "(" in rule.text
+            else replace(rule, quantity=rule.quantity._replace(scope="best"))
+            for rule in self.constraints
+        )
+        return Goal(self.objective, tuple(rules))
 
     def to_dict(self) -> dict[str, Any]:
         """The [goal] table that states this goal."""

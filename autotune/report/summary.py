@@ -119,7 +119,7 @@ def metrics_section(result: Result) -> Section:
     rows = [["stable", *("yes" if design.stable else unstable for design in designs.values())]]
     if rules := [Constraint.parse(check.rule) for check in result.constraints]:
         figures = [
-            [design.metrics.get(str(rule.quantity), math.nan) for rule in rules]
+            [design.metrics.get(check.metric, math.nan) for check in result.constraints]
             for design in designs.values()
         ]
         known = [

@@ -103,7 +103,8 @@ def _ends(
     verdict = candidate.verdict
     if not verdict.stable:
         return False
-    held_back = _held_back(verdict, search, z) or search.misses_a_plant(verdict)
+    higher = candidate.objective - seen[1].objective > _SPARE * abs(seen[1].objective)
+    held_back = _held_back(verdict, search, z) or (higher and search.misses_a_plant(verdict))
     return finished(Round(*seen, verdict.feasible, candidate.objective, near, held_back), first)
 
 

@@ -58,6 +58,8 @@ class Search:
         self._rules = task.solved_goal.constraints
         self._means = {q: quadrature(task.case.family) for q in points if q.scope == "mean"}
         self._meshes = {point: self._mesh(point, loop) for point, loop in loops.items()}
+        for point, loop in loops.items():
+            self._meshes[point].is_stable(loop)  # which makes it the landmark
         self._row_counts: list[int] = []  # of each rule
         self._state: _State | None = None
         self._seen: dict[bytes, Evaluation | None] = {}
@@ -117,6 +119,11 @@ class Search:
 
     def _rule(self, rule: Constraint, loops: dict[Point, Loop]) -> Rows:
         quantity, margin = rule.quantity, self.task.known.margins[rule]
+        if quantity.scope == "best":
+            each = (quantity.metric.rows(loops[p], self._meshes[p]) for p in self._points[quantity])
+            return relative_excess(
+                stacked([_worst(rows, quantity) for rows in each]), rule.limit, margin, rule.upper
+            )
         if quantity.scope == "mean" or not rule.bounds_the_worst:
             return relative_excess(
                 _worst(self._rows(quantity, loops), quantity), rule.limit, margin, rule.upper

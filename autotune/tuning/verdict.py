@@ -10,6 +10,7 @@ from autotune.analysis.loop import Loop
 from autotune.analysis.metrics import METRICS
 from autotune.analysis.metrics.base import Metric
 from autotune.analysis.ranges.assessment import Assessment, Finding, Unstable
+from autotune.analysis.ranges.points import resonances
 from autotune.clock import checked_by
 from autotune.controllers.base import Controller
 from autotune.controllers.network import pid_of
@@ -142,7 +143,7 @@ class Verdict:
     @property
     def proof_first(self) -> bool:
         """Whether time may not suffice for everything; or the proof may find plants that resonate."""
-        return self._watch.halted or (self.case.family.uncertain and self._assessment.resonant)
+        return self._watch.halted or bool(len(resonances(self.case.family)))
 
     @property
     def cut_short(self) -> str | None:
@@ -221,7 +222,7 @@ class Verdict:
         for rule in self.goal.constraints:
             quantity, worst = rule.quantity, None
             value = self.value(quantity)
-            if self.case.family.uncertain and quantity.scope == "worst" and self.finished:
+            if self.case.family.uncertain and quantity.scope in ("worst", "best") and self.finished:
                 worst = self.case.family.describe(self.unstable_at or self.worst_plant(quantity))
             met, slack = rule.holds(value), -rule.excess(value)
             active = met and slack < _ACTIVE and quantity.name != "integrity"  # which never has slack

@@ -16,6 +16,8 @@ import tempfile
 import time
 from pathlib import Path
 
+import autotune
+
 ROOT = Path(__file__).parents[2]
 ONE_LOOP = "2 exp(-3s)/(10s+1)"
 _TIMED = """
@@ -26,7 +28,7 @@ for line in sys.stdin:
     result = autotune.tune(json.loads(line))
     seconds, memory = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     memory /= 2 ** (20 if sys.platform == "darwin" else 10)
-    print(json.dumps([seconds, f"{result.status} {result.objective:.5g}, {memory:.0f} MB"]), flush=True)
+    print(json.dumps([seconds, memory, result.to_dict()]), flush=True)
 """
 
 
@@ -98,7 +100,15 @@ def _tunings(name, trees, folder):
     turns = [[tuned(worker) for worker in workers] for _ in range(_REPEATS.get(name, 7))]
     for worker in workers:
         worker.communicate()
-    return turns
+    return [[(seconds, "") for seconds, _, _ in turn] for turn in turns[:-1]] + [
+        [_judged(*side) for side in turns[-1]]
+    ]
+
+
+def _judged(seconds, memory, result):
+    """This checkout judges both designs, since a search that misses the worst plant flatters its own."""
+    found = autotune.check(result["problem"] | {"goal": result["goal"]}, autotune.Result.from_dict(result))
+    return seconds, f"{found.status} at {found.objective:.5g}, {memory:.0f} MB"
 
 
 def _commands(trees, folder):

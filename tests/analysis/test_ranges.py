@@ -98,3 +98,47 @@ def test_twelve_parameters_cost_far_fewer_plants_than_corners(monkeypatch):
     )
     Ms = 1 / np.linalg.svd(np.eye(2) + plants @ pid.response(s)[1], compute_uv=False).min()
     assert 1.79 < Ms <= 1.8
+
+
+@pytest.mark.parametrize("G", ["k exp(-s)/(3s+1)", [["k/(s+1)", "0.2/(s+1)"], ["0", "exp(-s)/(3s+1)"]]])
+def test_a_rule_on_one_loop_holds_over_the_box(G):
+    rules, pid = (
+        ("Ms[1] <= 3", "GM[1] >= 2", "overshoot[1] < 90"),
+        PID(*np.multiply.outer([0.5, 0.1], np.eye(np.shape(G)[0] if np.shape(G) else 1))),
+    )
+    checks = autotune.check(problem(G, *rules, plant=box(k=(1, 2))), pid).constraints
+    ends = [
+        autotune.check(problem(G, *rules, plant={"parameters": {"k": k}}), pid).constraints for k in (1, 2)
+    ]
+    assert checks[0].evidence == "proved"
+    assert [check.slack for check in checks] == approx(
+        [min(a.slack, b.slack) for a, b in zip(*ends, strict=True)], abs=1e-3
+    )
+
+
+def test_a_rule_on_the_good_side_of_a_metric_holds_for_every_plant_too():
+    # The loop is k / (2 s), so it crosses over at k / 2.
+    data = problem("k/(s+1)", "crossover >= 0.3", "worst(crossover) >= 0.3", plant=box(k=(0.5, 2)))
+    every, worst = autotune.check(data, PID(0.5, 0.5)).constraints
+    assert (every.met, every.value, every.worst_plant) == (False, approx(0.25, rel=1e-4), {"k": 0.5})
+    assert (worst.met, worst.value) == (True, approx(1, rel=1e-4))
+    tuned = autotune.tune(
+        problem("k/(s+1)", "crossover >= 0.3", minimize="tv", plant=box(k=(0.5, 2)), form="PI")
+    )
+    assert tuned.feasible and 0.5 * abs(tuned.controller.response(0.3j)[1].item() / (1 + 0.3j)) >= 1
+
+
+@pytest.mark.slow
+def test_a_sharp_resonance_is_followed_to_the_corners():
+    data = problem("1/(s+1)+0.5/(s^2+2 z w s+w^2)", "Ms <= 2", plant=box(z=(1e-4, 1e-2), w=(20, 50)))
+    assert autotune.check(data, PID(0.5, 0.1)).metrics["Ms"] == approx(3.269, rel=1e-3)
+
+
+def test_a_range_of_gains_around_zero():
+    result = autotune.check(problem("k/(3s+1)", "Ms <= 3", plant=box(k=(-1, 1))), PID(0.5))
+    assert (result.metrics["Ms"], result.constraints[0].evidence) == (approx(2, rel=1e-4), "proved")
+
+
+def test_a_parameter_without_a_range_may_be_an_order():
+    plant = {"parameters": {"k": "1 +- 10%", "n": 2}}
+    assert autotune.check(problem("k/(s+1)^n", plant=plant), PID(0.5, 0.2)).stability == "proved"

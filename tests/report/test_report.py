@@ -7,15 +7,19 @@ from xml.etree import ElementTree
 import matplotlib
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
+from pytest import approx
 
 import autotune
 from autotune.analysis.metrics import METRICS
 from autotune.api.design import retune
 from autotune.api.figures import figure, figures, write_report
 from autotune.errors import InputError
+from autotune.report import canvas
 from autotune.report.glossary import MEANINGS
 from autotune.report.margins import Margins
 from autotune.report.pages import notebook_view, result_page
+from autotune.report.peaks import Spectrum
 from autotune.report.scene import Scene
 
 LAG, PI = "2/(10s+1)", {"Kp": 1.25, "Ki": 0.125}  # the closed loop is 1/(4s+1)
@@ -200,3 +204,14 @@ def test_mistakes_in_a_call_are_named(tmp_path):
 
 def test_every_metric_has_a_meaning():
     assert set(MEANINGS) == set(METRICS)
+
+
+def test_the_worst_plant_is_drawn_on_the_edge_of_the_envelope():
+    data = {"plant": {"G": "2 exp(-3s)/(10s+1)", "uncertainty": "20%"}, "goal": {"subject_to": "Ms <= 2"}}
+    result = autotune.check(data, autotune.PID(0.7, 0.08))
+    with canvas.styled():
+        ax = Figure().subplots()
+        Spectrum(Scene(result), "Ms").plot(ax)
+    (worst,) = (line for line in ax.lines if "worst plant for Ms" in line.get_label())
+    assert worst.get_ydata().max() == approx(result.metrics["Ms"], rel=1e-3)
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == approx(result.metrics["Ms"], rel=1e-3)

@@ -74,6 +74,8 @@ class Mesh:
 
 def worst_part(table: Array) -> Array:
     """The worst figure of each row; and then each column, such as a loop, that might come to be the worst."""
+    if table.shape[1] == 1:
+        return table[:, [0, 0]]
     tops = table.max(axis=0)
     return np.column_stack(
         [table.max(axis=1), np.where(2 * tops - table.mean(axis=0) < tops.max(), 0, table)]
@@ -114,7 +116,7 @@ class Metric(ABC):
         """The outputs or inputs that count."""
         if not self.only:
             return list(range(loop.plant.shape[self.per == "input"]))
-        return [loop.kept((self.per, self.only), lambda: signal_index(loop.plant, self.per, self.only))]
+        return [loop.kept((self.per, self.only), lambda: signal_index(loop.typical, self.per, self.only))]
 
     def missing(self, loop: Loop) -> str | None:
         """What the loop lacks for this metric to apply, if anything."""

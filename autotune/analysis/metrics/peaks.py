@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from autotune.analysis.metrics.supremum import highest
 from autotune.analysis.mu import Bound, mu_bound, singular
 from autotune.analysis.tangent import Rows, Tangent
 from autotune.arrays import Array, frozen, norm
+from autotune.plant.matrix import TransferMatrix
 from autotune.plant.transfer import ONE, Transfer
 
 _SOFT = 2000.0  # the sharpness of the soft maximum that the optimizer sees
@@ -32,11 +34,9 @@ _MU_ALLOWANCE = 5e-5  # other tools stop this far short of the minimum, and shou
 
 def _may_peak(values: Array) -> Array:
     """Where a nominal curve is high enough for another plant to peak, without most of a level stretch."""
-    travel = (
-        np.abs(np.diff(values, prepend=0)).cumsum() / values.max() + np.arange(len(values)) * _SPACING / 6
-    )
-    kept = np.unique(travel // _SPACING, return_index=True)[1]
-    return np.asarray(kept[values[kept] >= min(_MAY_RISE * values.max(), np.sort(values[kept])[-3])])
+    moved = np.nan_to_num(np.abs(np.diff(values, prepend=0)).cumsum() / values.max())
+    kept = np.unique((moved + np.arange(len(values)) * _SPACING / 6) // _SPACING, return_index=True)[1]
+    return np.asarray(kept[~(values[kept] < min(_MAY_RISE * values.max(), np.sort(values[kept])[-3]))])
 
 
 def _soft_rows(sample: Sample, X: Map, bound: Bound) -> Rows:
@@ -152,9 +152,13 @@ class _Interconnection(NamedTuple):
     sides: Callable[[], tuple[Array, Array]]
 
 
+@lru_cache(maxsize=8)
+def _column(weights: tuple[Transfer, ...]) -> TransferMatrix:
+    return TransferMatrix([weight] for weight in weights)
+
+
 def _diagonal(weights: Sequence[Transfer], s: Array) -> Array:
-    values = {weight: weight(s) for weight in set(weights)}
-    return np.stack([values[weight] for weight in weights], axis=1)[:, :, None]
+    return _column(tuple(weights))(s)
 
 
 @dataclass(frozen=True)

@@ -14,14 +14,14 @@ from autotune.arrays import Array
 
 def crest(curves: Array, x: Array) -> Array:
     """The top of each curve along its last axis, on a parabola through its three highest samples."""
-    best = curves.argmax(axis=-1)[..., None]
-    around = np.clip(best, 1, len(x) - 2) + np.arange(-1, 2)
-    y, gaps = np.take_along_axis(curves, around, -1), np.diff(x[around])
-    rise, fall = np.moveaxis(np.diff(y) / gaps, -1, 0)
-    bend = (fall - rise) / gaps.sum(axis=-1)
-    lift = -((rise + bend * gaps[..., 0]) ** 2) / (4 * bend)
-    inside = (best == around[..., 1:2])[..., 0] & (bend < 0)
-    return np.asarray(curves.max(axis=-1) + np.where(inside, np.minimum(lift, np.ptp(y, axis=-1) / 4), 0))
+    rows = curves.reshape(-1, len(x))
+    each, best = np.arange(len(rows)), rows.argmax(axis=1)
+    k = np.minimum(np.maximum(best, 1), len(x) - 2)
+    before, after, top = x[k] - x[k - 1], x[k + 1] - x[k], rows[each, best]
+    rise, fall = top - rows[each, k - 1], top - rows[each, k + 1]
+    bend = (rise / before + fall / after) / (before + after)
+    lift = np.fmin((rise / before - bend * before) ** 2 / (4 * bend), np.maximum(rise, fall) / 4)
+    return np.asarray(top + np.where(k == best, lift, 0)).reshape(curves.shape[:-1])
 
 
 def integral(r: Responses, squared: bool = False, timed: bool = False) -> Array:

@@ -50,8 +50,8 @@ _FAIR_SHARE = 30  # percent of the step: the scale for the error of a small over
 _AT_KINK, _WHERE_SMOOTH = (1.8, 2.15), (3.7, 4.3)
 _SMALL = 1.5e-3  # a relative change that may be extrapolated at any order in between
 _ALLOWANCE = 0.05  # of the change, for the error of the extrapolation
-_RANKING_POINTS = 128  # in a window, to rank plants by an integral; a shape gets three times as many
-_RANKING_ROOM = 3  # how much faster or slower than the nominal plant's another response may be
+_RANKING_POINTS = 128  # in a window, to rank plants by an integral; a shape gets more
+_RANKING_ROOM = 5  # how much faster or slower than the nominal plant's another response may be
 _MAY_LEAVE = 0.3  # of the band: an error that stays below this on every plant so far is not followed
 _DEADLINES = np.array([1.0, 1.1])  # times the worst settling time so far
 _ZERO_MARGIN = 20  # percent of overshoot per unit of relative margin, where the limit is zero
@@ -83,15 +83,14 @@ class Transient(Metric):
         return 0.0 if self.unit == "%" and value < RESOLUTION else value
 
     def _times(self, nominal: Loop, others: Sequence[Metric]) -> TimeGrid:
-        """One grid for all the `others` that are read off the same response."""
-        signal = self.response_of(nominal)
-        shapes = any(
-            isinstance(m, Transient) and m.response_of(nominal) == signal and not m.summed for m in others
-        )
-        points = min(ringing_points(nominal), 8 * FINE) * _RANKING_POINTS * (1 + 2 * shapes) // FINE
-        return nominal.kept(
-            (working_times, signal, points), lambda: working_times(nominal, {signal}, points, _RANKING_ROOM)
-        )
+        """One grid for all the `others` that are read off an output, and one for those of an input."""
+        alike = [m for m in others if isinstance(m, Transient) and m.per == self.per]
+        if nominal.plant.shape != (1, 1):  # several loops have other worst plants for each signal
+            alike = [m for m in alike if m.response_of(nominal) == self.response_of(nominal)]
+        signals = frozenset(m.response_of(nominal) for m in alike)
+        finer = 3 if self.per == "output" and not all(m.summed for m in alike) else 1 + (self.per == "input")
+        points = min(ringing_points(nominal), 8 * FINE) * _RANKING_POINTS * finer // FINE
+        return nominal.kept((signals, points), lambda: working_times(nominal, signals, points, _RANKING_ROOM))
 
     def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:
         signal, grid = self.response_of(nominal), self._times(nominal, others)
@@ -99,7 +98,7 @@ class Transient(Metric):
         def figures(batch: Batch) -> Array:
             return self.rank(batch.kept(signal, lambda: Responses(batch, signal, grid)))
 
-        return Screen(figures, signal, len(grid.s))
+        return Screen(figures, grid, len(grid.s))
 
     def _diverges(self, loop: Loop) -> bool:
         """Whether Gd has an unstable pole that the loop does not share, and so cannot hold."""

@@ -178,10 +178,11 @@ class Diagram:
     def _add_plant(self) -> None:
         plant, box, step = self.loop.plant, self.box, self.step
         sensor, outputs = plant.measurement_filter, plant.shape[0]
+        fixed = {name: value for name, value in box.nominal.items() if name not in self._axes}
         rows: list[list[Transfer | Formula]] = [list(row) for row in plant.G.rows]
         for i, j in np.ndindex(plant.shape) if self.free else ():
             if (expression := self.family.models[self.alternative].G.rows[i][j]).names & self._axes.keys():
-                rows[i][j] = expression.formula
+                rows[i][j] = expression.formula(fixed)
         self.sensor = _Block([[sensor]], box, step, analogue=True) if sensor else None
         self.output = "output" if sensor and self.with_setpoint and not (step or self.lifted) else "y"
         if sensor and self.output == "y":

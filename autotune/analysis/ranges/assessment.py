@@ -26,7 +26,8 @@ from autotune.controllers.pid import PID
 from autotune.plant.model import Family, Point
 
 _SAMPLED_ENTRIES = 64  # over all plants whose sampled responses are kept; each takes about a megabyte
-_MISRANKED = 0.01  # relative: how wrong the coarse grids may be about which of two plants is worse
+# How wrong the coarse grids are taken to be about which of two plants is worse: as a rule, and at most.
+_MISRANKED, _MOST_MISRANKED = 0.003, 0.02
 _RIVAL = 0.1  # a plant this near to the worst may become the worst as the controller changes
 
 
@@ -75,10 +76,6 @@ class Assessment:
         self._searched = False
         self._tried: set[tuple[Metric, str]] = set()  # the findings on which the proof has had its last word
 
-    @property
-    def resonant(self) -> bool:
-        return any(loop.stable and len(loop.survey.resonances) for loop in self._loops.values())
-
     def loop(self, point: Point) -> Loop:
         if point not in self._loops:
             self._loops[point] = Loop(self.family.at(point), self.controller, self._weights)
@@ -106,18 +103,24 @@ class Assessment:
                 finding = Finding(value, {point: one.plants[point] for point, one in readings.items()})
             elif scope == "worst" and self.family.uncertain:
                 finding = self._worst(metric, found.get(metric, []))
+            elif scope == "best" and self.family.uncertain:
+                others = self._suspects([metric], best=True).get(metric)
+                points = _near(others, _MOST_MISRANKED) if others else corners(self.family)
+                finding = self._read(metric, [*points, *self._anchors], -1)
             else:
                 finding = self._read(metric, [self.family.centre])
             self.findings[metric, scope] = finding
 
     def _suspects(
-        self, metrics: Sequence[Metric], effort: Effort = USUAL
+        self, metrics: Sequence[Metric], effort: Effort = USUAL, best: bool = False
     ) -> dict[Metric | None, list[Suspect]]:
         found: dict[Metric | None, list[Suspect]] = {}
         stability = not self._searched or (effort is EXHAUSTIVE and not self.proved_stable)
         for anchor, nominal in [(anchor, self.loop(anchor)) for anchor in self._anchors]:
             if self.family.free(anchor.alternative):
-                own = Box(self.family, anchor, nominal, self._known, effort).suspects(metrics, stability)
+                own = Box(self.family, anchor, nominal, self._known, effort).suspects(
+                    metrics, stability, best
+                )
                 for suspect in own.pop(None, []):
                     self.loop(suspect.point)
                 for metric, some in own.items():
@@ -129,18 +132,23 @@ class Assessment:
         points = [anchor for anchor in self._anchors if not self.family.free(anchor.alternative)]
         if not found:  # the metric cannot be ranked in a batch
             return self._read(metric, [*self._anchors, *self._known, *corners(self.family)])
-        finding = self._read(metric, points + _near(found, _MISRANKED))
+        finding = self._read(
+            metric, points + _near(found, _MOST_MISRANKED if metric in self._ruled else _MISRANKED)
+        )
         self._known |= dict.fromkeys(finding.plants)
         rivals = {point: np.zeros(0) for point in _near(found, _RIVAL) if point not in finding.plants}
         return finding._replace(plants=finding.plants | rivals)
 
-    def _read(self, metric: Metric, points: Iterable[Point]) -> Finding:
+    def _read(self, metric: Metric, points: Iterable[Point], side: int = 1) -> Finding:
+        """The worst of these plants; or on the `side` -1, the best."""
         read = metric.confirm if metric in self._ruled else metric.read
         readings = {point: read(self.loop(point)) for point in dict.fromkeys(points)}
-        order = sorted(readings, key=lambda point: -_badness(metric, readings[point].value))
-        worst = _badness(metric, readings[order[0]].value)
-        near = (p for p in order[1:] if _badness(metric, readings[p].value) > worst - _RIVAL * abs(worst))
-        return Finding(float(readings[order[0]].value), {p: readings[p].peaks for p in (order[0], *near)})
+        badness = {point: _badness(metric, side * reading.value) for point, reading in readings.items()}
+        first, *others = sorted(readings, key=lambda point: -badness[point])
+        near = (point for point in others if badness[point] > badness[first] - _RIVAL * abs(badness[first]))
+        return Finding(
+            float(readings[first].value), {point: readings[point].peaks for point in (first, *near)}
+        )
 
     def prove(self, limits: Mapping[tuple[Metric, str], float | None], last_word: bool = False) -> None:
         """Prove stability and bound these findings, each against any limit, as far as that can be done."""

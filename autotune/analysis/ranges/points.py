@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, lru_cache
 from itertools import product
 
 import numpy as np
 
+from autotune.analysis.stability import resonant
 from autotune.arrays import Array, frozen
 from autotune.plant.model import Family, Point
 
@@ -16,8 +17,8 @@ _FEW_CORNERS = 16
 def values_at(family: Family, alternative: int, shares: Array) -> Array:
     """The value of every parameter, for each row of shares of the free ones."""
     free = family.free(alternative)
-    values = np.tile(np.array(family.centre.values), (len(shares), 1))
-    _, low, high = np.array(list(family.parameters.values())).reshape(-1, 3)[free].T
+    values = family.ranges[:, 0] + np.zeros((len(shares), 1))
+    _, low, high = family.ranges[free].T
     values[:, free] = (1 - shares) * low + shares * high
     return values
 
@@ -54,6 +55,15 @@ def corners(family: Family, most: int = _FEW_CORNERS) -> list[Point]:
     """The corners of the box at each operating point; a sample of them where there are many."""
     places = range(max(1, len(family.models)))
     return [point for k in places for point in points_at(family, k, some_corners(len(family.free(k)), most))]
+
+
+@lru_cache(maxsize=4)
+def resonances(family: Family) -> Array:
+    """The lightly damped poles and zeros of the nominal plant and the corners."""
+    roots = (
+        [family.at(point).G.roots for point in (family.centre, *corners(family))] if family.uncertain else []
+    )
+    return resonant(np.unique(np.concatenate([np.zeros(0), *roots])))
 
 
 def quadrature(family: Family) -> dict[Point, float]:

@@ -11,6 +11,7 @@ from autotune.analysis.proof.blocks import Unprovable
 from autotune.analysis.proof.branching import Bracket, Proof
 from autotune.analysis.proof.claims import claim_for
 from autotune.analysis.proof.diagram import Diagram
+from autotune.analysis.ranges.points import resonances
 from autotune.plant.model import Family, Point
 
 # Budgets are in cells of one loop with three ranges, each of which takes some microseconds.
@@ -43,7 +44,7 @@ def prove(
 
     A bound that cannot be tight would not find a worse plant either. It is tried only as the `last_word`.
     """
-    resonant = bool(len(nominal.survey.resonances))
+    resonant = bool(len(resonances(family)))
     if not (suspect or resonant or any(limit is not None for _, limit in questions.values())):
         return False, {}
     try:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from autotune.analysis.batch import Batch, instability
+from autotune.analysis.batch import Batch, frequencies, instability
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics.base import Metric, Screen
 from autotune.analysis.ranges.climbing import Pool, climb, corner_hopping
-from autotune.analysis.ranges.points import latin, points_at, shares_of, some_corners, values_at
+from autotune.analysis.ranges.points import latin, points_at, resonances, shares_of, some_corners, values_at
 from autotune.arrays import Array
 from autotune.clock import checkpoint
 from autotune.plant.model import Family, Point
@@ -49,9 +49,17 @@ class Box:
     known: Collection[Point]
     effort: Effort
 
-    def suspects(self, metrics: Sequence[Metric], stability: bool) -> dict[Metric | None, list[Suspect]]:
-        """The local maxima of each metric that can be ranked, the worst first; under None, of `stability`."""
+    def suspects(
+        self, metrics: Sequence[Metric], stability: bool, best: bool = False
+    ) -> dict[Metric | None, list[Suspect]]:
+        """The local maxima of each metric that can be ranked, the worst first; under None, of `stability`.
+
+        With `best`, the search is for the other extreme.
+        """
+        frequencies(self.nominal, np.union1d(resonances(self.family), self.nominal.survey.resonances))
         screens: dict[Metric | None, Screen | None] = {m: m.screen(self.nominal, metrics) for m in metrics}
+        if best:
+            screens = {metric: screen and _upside_down(screen) for metric, screen in screens.items()}
         if stability:
             screens[None] = Screen.in_frequency(self.nominal, instability)._replace(heights=_each_alone)
         groups: dict[object, dict[Metric | None, Screen]] = {}
@@ -98,7 +106,7 @@ class Box:
 
     @property
     def _hilly(self) -> bool:
-        return bool(len(self.nominal.survey.resonances))
+        return bool(len(resonances(self.family)))
 
     def _worst_by_frequency(self, curve: Callable[[Batch], Array], s: Array, size: int) -> Array:
         """Each hill of a curve has its own worst plant, and at an optimum the hills are equally high."""
@@ -148,6 +156,10 @@ class Box:
                 ]
             )
         return found
+
+
+def _upside_down(screen: Screen) -> Screen:
+    return screen._replace(heights=lambda table: -screen.heights(table)[:, [0, 0]], curve=None)
 
 
 def _each_alone(table: Array) -> Array:
