@@ -3,6 +3,7 @@
 Outcomes that are faults of autotune, and make the exit code 1:
   crashed      an exception other than InputError, or a dead process
   hung         no answer long after the time limit
+  late         an answer over a second, and over 20 %, after the time limit
   wrong        called feasible, but unstable or past a rule by more than the oracle's own uncertainty
   misreported  not wrong, but the stability or a metric in the result is not what the oracle finds
 Outcomes where the oracle proves nothing either way:
@@ -40,7 +41,7 @@ FAMILIES = {
     "planted": planted_problems.draw,
 }
 MISSES = ("infeasible", "refused")
-FAULTS = ("crashed", "hung", "wrong", "misreported")
+FAULTS = ("crashed", "hung", "late", "wrong", "misreported")
 OUTCOMES = ("solved", *MISSES, "unsure", *FAULTS)
 AGREEMENT = 2e-3
 _MOST_MISSED = 0.01
@@ -84,6 +85,8 @@ def assess(problem, result, code=None):
     verdict = judge(problem, result["controller"], sorted(names) if result["stable"] else [], code=code)
     if result["stable"] and not verdict.stable:
         return Outcome("wrong" if feasible else "misreported", f"unstable at {verdict.where['stable']}")
+    if result.get("stability") == "unknown":
+        return Outcome("wrong" if feasible else "infeasible", "not verified in time")
     if not result["stable"]:
         if verdict.stable and not ranged:
             return Outcome("misreported", "stable, reported as unstable")
@@ -128,6 +131,9 @@ def stages(seed, limit, family="default"):
         yield Outcome("crashed", traceback.format_exc(-4))
         return
     found = {"seconds": seconds, "controller": result["controller"]}
+    if seconds > limit + max(1, limit / 5):
+        yield Outcome("late", **found)
+        return
     yield Outcome("unsure", "the oracle gave no answer", **found)
     try:
         yield assess(problem, result, code)._replace(**found)
@@ -148,7 +154,6 @@ def isolated(seed, limit, family="default"):
     process = context.Process(target=_child, args=(seed, limit, family, writer))
     process.start()
     writer.close()
-    # Verification follows the search, and the time limit does not bind it.
     patience = 2 * limit + 30
     outcome = Outcome("hung", f"no answer in {patience:g} s", patience)
     try:
@@ -188,7 +193,7 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=100)
     parser.add_argument("--workers", type=int, default=1)
-    parser.add_argument("--time-limit", type=float, default=20, help="seconds of search for each plant")
+    parser.add_argument("--time-limit", type=float, default=20, help="seconds for each plant")
     parser.add_argument("--verbose", action="store_true", help="a line for every plant")
     arguments = parser.parse_args()
     seeds, outcomes = range(arguments.first, arguments.first + arguments.count), {}

@@ -212,6 +212,6 @@ def test_the_worst_plant_is_drawn_on_the_edge_of_the_envelope():
     with canvas.styled():
         ax = Figure().subplots()
         Spectrum(Scene(result), "Ms").plot(ax)
-    (worst,) = (line for line in ax.lines if "worst plant for Ms" in line.get_label())
+    (worst,) = (line for line in ax.lines if getattr(line, "legend_text", "") == "worst plant for Ms")
     assert worst.get_ydata().max() == approx(result.metrics["Ms"], rel=1e-3)
     assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == approx(result.metrics["Ms"], rel=1e-3)

@@ -25,6 +25,7 @@ _REAL = 1e-3  # radians from the real axis, for a value there
 _NEAR_UNIT_GAIN = 0.2  # a distance of Re T from 1/2 that the ripple between samples could still close
 _CROSSOVER_REACH = 1e3  # times its limit: how far up the optimizer keeps the loop gain below 1
 _UNBORN = 1e-3  # of its steepest: the slope that keeps a curve off the real axis as it leaves zero frequency
+_NEARLY = 1.012  # such a crossing is a little larger than the curve at zero
 _NO_CROSSING = 1e6  # the margin that the optimizer sees where it is infinite
 
 # Each rule gives the margin at its crossings (NaN where one does not count), and its partial derivatives:
@@ -127,7 +128,7 @@ class Margin(Metric):
         return Reading(float(margins[worst[0]]), found.omega[worst[:_WATCHED]])
 
     def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:
-        return Screen.in_frequency(nominal, self._ranked)
+        return Screen.in_frequency(nominal, np.errstate(all="ignore")(self._ranked))
 
     def _as_gain(self, values: Array) -> tuple[Array, Callable[[Array], Array]]:
         """The loop gain for values of `_function`, and the way back."""
@@ -254,8 +255,8 @@ class MismatchMargin(DifferencedMargin):
         """
         s = np.append(mesh.s[0] / _BEYOND, mesh.s)
         L = self._function(loop)(s)[:, 0]
-        count, rows = np.argmax(-L.real * limit < 1), super().excess(loop, mesh, limit, margin)
-        if count < 2:  # a crossing down there would meet the rule
+        count, rows = np.argmax(-L.real * limit * _NEARLY < 1), super().excess(loop, mesh, limit, margin)
+        if count < 2:  # a crossing down there would meet the rule with room
             return stacked([rows, constant(-1.0)])
         slopes = L.imag[:count] / s.imag[:count]
         scale = -np.sign(slopes[-1]) / np.abs(slopes).max() / s[0].imag

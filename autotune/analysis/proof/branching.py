@@ -193,7 +193,8 @@ class Proof:
             inner = known & ~closed.cells.top & (cells.low[0] != 0)
             alive &= self._to_the_ends(rising(height, crossing, closed.cells.tie) * inner, cells, start, end)
         blame, excess = _blame(closed, found, known, threshold, fault)
-        blame[:, at_zero & known] = _relative_widths(closed)[:, at_zero & known]
+        if at_zero.any():
+            blame = np.where(at_zero & known, _slope_blame(closed), blame)
         dive = _most_promising(np.where(alive & (fault < 0), excess, 0), owner)
         urgency = np.where(known, np.minimum(upper / np.abs(threshold + TINY), 1e3), 1e3)
         if self._regular:
@@ -276,12 +277,18 @@ def _blame(
     return blame, excess
 
 
-def _relative_widths(closed: Closed) -> Array:
-    """What is to blame for the doubt in a slope at zero frequency, where every parameter counts alike."""
-    diagram, low, high = closed.diagram, closed.cells.low, closed.cells.high
-    widths = (high - low) / (np.abs(high) + np.abs(low) + TINY)
-    widths[0], widths[1 + len(diagram.free) :] = high[0] / diagram.slow, 0
-    return np.asarray(widths)
+def _slope_blame(closed: Closed) -> Array:
+    """What is to blame for the doubt in a slope at zero frequency: relative changes of gain and of lag."""
+    cells = closed.cells
+    blame = np.zeros(cells.low.shape)
+    blame[0] = cells.high[0] / closed.diagram.slow
+    if cells.tie:
+        gain, phase = (
+            x.spread * size for x, size in zip(cells.tie[:2], (cells.high - cells.low)[-2:] / 2, strict=True)
+        )
+        blame[0] = np.maximum(blame[0], phase[0])
+        blame[1:] = gain[1:] + phase[1:] / (blame[0] + TINY)
+    return blame
 
 
 def _most_promising(excess: Array, owner: Array) -> Array:
