@@ -53,9 +53,9 @@ def finish(verdict: Verdict) -> Verdict:
 
     Short of time, the evidence comes first.
     """
-    if verdict.proof_first:
-        verdict.secure().audit().prove()
-    return verdict.complete().audit().prove()
+    if verdict.secure().proof_first:
+        verdict.audit().prove()
+    return verdict.complete(verdict.audited).prove()
 
 
 def completed(designs: Designs) -> Candidate:

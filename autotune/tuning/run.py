@@ -19,7 +19,7 @@ from autotune.tuning.context import require_fit, working_on
 from autotune.tuning.results import completed, conclude, finish, result_of
 from autotune.tuning.rounding import as_typed
 from autotune.tuning.structures import Tuned, choose, tune_all
-from autotune.tuning.verdict import Verdict, applicable, require_applicable
+from autotune.tuning.verdict import Verdict, applicable, reported, require_applicable
 from autotune.tuning.watch import Watch
 
 _REMEDY = 'more freedom (freedom = "gains", another form), another method, or --solver optuna'
@@ -110,7 +110,8 @@ def _baselines(chosen: Tuned, found: Sequence[Tuned]) -> dict[str, Design]:
         if case.block and not case.block.can_run(controller):
             continue
         installed = case.block.installed(controller) if case.block else controller
-        verdict = Verdict(case, Goal({}), installed, task.watch, known).complete(task.goal.quantities)
+        measured = dict.fromkeys([*task.goal.quantities, *reported(case, task.goal, installed)], 1.0)
+        verdict = Verdict(case, Goal(measured), installed, task.watch, known)
         designs |= {name: verdict.design({})} if verdict.finished else {}
     return designs
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from functools import cached_property
 
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics import METRICS
@@ -40,6 +39,15 @@ def require_applicable(case: Case, goal: Goal, controller: Controller) -> None:
             raise InputError(f"goal: {quantity.name} needs {lack}")
         with located(f"goal: {quantity}"):
             quantity.metric.rows_of(loop)
+
+
+def reported(case: Case, goal: Goal, controller: Controller) -> list[Quantity]:
+    """Every metric that applies, less the costly ones that the goal does not name."""
+    loop = Loop(case.plant, controller, case.weights)
+    named = {quantity.name for quantity in goal.quantities if not quantity.signal}
+    return [
+        Quantity(n) for n, m in METRICS.items() if not m.missing(loop) and (n in named or not m.on_request)
+    ]
 
 
 class Verdict:
@@ -100,9 +108,7 @@ class Verdict:
         return self._in_time(lambda: self._assessment.prove(limits, last_word), list(self.findings))
 
     def secure(self) -> Verdict:
-        """The search of a box can miss a pocket, so no design counts as feasible until the proof has looked
-        too.
-        """
+        """A search can miss a pocket of the box, so a design is feasible only once the proof has looked."""
         if self.feasible and not self._secured:
             started, self._secured = self._watch.seconds, True
             self.finished = self._bound(last_word=False)
@@ -119,16 +125,20 @@ class Verdict:
 
     def complete(self, more: Iterable[Quantity] = ()) -> Verdict:
         if self.stable:
-            self._measure([*more, *self._reported])
+            self._measure([*more, *reported(self.case, self.goal, self.controller)])
         return self
 
-    def audit(self) -> Verdict:
-        """Add the figures on which the warnings about a design rest."""
+    @property
+    def audited(self) -> list[Quantity]:
+        """The figures on which the warnings about a design rest."""
         loop, pid = Loop(self.case.plant, self.controller), pid_of(self.controller)
         names = ["Ms", "noise_gain", "input_noise", "crossover", "setting_margin"]
         names += ["integrity"] * (min(loop.plant.shape) > 1) + ["offset"] * bool(pid and not pid.Ki.any())
+        return [Quantity(name) for name in names if not METRICS[name].missing(loop)]
+
+    def audit(self) -> Verdict:
         if self.stable:
-            self._measure(Quantity(name) for name in names if not METRICS[name].missing(loop))
+            self._measure(self.audited)
         return self
 
     def prove(self) -> Verdict:
@@ -172,16 +182,6 @@ class Verdict:
             *(rule.quantity for rule in self.goal.constraints),
         } & self.findings.keys()
         return {self.case.family.centre, *map(self.worst_plant, quantities)}
-
-    @cached_property
-    def _reported(self) -> list[Quantity]:
-        loop = Loop(self.case.plant, self.controller, self.case.weights)
-        named = {quantity.name for quantity in self.goal.quantities if not quantity.signal}
-        return [
-            Quantity(n)
-            for n, m in METRICS.items()
-            if not m.missing(loop) and (n in named or not m.on_request)
-        ]
 
     @property
     def stable(self) -> bool:

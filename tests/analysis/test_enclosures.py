@@ -13,6 +13,7 @@ from autotune.analysis.metrics.faults import SETTING_MARGIN
 from autotune.analysis.proof.bounding import untied
 from autotune.analysis.proof.cells import frequency_at
 from autotune.analysis.proof.claims import claim_for
+from autotune.analysis.proof.closed import Closed
 from autotune.analysis.proof.diagram import Diagram
 from autotune.analysis.proof.enclosure import Enclosure, Polar
 from autotune.problem.method import problem_for
@@ -135,7 +136,7 @@ def truth(diagram, coordinates):
 def test_no_plant_lies_outside_the_closed_loops_enclosures(name, seed):
     rng, diagram = np.random.default_rng(seed), diagram_of(name)
     low, high = random_cells(diagram, rng)
-    closed, own = diagram.over(low, high), 1 + len(diagram.free)
+    closed, own = Closed(diagram, low, high), 1 + len(diagram.free)
     e = np.zeros(low.shape)
     e[:own] = np.clip(rng.uniform(-1.4, 1.4, (own, CELLS)), -1, 1)
     e[0] *= 0.9999

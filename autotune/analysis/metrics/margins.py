@@ -25,7 +25,7 @@ _REAL = 1e-3  # radians from the real axis, for a value there
 _NEAR_UNIT_GAIN = 0.2  # a distance of Re T from 1/2 that the ripple between samples could still close
 _CROSSOVER_REACH = 1e3  # times its limit: how far up the optimizer keeps the loop gain below 1
 _UNBORN = 1e-3  # of its steepest: the slope that keeps a curve off the real axis as it leaves zero frequency
-_NEARLY = 1.012  # such a crossing is a little larger than the curve at zero
+_NEARLY = 1.03  # such a crossing is a little larger than the curve at zero
 _NO_CROSSING = 1e6  # the margin that the optimizer sees where it is infinite
 
 # Each rule gives the margin at its crossings (NaN where one does not count), and its partial derivatives:
@@ -250,9 +250,7 @@ class MismatchMargin(DifferencedMargin):
         return Crossings(*(part[inside] for part in found))
 
     def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:
-        """The margin jumps as a crossing is born at zero frequency, but the slope of the curve there does
-        not.
-        """
+        """The margin jumps as a crossing is born at zero frequency, but the slope there does not."""
         s = np.append(mesh.s[0] / _BEYOND, mesh.s)
         L = self._function(loop)(s)[:, 0]
         count, rows = np.argmax(-L.real * limit * _NEARLY < 1), super().excess(loop, mesh, limit, margin)

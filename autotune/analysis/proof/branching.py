@@ -13,11 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from autotune.analysis.proof.blame import blame_of, most_promising, slope_blame
 from autotune.analysis.proof.bounding import Bounds, bounds, cut, derivatives, narrowed, rising, untied
 from autotune.analysis.proof.cells import frequency_at
 from autotune.analysis.proof.claims import Claim
+from autotune.analysis.proof.closed import Closed
 from autotune.analysis.proof.counting import unstable_poles
-from autotune.analysis.proof.diagram import Closed, Diagram
+from autotune.analysis.proof.diagram import Diagram
 from autotune.analysis.proof.enclosure import TINY, Enclosure, one_after_another
 from autotune.arrays import Array
 from autotune.clock import checkpoint
@@ -26,12 +28,11 @@ from autotune.plant.model import Point
 _ROUNDS = 150  # each counts as this share of a budget, however few its cells
 _FEW_CELLS = 400  # a round costs about as much with fewer, so they are cut several times at once
 _MOST_CUTS = 3
-_DIVERS, _DIVE_CUTS = 3, 5
+_DIVE_CUTS = 5  # for the most promising cells
 _SHRUNK = 0.5  # a cell that was narrowed to this share of its blame needs one cut less
 _ROUND_OFF = 1e-9  # relative, added to every bound
 _LOOSER = (0.3, 0.5, 0.65)  # shares of the budget after which a bound may be ten times further from the value
 _WHOLE = 0.01  # the count of unstable poles is a whole number, up to round-off
-_LARGE = 1e100
 
 
 @dataclass
@@ -175,7 +176,7 @@ class Proof:
 
     def _round(self, cells: _Queue) -> _Queue:
         """Bound these cells, and return the parts of them that stay in doubt."""
-        closed, owner = self._diagram.over(cells.low, cells.high), self._owners[cells.piece]
+        closed, owner = Closed(self._diagram, cells.low, cells.high), self._owners[cells.piece]
         height, crossing = self._heights(closed, cells.piece)
         faults = closed.inverse.fault, height.fault, crossing and crossing.fault
         fault = np.max([x for x in faults if isinstance(x, np.ndarray)], axis=0)
@@ -192,10 +193,10 @@ class Proof:
         if self._diagram.bounds_slopes:
             inner = known & ~closed.cells.top & (cells.low[0] != 0)
             alive &= self._to_the_ends(rising(height, crossing, closed.cells.tie) * inner, cells, start, end)
-        blame, excess = _blame(closed, found, known, threshold, fault)
+        blame, excess = blame_of(closed, found, known, threshold, fault)
         if at_zero.any():
-            blame = np.where(at_zero & known, _slope_blame(closed), blame)
-        dive = _most_promising(np.where(alive & (fault < 0), excess, 0), owner)
+            blame = np.where(at_zero & known, slope_blame(closed), blame)
+        dive = most_promising(np.where(alive & (fault < 0), excess, 0), owner)
         urgency = np.where(known, np.minimum(upper / np.abs(threshold + TINY), 1e3), 1e3)
         if self._regular:
             own = owner == 0
@@ -250,52 +251,6 @@ class Proof:
             low, high = closed.cells.low[:, k], closed.cells.high[:, k]
             self._suspect(self._diagram.point(np.where(line.slopes[:, k] < 0, high, low)))
         return np.clip(depth, 0, 1e3)
-
-
-def _blame(
-    closed: Closed, found: Bounds, known: Array, threshold: Array, fault: Array
-) -> tuple[Array, Array]:
-    """How much a cut along each axis should tighten the bound, and the excess that no error explains."""
-    change = closed.inverse.change.over(closed.diagram.axes)
-    blame = np.where(known, found.blame, change.spread)
-    excess = np.where(known, found.upper - threshold, change.radius - 1)
-    if tie := closed.cells.tie:
-        gain, phase, tied = tie
-        disc = ~tied | closed.cells.top  # the term can have any phase, so only its largest gain counts
-        by_gain, by_phase = blame[-2] * (disc | ~known), blame[-1] * (~disc & ~known)
-        errors = by_gain * gain.blame + by_phase * phase.blame
-        errors[0] += by_gain * disc * gain.widths[0]
-        blame = blame + np.minimum(errors, by_gain + by_phase)
-        blame[-2:] *= ~disc
-    excess = np.clip(np.nan_to_num(excess - blame.sum(axis=0) / 2), 0, _LARGE)
-    if tie:  # the plant that has this excess is found by resolving the phase
-        causes = np.where(closed.cells.top, gain.shares, phase.shares)
-        blame += causes * 4 * excess * disc
-    blame = np.nan_to_num(blame, posinf=_LARGE) + 1e-200
-    broken = np.flatnonzero(fault >= 0)
-    blame[fault[broken], broken] = 2 * blame[:, broken].max(axis=0)
-    return blame, excess
-
-
-def _slope_blame(closed: Closed) -> Array:
-    """What is to blame for the doubt in a slope at zero frequency: relative changes of gain and of lag."""
-    cells = closed.cells
-    blame = np.zeros(cells.low.shape)
-    blame[0] = cells.high[0] / closed.diagram.slow
-    if cells.tie:
-        gain, phase = (
-            x.spread * size for x, size in zip(cells.tie[:2], (cells.high - cells.low)[-2:] / 2, strict=True)
-        )
-        blame[0] = np.maximum(blame[0], phase[0])
-        blame[1:] = gain[1:] + phase[1:] / (blame[0] + TINY)
-    return blame
-
-
-def _most_promising(excess: Array, owner: Array) -> Array:
-    """A few cells of each bracket, which are cut finer so that a bad plant is found early."""
-    order = np.lexsort((-excess, owner))
-    first = np.arange(len(order)) - np.searchsorted(owner[order], owner[order]) < _DIVERS
-    return np.asarray(np.isin(np.arange(len(order)), order[first]) & (excess > 0))
 
 
 def _children(

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from autotune.analysis.metrics.base import Metric
-from autotune.analysis.proof.diagram import Closed, Diagram
+from autotune.analysis.proof.closed import Closed
+from autotune.analysis.proof.diagram import Diagram
 from autotune.analysis.proof.enclosure import Enclosure
 from autotune.analysis.proof.matrices import largest_singular_value
 from autotune.controllers.pid import TERMS

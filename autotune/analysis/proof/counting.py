@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from autotune.analysis.proof.closed import Closed
 from autotune.analysis.proof.diagram import Diagram
 from autotune.analysis.proof.enclosure import TINY
 from autotune.arrays import Array
@@ -23,7 +24,7 @@ def unstable_poles(diagram: Diagram, low: Array, high: Array, centres: Array) ->
         bottom, top = (np.tile(ends[:, :1], 2 * len(part)) for ends in diagram.first_cells(nominal=True))
         edges = np.append(low[part], high[part])
         bottom[0] = top[0] = np.where(np.tile(low[part] < 0, 2), np.minimum(edges, -TINY), edges)
-        F, C = diagram.over(bottom, top).inverse.centre, np.tile(centres[part], (2, 1, 1))
+        F, C = Closed(diagram, bottom, top).inverse.centre, np.tile(centres[part], (2, 1, 1))
         angles = np.angle(F[:, 0] / C[:, 0] if C.shape[1] == 1 else np.linalg.eigvals(np.linalg.solve(C, F)))
         start, end = np.split(angles.sum(axis=1), 2)
         turned += (end - start).sum()

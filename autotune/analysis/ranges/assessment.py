@@ -28,6 +28,7 @@ from autotune.plant.model import Family, Point
 _SAMPLED_ENTRIES = 64  # over all plants whose sampled responses are kept; each takes about a megabyte
 # How wrong the coarse grids are taken to be about which of two plants is worse: as a rule, and at most.
 _MISRANKED, _MOST_MISRANKED = 0.003, 0.02
+_CLEARLY_STABLE = 0.5  # of the nominal det(I + G K): a plant that keeps this much needs no test of its own
 _RIVAL = 0.1  # a plant this near to the worst may become the worst as the controller changes
 
 
@@ -121,8 +122,9 @@ class Assessment:
                 own = Box(self.family, anchor, nominal, self._known, effort).suspects(
                     metrics, stability, best
                 )
-                for suspect in own.pop(None, []):
-                    self.loop(suspect.point)
+                for point, badness in own.pop(None, []):
+                    if badness > -_CLEARLY_STABLE:
+                        self.loop(point)
                 for metric, some in own.items():
                     found.setdefault(metric, []).extend(some)
         self._searched = True

@@ -1,0 +1,112 @@
+"""The parts of a loop, each as equations between signals: a transfer matrix, and a PID."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from autotune.analysis.proof.blocks import Box, Denominator, Numerator, denominator, split_at_axis
+from autotune.analysis.proof.cells import Cells
+from autotune.analysis.proof.enclosure import Value
+from autotune.analysis.proof.held import Aliased, as_run, held
+from autotune.analysis.proof.matrices import Entries
+from autotune.controllers.pid import PID
+from autotune.plant.formula import Formula, Product
+from autotune.plant.transfer import Transfer
+
+
+class Block:
+    """d target = n source, with a diagonal d. An entry is a fixed function, or a formula."""
+
+    def __init__(
+        self,
+        rows: Sequence[Sequence[Transfer | Formula]],
+        box: Box,
+        step: float,
+        analogue: bool,
+        lifted: bool = False,
+    ) -> None:
+        self.shape = len(rows), len(rows[0])
+        self.denominators: list[Denominator] = []
+        self._terms: list[tuple[int, int, Numerator | Aliased, bool]] = []
+        for i, row in enumerate(rows):
+            terms = [
+                (j, split_at_axis(term, box), isinstance(g, Formula))
+                for j, g in enumerate(row)
+                for term in _products(g, step, analogue)
+            ]
+            d = denominator([term for _, term, _ in terms], box)
+            self.denominators.append(d)
+            for j, term, uncertain in terms:
+                plan = Aliased(term, d, box, step) if uncertain and step else Numerator(term, d, box, lifted)
+                self._terms.append((i, j, plan, uncertain))
+
+    @property
+    def poles(self) -> float:
+        """What the block adds to the phase of det F from zero to infinity, in half turns."""
+        return sum(d.degree / 2 + d.unstable for d in self.denominators)
+
+    def enclose(self, cells: Cells) -> tuple[list[Value], Entries]:
+        n: dict[tuple[int, int], Value] = {}
+        for i, j, term, uncertain in self._terms:
+            value = term.enclose(cells, in_sector=uncertain and self.shape == (1, 1) and not cells.tie)
+            n[i, j] = n[i, j] + value if (i, j) in n else value
+        return [d.enclose(cells) for d in self.denominators], n
+
+
+def _products(g: Transfer | Formula, step: float, analogue: bool) -> Sequence[Product]:
+    if isinstance(g, Formula):
+        return g.terms
+    if step and analogue:
+        return [held(term, step) for term in g.terms]
+    return [as_run(term, step) if step else term for term in Formula.fixed(g).terms]
+
+
+class PidBlock:
+    """d op = n_r sp - n_y pv. d is sigma in the directions that have integral action, and 1 in the others."""
+
+    def __init__(self, pid: PID, lifted: bool) -> None:
+        self.pid, self._lifted, self.integrators = pid, lifted, pid.integrators
+        rows = np.abs(pid.Ki).max(axis=1)
+        if self.integrators == np.count_nonzero(rows):
+            self.projector = np.diag(rows > 0).astype(float)
+        else:
+            rows, columns = np.where(rows > 0, rows, 1)[:, None], np.abs(pid.Ki).max(axis=0)
+            basis = np.linalg.svd(pid.Ki / rows / np.where(columns > 0, columns, 1))[0][:, : self.integrators]
+            self.projector = rows * (basis @ basis.T) / rows.T
+        self.diagonal = not (self.projector - np.diag(np.diagonal(self.projector))).any()
+
+    def denominator(self, cells: Cells) -> Entries:
+        one = np.eye(len(self.projector))
+        return {
+            (i, j): cells.sigma * share + (one[i, j] - share) if share else 1.0
+            for (i, j), share in np.ndenumerate(self.projector)
+            if share or i == j
+        }
+
+    def terms(self, cells: Cells) -> list[Entries]:
+        """The P, I and D parts of n_y, with every one times tau if the PID is lifted."""
+        pid, w, lift = self.pid, cells.reference, int(self._lifted)
+        Tf = np.broadcast_to(pid.Tf, pid.shape)
+        rates = {
+            T: (1 - cells.tau / (cells.tau + cells.sigma * (T * w))) * cells.monomial(0, lift) / T
+            if T
+            else cells.sigma * w
+            for T in set(Tf[pid.Kd != 0].tolist())
+        }
+        d = self.denominator(cells)
+        return [
+            _product(d, {at: cells.monomial(0, lift) * float(K) for at, K in np.ndenumerate(pid.Kp) if K}),
+            {at: cells.monomial(0, 1 + lift) * float(K / w) for at, K in np.ndenumerate(pid.Ki) if K},
+            _product(d, {at: rates[Tf[at]] * float(K) for at, K in np.ndenumerate(pid.Kd) if K}),
+        ]
+
+
+def _product(A: Entries, B: Entries) -> Entries:
+    found: dict[tuple[int, int], Value] = {}
+    for (i, k), a in A.items():
+        for (row, j), b in B.items():
+            if row == k:
+                found[i, j] = found[i, j] + a * b if (i, j) in found else a * b
+    return found
