@@ -108,8 +108,13 @@ def _ends(
     return finished(Round(*seen, verdict.feasible, candidate.objective, near, held_back), first)
 
 
-def exchange(designs: Designs, space: Space, values: Values, solvers: Sequence[Solver]) -> bool:
-    """Alternate solving and verifying until they agree. False if there was nowhere to start."""
+def exchange(
+    designs: Designs, space: Space, values: Values, solvers: Sequence[Solver], hopeless: float = np.inf
+) -> bool:
+    """Alternate solving and verifying until they agree. False if there was nowhere to start.
+
+    A solution whose objective is above `hopeless` is not worth verifying.
+    """
     task, verdict, near = designs.task, None, False
     for count in range(_ROUNDS):
         if not (start := stable_start(task, space, values)):
@@ -120,6 +125,8 @@ def exchange(designs: Designs, space: Space, values: Values, solvers: Sequence[S
             _tighten(verdict, search, before)
         z = solve(search, before, solvers[-1:] if count else solvers, 1.0, near)
         values, stop = space.values(z), task.stop
+        if search.known(z).objective > hopeless:
+            break
         candidate = designs.verify(space, values)
         verdict, on_bound = candidate.verdict, bool(space.stopped(values))
         near = stop != "iteration limit" and bool(np.abs(z - before).max() < _FAR)

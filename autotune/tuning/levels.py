@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from autotune.tuning.exchange import solve
 from autotune.tuning.starts import stable_start
 
 PASSING_EFFORT = 0.4  # the optimum of such a level is not the answer, so it need not be exact
+_HOPELESS = 0.02  # relative
 _PASSING_ERROR = 0.004  # how much lower its objective may turn out once it is solved in full
 
 
@@ -27,6 +29,11 @@ class Passed(NamedTuple):
         objective = self.optimum.objective
         lowest = objective - _PASSING_ERROR * abs(objective)
         return self.optimum.feasible and (not best.feasible or lowest < best.objective)
+
+    @staticmethod
+    def hopeless_above(best: Candidate) -> float:
+        """The objective on the solver's grids from which a level cannot win, however it is verified."""
+        return best.objective + _HOPELESS * abs(best.objective) if best.feasible else math.inf
 
 
 def widen(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from copy import deepcopy
+from dataclasses import replace
 
 from autotune.problem.program import Solver
 from autotune.problem.space import Space, Values
@@ -66,8 +67,8 @@ def _stages(
     # More freedom is never worse: a narrower level that came close is finished as it would be alone.
     for level in reversed(passed) if solvers[0].uses_gradients else ():
         if level.rivals(designs.best):
-            task.known = deepcopy(at_first)
-            exchange(designs, level.space, level.start, solvers)
+            task.known = replace(deepcopy(at_first), plants=task.known.plants, unstable=task.known.unstable)
+            exchange(designs, level.space, level.start, solvers, level.hopeless_above(designs.best))
     if not among_others and not (designs.best.feasible and task.rule_suits):
         from_other_seeds(designs, solvers[-1])
     if passed and designs.best.objective < _FAR_FROM_RULE * passed[-1].optimum.objective:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from autotune.analysis.tangent import Rows
 
 SLOWDOWN = 30
+_MOST_PARTS = 4  # that a search follows
 _RESOLVED = 1 / 5  # of a ripple's period: over a wider span, a parabola would follow aliases
 
 
@@ -77,9 +78,8 @@ def worst_part(table: Array) -> Array:
     if table.shape[1] == 1:
         return table[:, [0, 0]]
     tops = table.max(axis=0)
-    return np.column_stack(
-        [table.max(axis=1), np.where(2 * tops - table.mean(axis=0) < tops.max(), 0, table)]
-    )
+    behind = (2 * tops - table.mean(axis=0) < tops.max()) | (tops < np.sort(tops)[-_MOST_PARTS:][0])
+    return np.column_stack([table.max(axis=1), np.where(behind, 0, table)])
 
 
 class Screen(NamedTuple):

@@ -29,6 +29,7 @@ _SAMPLED_ENTRIES = 64  # over all plants whose sampled responses are kept; each 
 # How wrong the coarse grids are taken to be about which of two plants is worse: as a rule, and at most.
 _MISRANKED, _MOST_MISRANKED = 0.003, 0.02
 _CLEARLY_STABLE = 0.5  # of the nominal det(I + G K): a plant that keeps this much needs no test of its own
+_MOST_RIVALS = 6
 _RIVAL = 0.1  # a plant this near to the worst may become the worst as the controller changes
 
 
@@ -51,7 +52,11 @@ def _badness(metric: Metric, value: float) -> float:
 
 def _near(found: Sequence[Suspect], share: float) -> list[Point]:
     worst = max(suspect.badness for suspect in found)
-    return [point for point, badness in found if badness == worst or badness > worst - share * abs(worst)]
+    return [
+        point
+        for point, badness in sorted(found, key=lambda s: -s.badness)
+        if badness == worst or badness > worst - share * abs(worst)
+    ]
 
 
 class Assessment:
@@ -138,7 +143,9 @@ class Assessment:
             metric, points + _near(found, _MOST_MISRANKED if metric in self._ruled else _MISRANKED)
         )
         self._known |= dict.fromkeys(finding.plants)
-        rivals = {point: np.zeros(0) for point in _near(found, _RIVAL) if point not in finding.plants}
+        rivals = {
+            point: np.zeros(0) for point in _near(found, _RIVAL)[:_MOST_RIVALS] if point not in finding.plants
+        }
         return finding._replace(plants=finding.plants | rivals)
 
     def _read(self, metric: Metric, points: Iterable[Point], side: int = 1) -> Finding:

@@ -14,8 +14,9 @@ from autotune.arrays import Array
 # 0 stands for a jump to the ends of an axis, where the worst plant mostly lies. Shorter steps follow.
 _STEPS = (0.0, 1 / 6, 1 / 24, 1 / 96)
 _MOST_ROUNDS = 24
+_CATCHING_UP = 1.5  # times its step, as a share of the rise from the first point to the highest
 _BEHIND = 0.25  # relative: a corner this far below the highest after one hop is given up
-_GAIN = 2e-5  # relative; a smaller rise is not worth another round
+_GAIN = 1e-4  # relative; a smaller rise is not worth another round
 _RIVAL = 0.5  # of the way from the highest starting value down to their median: a lower start is not climbed
 
 
@@ -77,6 +78,13 @@ def _starts(points: Array, heights: Array, count: int) -> list[int]:
     return found
 
 
+def _outrun(climber: _Climber, heights: Array) -> bool:
+    """Whether the shorter steps that remain are unlikely to make up what it is behind."""
+    column = heights[:, climber.column]
+    top, reach = column.max(), _CATCHING_UP * _STEPS[climber.stage]
+    return bool(climber.stage and top - column[climber.row] > reach * (top - column[0]))
+
+
 def climb(pool: Pool, heights: Callable[[Array], Array], starts: int) -> list[list[int]]:
     """For each column of `heights`, which is a function of the pool's table: the rows of its local maxima."""
     heights_of = cache(lambda count: heights(pool.table))
@@ -107,7 +115,7 @@ def climb(pool: Pool, heights: Callable[[Array], Array], starts: int) -> list[li
             moved.append(
                 _Climber(c.column, best, c.stage + (not H[best, c.column] > before + _GAIN * abs(before)))
             )
-        ended += [c for c in moved if c.stage == len(_STEPS) or not len(moves_of(*c[1:])[1])]
+        ended += [c for c in moved if c.stage == len(_STEPS) or not len(moves_of(*c[1:])[1]) or _outrun(c, H)]
         climbers = [c for c in dict.fromkeys(moved) if c not in ended]
     return [list(dict.fromkeys(c.row for c in ended + climbers if c.column == k)) for k in range(H.shape[1])]
 

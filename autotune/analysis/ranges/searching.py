@@ -65,7 +65,8 @@ class Box:
         groups: dict[object, dict[Metric | None, Screen]] = {}
         for key, screen in screens.items():
             if screen:
-                groups.setdefault(screen.shared, {})[key] = screen
+                # Climbs that start from few of the corners go separate ways, and have no plants to share.
+                groups.setdefault(screen.shared if self._affords_corners(screen) else key, {})[key] = screen
         found: dict[Metric | None, list[Suspect]] = {}
         for group in groups.values():
             found |= zip(group, self._search(list(group.values())), strict=True)
@@ -89,17 +90,21 @@ class Box:
             yield batch
             batch.forget()
 
+    @property
+    def _size(self) -> int:
+        return len(self.family.free(self.anchor.alternative))
+
+    def _affords_corners(self, screen: Screen) -> bool:
+        cost = screen.points * screen.weight * max(self.nominal.plant.shape) ** 2
+        return bool(
+            2**self._size <= max(min(self.effort.afforded / cost, _MOST_CORNERS), self.effort.corners)
+        )
+
     def _first_points(self, screens: Sequence[Screen]) -> Array:
-        alternative, effort = self.anchor.alternative, self.effort
-        size, cost = len(self.family.free(alternative)), max(s.points * s.weight for s in screens)
-        known = [
-            shares_of(self.family, p) for p in (self.anchor, *self.known) if p.alternative == alternative
-        ]
+        size, effort, own = self._size, self.effort, self.anchor.alternative
+        known = [shares_of(self.family, p) for p in (self.anchor, *self.known) if p.alternative == own]
         inside = latin(effort.inside * (_HILLY_INSIDE if self._hilly else 1), size)
-        if (
-            2**size <= min(effort.afforded / cost / max(self.nominal.plant.shape) ** 2, _MOST_CORNERS)
-            or 2**size <= effort.corners
-        ):
+        if self._affords_corners(screens[0]):
             return np.vstack([*known, some_corners(size, 2**size), inside])
         tops = [self._worst_by_frequency(*screen.curve, size) for screen in screens if screen.curve]
         return np.vstack([*known, *tops, some_corners(size, effort.corners), inside])
