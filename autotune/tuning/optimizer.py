@@ -13,7 +13,7 @@ from autotune.solvers import chosen
 from autotune.tuning.best import Designs
 from autotune.tuning.escapes import from_other_seeds, from_squared_error, past_own_bounds, until_feasible
 from autotune.tuning.exchange import NewRule, exchange
-from autotune.tuning.iterates import step_inside, up_to_a_jump, verify_iterates
+from autotune.tuning.iterates import step_inside, verify_iterates
 from autotune.tuning.levels import widen
 from autotune.tuning.watch import Halt
 
@@ -63,7 +63,6 @@ def _stages(
         task.stop = "no usable start"
     if not (designs.verified and solvers[-1].uses_gradients):
         return
-    up_to_a_jump(designs)
     # More freedom is never worse: a narrower level that came close is finished as it would be alone.
     for level in reversed(passed) if solvers[0].uses_gradients else ():
         if level.rivals(designs.best):

@@ -14,11 +14,14 @@ from autotune.tuning.best import Designs
 from autotune.tuning.escapes import past_own_bounds
 from autotune.tuning.exchange import NewRule, Round, exchange, finished, tightened
 from autotune.tuning.iterates import verify_iterates
+from autotune.tuning.jumps import furthest_breaking
 from autotune.tuning.levels import level_with, widen
 from autotune.tuning.starts import stable_start
 from autotune.tuning.task import MARGIN, Task
+from autotune.tuning.verdict import Verdict
 from autotune.tuning.watch import Watch
 from studies.benchmarks.random_problems import draw
+from tests.oracle import judge
 from tests.support import FOPDT, confirmed, problem
 
 LIMIT = np.pi / 6  # the Ki at which integral control of exp(-s) has a gain margin of 3
@@ -155,10 +158,16 @@ def test_any_bounds_give_a_design_within_them(G, bounds):
     assert all(low <= result.variables[name] <= high for name, (low, high) in bounds.items())
 
 
-@pytest.mark.slow
-def test_a_solver_that_stalls_short_of_a_jump_is_taken_up_to_it():
-    # A second phase crossing appears near this design, and takes GM_mismatch from 2.41 to 2.05 at once.
+def test_a_crossing_that_is_born_inside_the_ranges_is_found_and_followed():
+    # No corner has it. It is born at zero frequency, where the loop is the gain error 1 - K / 3.3.
     known = {"method.lambda1": 74.56, "method.lambda2": 78.1, "method.alpha": 269.4, "solver.name": "none"}
-    near_the_jump, result = autotune.tune("air_heater_2", known), autotune.tune("air_heater_2")
-    assert near_the_jump.feasible and result.feasible
-    assert result.objective <= 1.001 * near_the_jump.objective
+    result = autotune.tune("air_heater_2", known)
+    assert not result.feasible and 2.06 < result.metrics["GM_mismatch"] < 2.1
+    inside = {"G": "1.8*exp(-55*s)/(707*s+1)"}
+    margin = judge({"plant": inside}, result.controller.to_dict(), ["GM_mismatch"]).metrics["GM_mismatch"]
+    assert margin == approx(1 / (1 - 1.8 / 3.3), rel=0.01)
+    goal = Goal.of({}, ["GM_mismatch >= 2.4"])
+    with np.errstate(all="ignore"):
+        verdict = Verdict(result.case, goal, result.controller).secure()
+        gains = [point.values[0] for point in furthest_breaking(verdict, goal.constraints[0])]
+    assert max(gains) == approx(3.3 * (1 - 1 / 2.4), rel=0.01)
