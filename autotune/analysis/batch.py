@@ -20,11 +20,10 @@ _RIPPLE, _RIPPLE_POINTS = (
     150,
 )  # a dead time's is followed while it is this large, with at most so many points
 _STEADY = 1e-3  # of its lowest frequency: where the steady state is read
+_PER_WIDTH = 2.5  # points within a resonance's damping, since a closed loop can peak more sharply
 _DRIFT = 1.15  # the ratio by which a resonance may lie beyond those that are known
-_MOST_BETWEEN, _MOST_SHARP = (
-    200,
-    16,
-)  # points between resonances; and those too sharp for them that get their own
+_MOST_BETWEEN = 400  # points between the resonances
+_MOST_SHARP = 16  # resonances that are too sharp for those, and get points of their own
 
 
 def frequencies(nominal: Loop, resonances: Array | None = None) -> Array:
@@ -41,7 +40,7 @@ def _frequencies(nominal: Loop, resonances: Array) -> Array:
     if len(resonances):
         low, high = resonances.imag.min() / _DRIFT, resonances.imag.max() * _DRIFT
         damping = np.abs(resonances.real / resonances.imag)
-        count = min(np.log(high / low) / (damping.min() + 1e-300), _MOST_BETWEEN)
+        count = min(np.log(high / low) / (damping.min() + 1e-300) * _PER_WIDTH, _MOST_BETWEEN)
         sharp = around(resonances[damping < np.log(high / low) / count][:_MOST_SHARP])
         parts += [log_grid(low, high, count / np.log10(high / low)), sharp]
     return frozen(1j * distinct(up_to_nyquist(nominal, np.concatenate(parts)), 1e-7))
@@ -92,6 +91,15 @@ class Batch(Loop):
     def apart(self, values: Array) -> Array:
         """Values at `s`, with an axis for the plant and one for the frequency."""
         return values.reshape(self.count, -1, *values.shape[1:])
+
+
+def at_resonance(batch: Batch, lowest: float) -> Array:
+    """For each plant, from this frequency on: the highest loop gain, and the highest det S."""
+    sample, late = batch.at(batch.s), batch.grid.imag >= min(lowest, batch.grid.imag[-1])
+    gains = np.abs(np.einsum("fij,fji->fi", sample.G, sample.Ky)).max(axis=1)
+    return np.column_stack(
+        [batch.apart(x)[:, late].max(axis=1) for x in (gains, np.abs(determinant(sample.S)))]
+    )
 
 
 def instability(batch: Batch) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from autotune.arrays import Array, inverse, product
+from autotune.clock import checkpoint
 from autotune.controllers.base import Controller, Edge
 from autotune.controllers.pid import PID, TERMS, Feedback
 from autotune.errors import InputError
@@ -110,6 +111,7 @@ class Network(Controller):
             Kr, Ky = self.pid.response(s)
             gains = {("sp", "op"): Kr, ("pv", "op"): -Ky}
         for _, source, target, block in self.links:
+            checkpoint()
             wire = block.multiple_of_identity
             _add(gains, (source, target), block(s) if wire is None else wire)
         return gains
@@ -154,6 +156,7 @@ def _add(gains: _Gains, path: tuple[str, str], gain: _Gain) -> None:
 def _eliminate(gains: _Gains, signals: Iterable[str]) -> _Gains:
     """Remove signals from a flow graph one by one, closing the loop around each."""
     for signal in signals:
+        checkpoint()
         loop = gains.pop((signal, signal), None)
         into = {a: gains.pop((a, b)) for a, b in list(gains) if b == signal}
         out = {b: gains.pop((a, b)) for a, b in list(gains) if a == signal}

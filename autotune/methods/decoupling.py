@@ -8,6 +8,7 @@ import numpy as np
 
 from autotune.analysis.stability import survey
 from autotune.arrays import Array, log_grid
+from autotune.clock import checkpoint
 from autotune.controllers.base import Edge
 from autotune.controllers.network import Link
 from autotune.errors import InputError
@@ -121,6 +122,7 @@ def _lead_lag(gain: float, omega: Array, target: Array, weight: Array) -> Transf
     s = 1j * omega / unit
 
     def residuals(p: Array) -> Array:
+        checkpoint()
         error = weight * ((p[0] * p[1] * s + 1) * np.exp(-p[2] * s) / (p[1] * s + 1) - target / gain)
         return np.concatenate([error.real, error.imag])
 

@@ -49,7 +49,7 @@ def retune(
 ) -> Result:
     """Retune the `given` controller, or else the case's own."""
     watch = watch or Watch()
-    watch.time_limit = case.solver.time_limit
+    watch.limit_to(case.solver.time_limit)
     with working_on(case):
         controller = require_fit(case, given)
         pid, goal = pid_of(controller), _goal(case, controller)

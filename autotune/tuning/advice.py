@@ -28,7 +28,8 @@ def on_verdict(verdict: Verdict) -> list[str]:
         ]
     if verdict.unstable_at is not None:
         where = f" for the plant with {_plant_text(family.describe(verdict.unstable_at))}" * family.uncertain
-        reasons = causes(Loop(family.at(verdict.unstable_at), verdict.controller))
+        loop = Loop(family.at(verdict.unstable_at), verdict.controller)
+        reasons = verdict.watch.in_time(lambda: causes(loop)) or []
         return ["; ".join([f"the closed loop is unstable{where}", *reasons])]
     found = []
     for rule in verdict.broken:

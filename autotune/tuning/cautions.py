@@ -43,7 +43,8 @@ def _robustness(verdict: Verdict) -> Iterator[str]:
         )
     if _figure(verdict, "integrity") == 0:
         worst = verdict.worst_plant(Quantity("integrity"))
-        weak = [case.inputs[k] for k in weak_inputs(Loop(case.family.at(worst), verdict.controller))]
+        loop = Loop(case.family.at(worst), verdict.controller)
+        weak = verdict.watch.in_time(lambda: [case.inputs[k] for k in weak_inputs(loop)]) or ["one input"]
         yield (
             f"no integrity: if {' or '.join(weak)} saturates or is put in manual, the rest of the "
             "loop is unstable"

@@ -7,7 +7,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from autotune.controllers.base import Controller
+from autotune.controllers.pid import PID
 from autotune.errors import InputError
 from autotune.problem.case import Case
 from autotune.problem.goal import Goal
@@ -30,9 +33,11 @@ def tune(
 ) -> Result:
     """`start`, a result of a similar problem, is tried before the seed. `compare` adds the baselines."""
     case, watch = problem.case, watch or Watch()
-    watch.time_limit = case.solver.time_limit
+    watch.limit_to(case.solver.time_limit)
     with working_on(case):
-        found, warnings = tune_all(problem.structures(), goal_of(problem), watch, start)
+        if not (goal := watch.in_time(lambda: goal_of(problem))):
+            return _without_a_design(problem, watch)
+        found, warnings = tune_all(problem.structures(), goal, watch, start)
         chosen = choose(found)
         designs, seed, method = chosen.designs, chosen.seed, chosen.structure.problem
         notes = [*method.notes, *_on_goal(case), *_on_choice(chosen, found)]
@@ -44,8 +49,15 @@ def tune(
         result = conclude(
             designs, problem.name, seed.verdict.design(seed.values), [*warnings, *method.warnings], _REMEDY
         )
-        warnings = [*result.warnings, *([] if watch.overdue else cautions.on_filter(best.verdict))]
+        warnings = [*result.warnings, *(watch.in_time(lambda: cautions.on_filter(best.verdict)) or [])]
     return replace(result, baselines=baselines, warnings=warnings, notes=[*notes, *result.notes])
+
+
+def _without_a_design(problem: Problem[Any], watch: Watch) -> Result:
+    """Time ran out before the method's rule was computed, so all gains are zero and nothing is verified."""
+    case = problem.case
+    verdict = Verdict(case, case.goal or Goal({}), PID(np.zeros(case.plant.shape[::-1])), watch)
+    return result_of(verdict, problem.name, {}, SolverReport("none", str(watch.reason), 0, watch.seconds), [])
 
 
 def goal_of(problem: Problem[Any]) -> Goal:
@@ -106,7 +118,7 @@ def _baselines(chosen: Tuned, found: Sequence[Tuned]) -> dict[str, Design]:
         for name, best in others.items()
         if best.verdict.finished
     }
-    for name, controller in chosen.structure.problem.baselines().items():
+    for name, controller in (task.watch.in_time(chosen.structure.problem.baselines) or {}).items():
         if case.block and not case.block.can_run(controller):
             continue
         installed = case.block.installed(controller) if case.block else controller
@@ -118,7 +130,7 @@ def _baselines(chosen: Tuned, found: Sequence[Tuned]) -> dict[str, Design]:
 
 def check(case: Case, controller: Controller | Result | None = None, watch: Watch | None = None) -> Result:
     watch, goal = watch or Watch(), case.goal or Goal({})
-    watch.time_limit = case.solver.time_limit
+    watch.limit_to(case.solver.time_limit)
     with working_on(case):
         controller = require_fit(case, controller)
         require_applicable(case, goal, controller)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from autotune.errors import InputError
@@ -103,7 +104,9 @@ def tune_all(
 
     def add(some: Iterable[Structure]) -> None:
         for structure in some:
-            if not (found and watch.halted):
+            if not found or (
+                not watch.halted and watch.in_time(partial(getattr, structure.problem, "first_level"))
+            ):
                 found[structure.name] = _tuned(structure, goal, watch, start)
 
     simpler = [structure for structure in structures if structure.contained]

@@ -66,14 +66,14 @@ class Verdict:
         known: Iterable[Point] = (),
     ) -> None:
         """`known` plants were worst for a similar controller."""
-        self.case, self.goal, self.controller, self._watch = case, goal, controller, watch or Watch()
+        self.case, self.goal, self.controller, self.watch = case, goal, controller, watch or Watch()
         self.unstable_at: Point | None = None
         self.findings: dict[Quantity, Finding] = {}
-        ruled, started = {rule.quantity.metric for rule in goal.constraints}, self._watch.seconds
+        ruled, started = {rule.quantity.metric for rule in goal.constraints}, self.watch.seconds
         self._assessment = Assessment(case.family, controller, case.weights, ruled, known)
         self.finished = self._measure(goal.quantities)
         self._secured = not case.family.uncertain
-        self._watch.verifying = max(self._watch.verifying, self._watch.seconds - started)
+        self.watch.verifying = max(self.watch.verifying, self.watch.seconds - started)
 
     def _key(self, quantity: Quantity) -> tuple[Metric, str]:
         return quantity.metric, quantity.scope if self.case.family.uncertain else "worst"
@@ -81,7 +81,7 @@ class Verdict:
     def _in_time(self, work: Callable[[], None], quantities: Iterable[Quantity]) -> bool:
         """Do some work on the assessment, and take up its findings for these quantities."""
         try:
-            with checked_by(self._watch.require_time):
+            with checked_by(self.watch.require_time):
                 work()
         except Unstable as unstable:
             self.unstable_at = unstable.point
@@ -110,7 +110,7 @@ class Verdict:
     def secure(self) -> Verdict:
         """A search can miss a pocket of the box, so a design is feasible only once the proof has looked."""
         if self.feasible and not self._secured:
-            started, self._secured = self._watch.seconds, True
+            started, self._secured = self.watch.seconds, True
             self.finished = self._bound(last_word=False)
             if self.feasible:
                 rules = (
@@ -120,7 +120,7 @@ class Verdict:
                 self.finished = self._in_time(
                     lambda: self._assessment.search_exhaustively(searched), list(self.findings)
                 )
-            self._watch.proving = max(self._watch.proving, self._watch.seconds - started)
+            self.watch.proving = max(self.watch.proving, self.watch.seconds - started)
         return self
 
     def complete(self, more: Iterable[Quantity] = ()) -> Verdict:
@@ -153,12 +153,12 @@ class Verdict:
     @property
     def proof_first(self) -> bool:
         """Whether time may not suffice for everything; or the proof may find plants that resonate."""
-        return self._watch.halted or bool(len(resonances(self.case.family)))
+        return self.watch.halted or bool(len(resonances(self.case.family)))
 
     @property
     def cut_short(self) -> str | None:
         """Why some figures of this run were not measured, if so."""
-        return self._watch.reason if self._watch.overran else None
+        return self.watch.reason if self.watch.overran else None
 
     @property
     def stability(self) -> str:

@@ -6,10 +6,14 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from importlib import import_module
+from typing import TypeVar
 
+from autotune.clock import checked_by
 from autotune.problem.program import Evaluation
 
-_LATE, _LATE_SHARE = 0.6, 0.12  # how long verification may run over: in seconds, or as a share of the limit
+_T = TypeVar("_T")
+_LATE, _LATE_SHARE = 0.7, 0.12  # how long verification may run over: in seconds, or as a share of the limit
 _VERDICTS_KEPT = 3  # the time of this many is kept back from the search
 _MOST_STEPS = 400  # enough for a plot, and small enough to store with every result
 
@@ -72,6 +76,21 @@ class Watch:
         if self.overdue:
             self.reason, self.overran = "interrupted" if self.interrupted else "time limit", True
             raise OutOfTime
+
+    def limit_to(self, seconds: float | None) -> None:
+        """Loading SciPy takes half a second, which a short limit should not be spent on."""
+        self.time_limit, before = seconds, time.perf_counter()
+        if seconds:
+            import_module("scipy.optimize")
+            self.started += time.perf_counter() - before
+
+    def in_time(self, work: Callable[[], _T]) -> _T | None:
+        """The result of some work, or None if time runs out first."""
+        try:
+            with checked_by(self.require_time):
+                return work()
+        except OutOfTime:
+            return None
 
     def record(self, at: Evaluation) -> None:
         step = self.evaluations, at.objective, max(at.violation, 0.0)

@@ -86,15 +86,16 @@ def findings(seed):
     kind = "one loop" if len(problem["plant"]["G"]) == 1 else "two loops"
     with threadpool_limits(1), np.errstate(all="ignore"):
         design = autotune.tune(nominal).controller
-        plain, controller = (
-            autotune.check(problem | {"goal": {"subject_to": "Ms < 1e9"}}, design),
-            design.to_dict(),
-        )
+        plain, controller = autotune.check(problem, design), design.to_dict()
         if not plain.stable:
-            values = plain.constraints[0].worst_plant
+            values = (
+                autotune.check(problem | {"goal": {"subject_to": "Ms < 2"}}, design)
+                .constraints[0]
+                .worst_plant
+            )
             wrong = _at(problem, controller, values, []).stable
             return [(f"{kind}: unstable", None), *[(FAULTS[2], str(values))] * wrong]
-        figures = autotune.check(problem, design).metrics
+        figures = plain.metrics
         proof = autotune.check(problem | {"goal": {"subject_to": list(_rules(figures))}}, design)
         left = [
             f"{check.rule} ({check.value:.6g})"

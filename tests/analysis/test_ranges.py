@@ -142,3 +142,19 @@ def test_a_range_of_gains_around_zero():
 def test_a_parameter_without_a_range_may_be_an_order():
     plant = {"parameters": {"k": "1 +- 10%", "n": 2}}
     assert autotune.check(problem("k/(s+1)^n", plant=plant), PID(0.5, 0.2)).stability == "proved"
+
+
+@pytest.mark.slow
+def test_a_resonance_at_its_worst_phase_is_found_inside_a_wide_box():
+    ranges = box(
+        K=(6.857, 9.827), L=(0.79, 1.035), T=(12.9, 17), W=(12.76, 18.18), Z=(0.01, 0.017), A=(1.46, 2.25)
+    )
+    G, pid = "K*exp(-L*s)*W**2*(1-A*s)/((T*s+1)*(s**2+2*Z*W*s+W**2)*(0.6*s+1)*(0.2*s+1))", PID(0.1, 0.01)
+    w, W, L = np.linspace(12, 19, 3000), np.linspace(12.76, 18.18, 300)[:, None], np.linspace(0.79, 1.035, 12)
+    s, worst = 1j * w, 0
+    for delay in L:  # at the corner of highest gain
+        plant = eval(
+            G, {"K": 9.827, "L": delay, "T": 12.9, "W": W, "Z": 0.01, "A": 2.25, "s": s, "exp": np.exp}
+        )
+        worst = max(worst, np.abs(1 / (1 + plant * (0.1 + 0.01 / s))).max())
+    assert autotune.check(problem(G, plant=ranges), pid).metrics["Ms"] == approx(worst, rel=5e-3)

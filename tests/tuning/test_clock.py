@@ -47,8 +47,10 @@ def test_every_job_ends_in_time_and_calls_nothing_unverified_feasible(job, limit
     assert not result.feasible or (result.stability == "proved" and autotune.check(RANGED, result).feasible)
 
 
-def test_time_that_runs_out_before_verification_leaves_stability_unknown():
-    result = tune(problem_object(RANGED, {"solver.time_limit": 0.1}), Ticking(0.2))
+@pytest.mark.parametrize(("tick", "seeded"), [(0.06, True), (1, False)])
+def test_time_that_runs_out_before_verification_leaves_stability_unknown(tick, seeded):
+    result = tune(problem_object(RANGED, {"solver.time_limit": 0.1}), Ticking(tick))
+    assert result.controller.Ki.any() == seeded
     assert (result.status, result.stability, result.stable, result.metrics) == (
         "infeasible",
         "unknown",

@@ -170,4 +170,7 @@ def test_a_crossing_that_is_born_inside_the_ranges_is_found_and_followed():
     with np.errstate(all="ignore"):
         verdict = Verdict(result.case, goal, result.controller).secure()
         gains = [point.values[0] for point in furthest_breaking(verdict, goal.constraints[0])]
-    assert max(gains) == approx(3.3 * (1 - 1 / 2.4), rel=0.01)
+    edge = {"G": f"{max(gains)}*exp(-55*s)/(707*s+1)"}
+    assert judge({"plant": edge}, result.controller.to_dict(), ["GM_mismatch"]).metrics[
+        "GM_mismatch"
+    ] == approx(2.4, rel=5e-3)

@@ -15,9 +15,11 @@ import numpy as np
 
 from autotune.analysis.integrity import with_input_held
 from autotune.analysis.loop import Loop, Weights
-from autotune.analysis.metrics.base import Metric
+from autotune.analysis.metrics.base import Metric, Reading
 from autotune.analysis.metrics.faults import Integrity
-from autotune.analysis.ranges.points import corners, quadrature
+from autotune.analysis.metrics.transients import Transient
+from autotune.analysis.ranges.climbing import polish
+from autotune.analysis.ranges.points import corners, points_at, quadrature, resonances, shares_of
 from autotune.analysis.ranges.proving import Answer, Question, prove
 from autotune.analysis.ranges.searching import EXHAUSTIVE, USUAL, Box, Effort, Suspect
 from autotune.arrays import Array
@@ -79,6 +81,7 @@ class Assessment:
         self._loops: dict[Point, Loop] = {}
         self._sampled: dict[Point, Loop] = {}  # the loops that hold sampled responses, the oldest first
         self._room = 1 + _SAMPLED_ENTRIES // max(family.nominal.shape) ** 2
+        self._readings: dict[tuple[Metric, Point], Reading] = {}
         self._searched = False
         self._tried: set[tuple[Metric, str]] = set()  # the findings on which the proof has had its last word
 
@@ -142,16 +145,36 @@ class Assessment:
         finding = self._read(
             metric, points + _near(found, _MOST_MISRANKED if metric in self._ruled else _MISRANKED)
         )
+        if len(resonances(self.family)) and not isinstance(metric, Transient | Integrity):
+            finding = self._read(
+                metric, [self._polished(metric, next(iter(finding.plants))), *finding.plants]
+            )
         self._known |= dict.fromkeys(finding.plants)
         rivals = {
             point: np.zeros(0) for point in _near(found, _RIVAL)[:_MOST_RIVALS] if point not in finding.plants
         }
         return finding._replace(plants=finding.plants | rivals)
 
+    def _polished(self, metric: Metric, start: Point) -> Point:
+        """A resonance can peak too sharply for the coarse grids, so the last steps are read with care."""
+
+        def point(shares: Array) -> Point:
+            return points_at(self.family, start.alternative, shares[None].round(12))[0]
+
+        def badness(shares: Array) -> float:
+            return _badness(metric, self._read(metric, [point(shares)]).value)
+
+        first = shares_of(self.family, start)
+        last = polish(badness, first)
+        return start if last is first else point(last)
+
     def _read(self, metric: Metric, points: Iterable[Point], side: int = 1) -> Finding:
         """The worst of these plants; or on the `side` -1, the best."""
         read = metric.confirm if metric in self._ruled else metric.read
-        readings = {point: read(self.loop(point)) for point in dict.fromkeys(points)}
+        for point in (points := list(points)):
+            if (metric, point) not in self._readings:
+                self._readings[metric, point] = read(self.loop(point))
+        readings = {point: self._readings[metric, point] for point in points}
         badness = {point: _badness(metric, side * reading.value) for point, reading in readings.items()}
         first, *others = sorted(readings, key=lambda point: -badness[point])
         near = (point for point in others if badness[point] > badness[first] - _RIVAL * abs(badness[first]))

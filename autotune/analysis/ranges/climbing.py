@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache
-from itertools import accumulate
+from itertools import accumulate, product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from autotune.arrays import Array
 # 0 stands for a jump to the ends of an axis, where the worst plant mostly lies. Shorter steps follow.
 _STEPS = (0.0, 1 / 6, 1 / 24, 1 / 96)
 _MOST_ROUNDS = 24
+_POLISHING, _POLISHED, _MOST_PACES = (1 / 48, 1 / 200), 3, 4  # its steps, its axes, and the steps in a row
 _CATCHING_UP = 1.5  # times its step, as a share of the rise from the first point to the highest
 _BEHIND = 0.25  # relative: a corner this far below the highest after one hop is given up
 _GAIN = 1e-4  # relative; a smaller rise is not worth another round
@@ -143,3 +144,21 @@ def corner_hopping(heights: Callable[[Array, Array], Array], count: int, first: 
         if not len(moving):
             break
     return x, value
+
+
+def polish(height: Callable[[Array], float], x: Array) -> Array:
+    """Short steps from one point, for a height that is costly.
+
+    A point inside few ranges moves only in those.
+    """
+    inside = np.flatnonzero((x > 0) & (x < 1))
+    axes, top = inside[:_POLISHED] if len(inside) else np.arange(len(x)), height(x)
+    for step in _POLISHING:
+        for axis, side in product(axes, (-1, 1)):
+            for _ in range(_MOST_PACES):
+                moved = np.clip(x + side * step * (np.arange(len(x)) == axis), 0, 1)
+                if not (value := height(moved)) > top:
+                    break
+                x, top = moved, value
+        axes = axes[(x[axes] > 0) & (x[axes] < 1)]
+    return x

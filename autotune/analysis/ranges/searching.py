@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from autotune.analysis.batch import Batch, frequencies, instability
+from autotune.analysis.batch import Batch, at_resonance, frequencies, instability
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics.base import Metric, Screen
 from autotune.analysis.ranges.climbing import Pool, climb, corner_hopping
@@ -20,7 +21,9 @@ from autotune.plant.stacked import stacked
 
 _CHUNK = 40_000  # complex numbers in one array, which then stays in the processor's cache
 _MOST_CORNERS = 2**13  # each has a row of figures
-_HILLY_STARTS, _HILLY_INSIDE = 2, 24  # times as many: a resonance makes hills all over the box
+_HILLY_STARTS, _HILLY_INSIDE = 2, 16  # times as many: a resonance makes hills all over the box
+_NEAR_RESONANCE, _SAME_GAIN = 1.15, 0.97  # ratios
+_SWEEP, _POCKETS = 17, 24  # points along one range; and the worst of all those, which are kept
 _TOPS = 16  # of the corners that are worst at some frequency
 
 
@@ -103,7 +106,9 @@ class Box:
     def _first_points(self, screens: Sequence[Screen]) -> Array:
         size, effort, own = self._size, self.effort, self.anchor.alternative
         known = [shares_of(self.family, p) for p in (self.anchor, *self.known) if p.alternative == own]
-        inside = latin(effort.inside * (_HILLY_INSIDE if self._hilly else 1), size)
+        inside = np.vstack(
+            [latin(effort.inside * (_HILLY_INSIDE if self._hilly else 1), size), self._pockets]
+        )
         if self._affords_corners(screens[0]):
             return np.vstack([*known, some_corners(size, 2**size), inside])
         tops = [self._worst_by_frequency(*screen.curve, size) for screen in screens if screen.curve]
@@ -112,6 +117,31 @@ class Box:
     @property
     def _hilly(self) -> bool:
         return bool(len(resonances(self.family)))
+
+    @cached_property
+    def _pockets(self) -> Array:
+        """Plants whose resonance is both strong and at a bad phase, which no corner need be.
+
+        From the corner of highest loop gain, each range is swept for several places of those that only turn
+        the phase, such as a dead time.
+        """
+        if not self._hilly:
+            return np.zeros((0, self._size))
+        lowest, one = resonances(self.family).imag.min() / _NEAR_RESONANCE, np.eye(self._size, dtype=bool)
+
+        def figures(shares: Array) -> Array:
+            batches = self._batches(shares, len(frequencies(self.nominal)))
+            return np.vstack([at_resonance(batch, lowest) for batch in batches])
+
+        pool = Pool(figures, some_corners(self._size, self.effort.corners))
+        climb(pool, lambda table: table[:, :1], 1)
+        corner, gain = pool.points[pool.table[:, 0].argmax()], pool.table[:, 0].max()
+        flipped = pool.add(np.where(one, 1 - corner.round(), corner))
+        turning = pool.table[flipped, 0] > _SAME_GAIN * gain
+        for place in (0.0, 0.5, 1.0):
+            lines = np.where(one, np.linspace(0, 1, _SWEEP)[:, None, None], np.where(turning, place, corner))
+            pool.add(lines.reshape(-1, self._size))
+        return np.asarray(pool.points[np.argsort(-pool.table[:, 1])[:_POCKETS]])
 
     def _worst_by_frequency(self, curve: Callable[[Batch], Array], s: Array, size: int) -> Array:
         """Each hill of a curve has its own worst plant, and at an optimum the hills are equally high."""

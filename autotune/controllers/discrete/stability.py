@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from autotune.arrays import Array, log_grid
+from autotune.clock import checkpoint
 from autotune.controllers.discrete.recurrence import Recurrence
 
 _OUTSIDE = 1e-9  # the contour passes outside z = 1, where integrators that no loop moves remain
 _INSIDE = 1e-6  # and inside z = -1, where a mode would ring for ever
 _MAX_POINTS = 60_000
-_CHUNK = 500
+_CHUNK = 250
 
 
 def unstable_modes(system: Recurrence) -> float:
@@ -49,6 +50,7 @@ def _logarithm(system: Recurrence, angles: Array) -> Array:
     """The logarithm of the characteristic function, scaled to be 1 at z = infinity."""
     if len(angles) > _CHUNK:
         return np.concatenate([_logarithm(system, part) for part in np.array_split(angles, 2)])
+    checkpoint()
     n, lines = system.states, len(system.writes)
     log_z = 1j * angles + _OUTSIDE - _INSIDE * np.sin(angles / 2) ** 4
     rows = np.vstack([system.increments, system.writes])
