@@ -21,6 +21,7 @@ _RIPPLE, _RIPPLE_POINTS = (
 )  # a dead time's is followed while it is this large, with at most so many points
 _STEADY = 1e-3  # of its lowest frequency: where the steady state is read
 _PER_WIDTH = 2.5  # points within a resonance's damping, since a closed loop can peak more sharply
+_SOFTEST = 0.03  # a mode with more damping may still leave the closed loop this little
 _DRIFT = 1.15  # the ratio by which a resonance may lie beyond those that are known
 _MOST_BETWEEN = 400  # points between the resonances
 _MOST_SHARP = 16  # resonances that are too sharp for those, and get points of their own
@@ -40,7 +41,7 @@ def _frequencies(nominal: Loop, resonances: Array) -> Array:
     if len(resonances):
         low, high = resonances.imag.min() / _DRIFT, resonances.imag.max() * _DRIFT
         damping = np.abs(resonances.real / resonances.imag)
-        count = min(np.log(high / low) / (damping.min() + 1e-300) * _PER_WIDTH, _MOST_BETWEEN)
+        count = min(np.log(high / low) / (min(damping.min(), _SOFTEST) + 1e-300) * _PER_WIDTH, _MOST_BETWEEN)
         sharp = around(resonances[damping < np.log(high / low) / count][:_MOST_SHARP])
         parts += [log_grid(low, high, count / np.log10(high / low)), sharp]
     return frozen(1j * distinct(up_to_nyquist(nominal, np.concatenate(parts)), 1e-7))

@@ -175,13 +175,17 @@ class Box:
             return [np.where(np.isnan(H), np.inf, H) for H in found]
 
         pool = Pool(figures, self._first_points(screens))
+        first = len(pool.table)
         starts = (self.effort.starts + (max(self.nominal.plant.shape) > 1)) * (
             _HILLY_STARTS if self._hilly else 1
         )
         tops = iter(climb(pool, lambda table: np.hstack([H[:, 1:] for H in heights(table)]), starts))
         found = []
         for H in heights(pool.table):
-            rows = np.unique([H[:, 0].argmax(), *(row for _ in H.T[1:] for row in next(tops))])
+            # A climb can be led off a corner by the error of the grid, so its start stays a suspect.
+            rows = np.unique(
+                [H[:, 0].argmax(), H[:first, 0].argmax(), *(row for _ in H.T[1:] for row in next(tops))]
+            )
             rows = rows[np.argsort(-H[rows, 0], kind="stable")]
             points = points_at(self.family, self.anchor.alternative, pool.points[rows])
             found.append(
