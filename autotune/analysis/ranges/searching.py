@@ -12,6 +12,7 @@ import numpy as np
 from autotune.analysis.batch import Batch, at_resonance, frequencies, instability
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics.base import Metric, Screen
+from autotune.analysis.metrics.transients import Transient
 from autotune.analysis.ranges.climbing import Pool, climb, corner_hopping
 from autotune.analysis.ranges.points import latin, points_at, resonances, shares_of, some_corners, values_at
 from autotune.arrays import Array
@@ -71,8 +72,10 @@ class Box:
                 # Climbs that start from few of the corners go separate ways, and have no plants to share.
                 groups.setdefault(screen.shared if self._affords_corners(screen) else key, {})[key] = screen
         found: dict[Metric | None, list[Suspect]] = {}
-        for group in groups.values():
-            found |= zip(group, self._search(list(group.values())), strict=True)
+        # The quick searches go first, since what is worst in frequency often is in time too.
+        for group in sorted(groups.values(), key=lambda group: isinstance(next(iter(group)), Transient)):
+            known = [*self.known, *(own[0].point for own in found.values())]
+            found |= zip(group, self._search(list(group.values()), known), strict=True)
         return found
 
     def _batches(self, shares: Array, points: int, grid: Array | None = None) -> Iterator[Batch]:
@@ -103,9 +106,9 @@ class Box:
             2**self._size <= max(min(self.effort.afforded / cost, _MOST_CORNERS), self.effort.corners)
         )
 
-    def _first_points(self, screens: Sequence[Screen]) -> Array:
+    def _first_points(self, screens: Sequence[Screen], plants: Sequence[Point]) -> Array:
         size, effort, own = self._size, self.effort, self.anchor.alternative
-        known = [shares_of(self.family, p) for p in (self.anchor, *self.known) if p.alternative == own]
+        known = [shares_of(self.family, p) for p in (self.anchor, *plants) if p.alternative == own]
         inside = np.vstack(
             [latin(effort.inside * (_HILLY_INSIDE if self._hilly else 1), size), self._pockets]
         )
@@ -155,7 +158,7 @@ class Box:
         np.fmax.at(best, first, values)
         return np.asarray(np.unique(corners, axis=0)[np.argsort(-best)[: _TOPS * self.effort.starts]])
 
-    def _search(self, screens: Sequence[Screen]) -> list[list[Suspect]]:
+    def _search(self, screens: Sequence[Screen], known: Sequence[Point]) -> list[list[Suspect]]:
         """For screens that work on the same samples."""
         widths: list[int] = []
 
@@ -174,7 +177,7 @@ class Box:
             )
             return [np.where(np.isnan(H), np.inf, H) for H in found]
 
-        pool = Pool(figures, self._first_points(screens))
+        pool = Pool(figures, self._first_points(screens, known))
         first = len(pool.table)
         starts = (self.effort.starts + (max(self.nominal.plant.shape) > 1)) * (
             _HILLY_STARTS if self._hilly else 1
