@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
+from autotune.analysis.cascade import sample_of
 from autotune.analysis.grids import PER_PERIOD, along_ripple, distinct, up_to_nyquist, working_grid
 from autotune.analysis.laplace import TimeGrid
 from autotune.analysis.loop import Loop
 from autotune.analysis.maps import Sample, Signal
 from autotune.analysis.responses import limits, target_of
 from autotune.analysis.stability import around
-from autotune.arrays import Array, determinant, frozen, lazy, log_grid, repeated
+from autotune.arrays import Array, frozen, lazy, log_grid, repeated
+from autotune.controllers.base import Controller
+from autotune.controllers.sampled import as_run
+from autotune.controllers.schedule import Schedule
+from autotune.controllers.structures import frozen_at
 from autotune.plant.model import Plant
 
 _DENSITY = 1.5  # beside the optimizer's grid
@@ -56,7 +63,8 @@ class Batch(Loop):
     def __init__(
         self, nominal: Loop, plants: Plant, count: int, grid: Array | None = None, paired: bool = False
     ) -> None:
-        super().__init__(plants, nominal.controller, nominal.weights)
+        super().__init__(plants, nominal.running, nominal.weights)
+        self.given = nominal.given
         self.nominal, self.count, self._paired = nominal, count, paired
         self._own: dict[int, Array] = {}  # one plant's points, for each array of copies
         self.grid = frequencies(nominal) if grid is None else grid
@@ -65,17 +73,34 @@ class Batch(Loop):
     def typical(self) -> Plant:
         return self.nominal.plant
 
-    def at(self, s: Array) -> Sample:
-        def make() -> Sample:
-            if self._paired:
-                return Sample(self.plant, self.controller, s)
-            Kr, Ky = self.controller.remembered(self._own[id(s)])
-            feedback = repeated(Ky, self.count)
-            return Sample(
-                self.plant, self.controller, s, (feedback if Kr is Ky else repeated(Kr, self.count), feedback)
-            )
+    def _scheduled(self, of: Callable[[Controller, Array], Array], count: int) -> Array:
+        """`of` gets each plant's own controller, and which of the `count` points are that plant's."""
+        values, which = np.unique(np.asarray(self.plant.at), return_inverse=True)
+        step, which = self.plant.sample_time, np.repeat(which, count // self.count)
+        parts = [
+            of(as_run(frozen_at(self.given, v, step), step), which == k)
+            for k, v in enumerate(values.tolist())
+        ]
+        return np.asarray(np.concatenate(parts)[np.argsort(np.argsort(which, kind="stable"))])
 
-        return self.kept(id(s), make)
+    def apply(self, of: Callable[[Controller, Array, Array], Array], s: Array) -> Array:
+        if not isinstance(self.given, Schedule):
+            return super().apply(of, s)
+        G = self.measured(s)
+        return self._scheduled(lambda controller, own: of(controller, s[own], G[own]), len(s))
+
+    def _response(self, s: Array) -> tuple[Array, Array] | None:
+        if isinstance(self.given, Schedule):
+            both = self._scheduled(lambda one, own: np.concatenate(one.response(s[own]), axis=2), len(s))
+            return both[:, :, : self.plant.shape[0]], both[:, :, self.plant.shape[0] :]
+        if self._paired:
+            return None
+        Kr, Ky = self.controller.remembered(self._own[id(s)])
+        feedback = repeated(Ky, self.count)
+        return feedback if Kr is Ky else repeated(Kr, self.count), feedback
+
+    def at(self, s: Array) -> Sample:
+        return self.kept(id(s), lambda: sample_of(self.plant, self.running, s, self._response(s)))
 
     def copies(self, s: Array) -> Array:
         """The points `s` for every plant."""
@@ -97,9 +122,8 @@ class Batch(Loop):
 def at_resonance(batch: Batch, lowest: float) -> Array:
     """For each plant, from this frequency on: the highest loop gain, and the highest det S."""
     sample, late = batch.at(batch.s), batch.grid.imag >= min(lowest, batch.grid.imag[-1])
-    gains = np.abs(np.einsum("fij,fji->fi", sample.G, sample.Ky)).max(axis=1)
     return np.column_stack(
-        [batch.apart(x)[:, late].max(axis=1) for x in (gains, np.abs(determinant(sample.S)))]
+        [batch.apart(np.abs(x))[:, late].max(axis=(1, 2)) for x in (sample.gains, sample.closing)]
     )
 
 
@@ -109,14 +133,10 @@ def instability(batch: Batch) -> Array:
     One is that it turns further or comes near zero. The other is its sign at s = 0, which is that of det
     G(0).
     """
-    ratio = determinant(batch.nominal.at(batch.grid).S) / batch.apart(determinant(batch.at(batch.s).S))
+    ratio = batch.nominal.at(batch.grid).closing / batch.apart(batch.at(batch.s).closing)
     turns = np.abs(np.angle(ratio[:, 0]) + np.angle(ratio[:, 1:] / ratio[:, :-1]).sum(axis=1)) > np.pi * 0.75
-    return np.column_stack(
-        [
-            np.where(turns, 2 + np.abs(np.log(np.abs(ratio))).mean(axis=1), -np.abs(ratio).min(axis=1)),
-            -ratio[:, 0].real,
-        ]
-    )
+    near = np.where(turns, 2 + np.abs(np.log(np.abs(ratio))).mean(axis=1), -np.abs(ratio).min(axis=1))
+    return np.column_stack([near.max(axis=1), -ratio[:, 0].real.min(axis=1)])
 
 
 class Responses:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from autotune.analysis.loop import Loop
 from autotune.arrays import rank
+from autotune.controllers.cascade import Cascade
 from autotune.controllers.network import Network
 from autotune.controllers.pid import PID
 from autotune.plant.interaction import SINGULAR, steady_gain
@@ -89,7 +89,7 @@ def _integrators(loop: Loop) -> Iterator[str]:
 def _fast(loop: Loop) -> Iterator[str]:
     plant, design = loop.plant, loop.design
     if plant.sample_time:
-        if Loop(replace(plant, sample_time=0.0), design).stable:
+        if Loop(plant.continuous, design).stable:
             yield (
                 f"it would be stable without sampling, so the sample time of {plant.sample_time:g} is "
                 "too long for it"
@@ -105,7 +105,24 @@ def _fast(loop: Loop) -> Iterator[str]:
             yield f"its gain is {gain:.3g} at high frequency, where it must be below 1 around a dead time"
 
 
+def _of_cascade(loop: Loop) -> Iterator[str]:
+    plant, cascade = loop.plant, loop.design
+    assert plant.inner is not None and isinstance(cascade, Cascade)
+    poles = plant.measured_twice.unstable_poles
+    poles = poles[poles != 0]
+    if (np.abs(poles[:, None] - poles) < _SAME * np.abs(poles)).sum() > len(poles):
+        yield "both paths have nearly the same unstable pole, which counts twice; if it is one mode, write it alike"
+    gain = steady_gain(plant.G).item() / steady_gain(plant.inner.G).item()
+    if not len(poles) and gain * cascade.outer.signs.item() < 0:
+        yield f'the outer controller needs action = "{"reverse" if gain > 0 else "direct"}"'
+    yield from _fast(loop) if plant.sample_time else ()
+
+
 def causes(loop: Loop) -> list[str]:
     """What is known of why this loop is unstable; often nothing more than too much gain."""
     with np.errstate(all="ignore"):
+        if loop.cascade and not loop.inner.stable:
+            return ["the inner loop is unstable with the outer one in manual", *causes(loop.inner)]
+        if loop.cascade:
+            return list(_of_cascade(loop))
         return [*_doubly_counted(loop.plant.G), *_hidden(loop), *_integrators(loop), *_fast(loop)]

@@ -34,7 +34,8 @@ def band(loop: Loop) -> Band:
         survey = loop.survey
         omega = survey.omega[:: 1 + len(survey.omega) // 400]
         sample = loop.at(1j * omega)
-        S, T, H = (np.abs(X).max(axis=(1, 2)) for X in (sample.S, sample.T, sample.H))
+        maps = sample.sensitivity().value, sample.broken.value if loop.cascade else sample.T, sample.H
+        S, T, H = (np.abs(X).max(axis=(1, 2)) for X in (*maps[:2], maps[2][:, : loop.plant.shape[0]]))
         # A loop with direct feedthrough never rolls off; its corners then say where it acts.
         acting = (
             omega[0.5 * min(1, T.max()) < T] if T[-1] < 0.1 * T.max() else [min(survey.fast, loop.nyquist)]
@@ -48,7 +49,7 @@ def band(loop: Loop) -> Band:
 
 def period(loop: Loop) -> float:
     """The shortest period, in frequency, of the ripple that one dead time causes."""
-    longest = loop.plant.seen.delays.max() + sum(e.block.total_delay for e in loop.controller.edges()) / 2
+    longest = loop.delays.max() + sum(e.block.total_delay for e in loop.controller.edges()) / 2
     return float(2 * np.pi / longest) if longest else np.inf
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from autotune.analysis.grids import band
 from autotune.analysis.loop import Loop
 from autotune.controllers.pid import PID, TERMS
+from autotune.controllers.schedule import Schedule
+from autotune.controllers.structures import each_pid, feedback_of
 from autotune.plant.matrix import TransferMatrix
 
 _SCANS_PER_RADIAN = 50  # at the fastest crossover: a scan that stands in for a continuous controller
@@ -17,10 +19,12 @@ def with_input_held(loop: Loop, held: int) -> Loop:
     """The loop of a plain PID that no longer moves one input."""
 
     def make() -> Loop:
-        pid = loop.controller
-        assert isinstance(pid, PID)
-        working = (np.arange(pid.shape[0]) != held)[:, None]
-        return Loop(loop.plant, pid.replace(**{term: getattr(pid, term) * working for term in TERMS}))
+        working = (np.arange(loop.plant.shape[1]) != held)[:, None]
+        others = each_pid(
+            feedback_of(loop.given),
+            lambda _, pid: pid.replace(**{t: getattr(pid, t) * working for t in TERMS}),
+        )
+        return Loop(loop.plant, others)
 
     return loop.kept((with_input_held, held), make)
 
@@ -33,6 +37,8 @@ def weak_inputs(loop: Loop) -> list[int]:
     inputs = range(loop.plant.shape[1])
     if isinstance(loop.controller, PID):
         return [k for k in inputs if not with_input_held(loop, k).stable]
+    if loop.cascade:
+        return [] if loop.plant.measured_twice.stable else [0]
     from autotune.analysis.sampled import is_stable
     from autotune.controllers.discrete.realize import discretize
 
@@ -45,6 +51,6 @@ def windup_model(loop: Loop, step: float) -> TransferMatrix | None:
     """The `model` for `discretize`: the plant, if it is stable and conditioning fails on it at this step."""
     from autotune.controllers.discrete.realize import discretize
 
-    if not (loop.plant.G.stable and loop.stable):
+    if loop.cascade or isinstance(loop.given, Schedule) or not (loop.plant.G.stable and loop.stable):
         return None
     return loop.plant.filtered if discretize(loop.design, step).windup or weak_inputs(loop) else None

@@ -5,33 +5,37 @@ from __future__ import annotations
 import numpy as np
 
 from autotune.analysis.loop import Loop
-from autotune.arrays import Array, determinant, product
+from autotune.arrays import Array, product
+from autotune.controllers.cascade import Cascade
 from autotune.controllers.pid import PID
+from autotune.controllers.structures import pids_of
 
 _TURN = 1.0  # radians of det S, or of a dead time, that are trusted between two samples
 _SMALL_GAIN = 0.8  # below this, a loop gain cannot wind, however its phase turns
 
 
 class Landmark:
-    """A stable loop with a plain PID. Another PID is stable on that plant if det S turns as far."""
+    """A stable loop with a plain PID or a cascade. Another one is stable on that plant if det S turns as far."""
 
     def __init__(self, loop: Loop, s: Array) -> None:
         sample, self._s, self._survey = loop.at(s), s, loop.survey
-        coarse = np.diff(s.imag) * loop.plant.seen.delays.max() > _TURN
+        coarse = np.diff(s.imag) * loop.delays.max() > _TURN
         self._resolved = ~coarse
         self._unresolved = np.flatnonzero(np.append(coarse, True) | np.append(False, coarse))
         size = np.abs(sample.G[self._unresolved[0]]).sum(axis=1) + 1e-300
-        self._balance = size / size[:, None]  # so that the units of the outputs do not matter
+        # This keeps the units of the outputs from mattering. In a cascade, the two loop gains add up.
+        self._balance = np.eye(2) if loop.cascade else size / size[:, None]
         self._integrators, self._phases = _integrators(loop), self._phases_of(loop)
 
-    def _phases_of(self, loop: Loop) -> tuple[float, float] | None:
+    def _phases_of(self, loop: Loop) -> tuple[Array, Array] | None:
         """The phase of det S at the first sample, and from there on; None if the samples cannot tell."""
         sample = loop.at(self._s)
-        det = determinant(sample.S)
+        det = sample.closing
         turns = np.angle(det[1:] / det[:-1])
         gain = (np.abs(product(sample.G, sample.Ky)[self._unresolved]) * self._balance).sum(axis=2)
+        gain = gain.sum(axis=1) if loop.cascade else gain
         if np.abs(turns[self._resolved]).max(initial=0) < _TURN and gain.max() < _SMALL_GAIN:
-            return float(np.angle(det[0])), float(turns.sum())
+            return np.angle(det[0]), turns.sum(axis=0)
         return None
 
     def vouch_for(self, loop: Loop) -> None:
@@ -40,9 +44,13 @@ class Landmark:
             return
         if phases := self._phases_of(loop):
             start, turned = np.subtract(phases, self._phases)
-            if np.cos(start) > np.cos(_TURN) and abs(turned) < np.pi:
+            if np.cos(start).min() > np.cos(_TURN) and abs(turned).max() < np.pi:
                 loop.take_as_stable(self._survey)
 
 
-def _integrators(loop: Loop) -> int | None:
-    return loop.design.integrators if isinstance(loop.design, PID) else None
+def _integrators(loop: Loop) -> list[int] | None:
+    return (
+        [pid.integrators for pid in pids_of(loop.design).values()]
+        if isinstance(loop.design, PID | Cascade)
+        else None
+    )

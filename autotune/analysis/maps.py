@@ -7,24 +7,25 @@ output, between the samples too, is then G(s) times that of the input.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from autotune.analysis.tangent import Tangent
-from autotune.arrays import Array, inverse, lazy, plus_identity, product
+from autotune.arrays import Array, determinant, inverse, lazy, plus_identity, product
 from autotune.clock import checkpoint
-from autotune.controllers.base import Controller
-from autotune.controllers.sampled import as_run
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.model import Plant
 
+_CANCELLED = 1e-11  # of a response: what feedforward leaves of it below this is round-off
+
 
 class Map(NamedTuple):
-    """A closed-loop transfer matrix X. Its differential is left dKy right, less left dKr if `setpoint`.
+    """A closed-loop transfer matrix X. Its differential is left dKy right.
 
+    One that is driven by the `setpoint` has less left dKr too, and one with `forward` less left dKf.
     Where there is a `mask`, X has only those entries.
     """
 
@@ -32,6 +33,7 @@ class Map(NamedTuple):
     sides: Callable[[], tuple[Array, Array]]
     setpoint: bool = False
     mask: Array | None = None
+    forward: bool = False
 
     def times(self, factor: Array) -> Map:
         """The map times a number for each point, or for each point and row."""
@@ -44,24 +46,44 @@ class Map(NamedTuple):
 
 
 class Sample:
-    """The loop's matrices at points `s`. G leads from the controller's output to its measurement."""
+    """The loop's matrices at points `s`. G leads from the controller's output to all that its feedback reads."""
 
     def __init__(
-        self, plant: Plant, controller: Controller, s: Array, K: tuple[Array, Array] | None = None
+        self,
+        plant: Plant,
+        s: Array,
+        K: tuple[Array, Array],
+        forward: tuple[Sequence[str], Callable[[], Array]] | None = None,
     ) -> None:
-        """`K` is the controller's response at these points, where that is known already."""
+        """`K` is Kr and Ky at these points. `forward` names the measured disturbances, and gives their Kf."""
         checkpoint()
-        self.plant, self.s = plant, s
-        self.Kr, self.Ky = K or as_run(controller, plant.sample_time).remembered(s)
+        self.plant, self.s, self._forward = plant, s, forward
+        self.Kr, self.Ky = K
         self._spans: Array | None = None
         if plant.input_span or plant.output_span:
-            outputs, inputs = plant.spans
-            self._spans = outputs / inputs[:, None]
-            self.Kr, self.Ky = self.Kr * self._spans, self.Ky * self._spans
-        self.G = self._in_spans(plant.measured)
+            self._spans = self._read_spans / plant.spans[1][:, None]
+            self.Kr, self.Ky = self.Kr * self._spans[:, : plant.shape[0]], self.Ky * self._spans
+        self.G = self._measured()
+
+    @property
+    def _read_spans(self) -> Array:
+        return self.plant.spans[0]
+
+    def _measured(self) -> Array:
+        return self._in_spans(self.plant.measured)
 
     def _in_spans(self, path: TransferMatrix) -> Array:
-        return path(self.s) if self._spans is None else path(self.s) / self._spans.T
+        return path(self.s) if self._spans is None else path(self.s) / self._spans.T[: path.shape[0]]
+
+    @property
+    def closing(self) -> Array:
+        """det S of each loop that must be stable, a column each. It is infinite where a pole crosses the axis."""
+        return determinant(self.S)[:, None]
+
+    @property
+    def gains(self) -> Array:
+        """The loop gain through each measurement, a column each."""
+        return np.asarray(np.einsum("fij,fji->fi", self.G, self.Ky))
 
     @lazy
     def S(self) -> Array:
@@ -108,27 +130,64 @@ class Sample:
         return self._from_load(self.plant.G)
 
     @lazy
-    def _disturbed(self) -> Array:
-        """From a disturbance to the measurement."""
+    def _upset(self) -> Array:
+        """From a disturbance to the measurement, without feedforward."""
         return product(self.S, self.plant.measured_disturbance(self.s) * self.plant.disturbance_scale)
+
+    @lazy
+    def _columns(self) -> Array:
+        """Which of the plant's disturbances each measured one is, and the size of its step."""
+        assert self._forward is not None
+        names = self.plant.disturbances
+        return np.array([[name == own for name in names] for own in self._forward[0]]) * (
+            np.array(self.plant.disturbance_span or 1.0)
+        )
+
+    @lazy
+    def Kf(self) -> Array:
+        """From every disturbance to the controller's output, by feedforward."""
+        assert self._forward is not None
+        return np.asarray(self._forward[1]() @ self._columns / self.plant.spans[1][:, None])
+
+    @lazy
+    def _disturbed(self) -> Array:
+        return np.asarray(self._upset + product(self.SG, self.Kf) if self._forward else self._upset)
+
+    def _from_disturbance(self, alone: Array, load: Array) -> Map:
+        """`alone` is the map without feedforward, and `load` the one from the controller's output."""
+        if self._forward:
+            value = alone + product(load, self.Kf)
+            alone = value * (np.abs(value) > _CANCELLED * np.abs(alone))
+        return Map(alone, lambda: (-load, self._disturbed), forward=bool(self._forward))
 
     def _from_setpoint(self, load: Array) -> Map:
         value = self.H if load is self.SG else product(load, self.Kr)
         return Map(value, lambda: (-load, self.H), setpoint=True)
 
     def sensitivity(self) -> Map:
-        return Map(self.S, lambda: (-self.SG, self.S))
+        """Of the outputs that have a set point."""
+        n = self.plant.shape[0]
+        return Map(self.S[:, :n, :n], lambda: (-self.SG[:, :n], self.S[:, :, :n]))
 
     def complementary(self) -> Map:
-        return Map(self.T, lambda: (self.SG, self.S))
+        n = self.plant.shape[0]
+        return Map(self.T[:, :n, :n], lambda: (self.SG[:, :n], self.S[:, :, :n]))
 
-    def input_complementary(self) -> Map:
+    @property
+    def broken(self) -> Map:
+        """On its diagonal: T of the loop, broken alone at each place where margins are read."""
         return Map(self.Ti, lambda: (self.Si, self.SG))
+
+    @property
+    def _sensors(self) -> Array | None:
+        """The filter of each measurement, along the last axis."""
+        return self.plant.measured_noise(self.s) if self.plant.measured_noise else None
 
     def noise(self) -> Map:
         """From noise ahead of the measurement filter to the plant input."""
-        unfiltered, sensor = Map(self.KS, lambda: (self.Si, self.S)), self.plant.measured_noise
-        return unfiltered.times(sensor(self.s)) if sensor else unfiltered
+        if (sensors := self._sensors) is None:
+            return Map(self.KS, lambda: (self.Si, self.S))
+        return Map(self.KS * sensors, lambda: (self.Si, self.S * sensors))
 
     def tracking(self) -> Map:
         """From set point to the true output."""
@@ -149,20 +208,21 @@ class Sample:
         """From a load at the plant input to the controller's output."""
         return Map(-self.Ti, lambda: (-self.Si, self.SG))
 
-    def disturbance(self) -> Map:
+    def _true_upset(self) -> Array:
         plant = self.plant
         assert plant.Gd is not None
-        value = self._disturbed
-        if plant.measured_disturbance is not plant.Gd:
-            Gd = plant.Gd(self.s) * plant.disturbance_scale
-            if plant.sample_time:
-                value = Gd - product(self._in_spans(plant.G), self.Ky, value)
-            else:
-                value = product(self.S, Gd)
-        return Map(value, lambda: (-self._load, self._disturbed))
+        if plant.measured_disturbance is plant.Gd:
+            return self._upset[:, : plant.shape[0]]
+        Gd = plant.Gd(self.s) * plant.disturbance_scale
+        if plant.sample_time or self.G.shape[1] > plant.shape[0]:
+            return np.asarray(Gd - product(self._in_spans(plant.G), self.Ky, self._upset))
+        return product(self.S, Gd)
+
+    def disturbance(self) -> Map:
+        return self._from_disturbance(self._true_upset(), self._load)
 
     def disturbance_effort(self) -> Map:
-        return Map(-product(self.Ky, self._disturbed), lambda: (-self.Si, self._disturbed))
+        return self._from_disturbance(-product(self.Ky, self._upset), self.Si)
 
     @lazy
     def _slope(self) -> Array:
@@ -182,8 +242,13 @@ class Sample:
         inner = product(left.swapaxes(1, 2), weight if X.mask is None else weight * X.mask)
         dKy, dKr = product(inner, right.swapaxes(1, 2)), -inner if X.setpoint else None
         if self._spans is not None:
-            dKy, dKr = dKy * self._spans, None if dKr is None else dKr * self._spans
-        return tangent.pull(self.s, dKy, dKr, total)
+            dKy, dKr = dKy * self._spans, None if dKr is None else dKr * self._spans[:, : dKr.shape[2]]
+        rows = tangent.pull(self.s, dKy, dKr, total)
+        if X.forward:
+            rows = rows + tangent.pull_forward(
+                self.s, -inner @ self._columns.T / self.plant.spans[1][:, None], total
+            )
+        return rows
 
 
 Signal = Callable[[Sample], Map]

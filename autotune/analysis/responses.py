@@ -13,6 +13,7 @@ from autotune.analysis.loop import Loop
 from autotune.analysis.maps import DISTURBED, TO_INPUTS, Map, Sample, Signal, whole
 from autotune.analysis.tangent import Tangent
 from autotune.arrays import Array, lazy
+from autotune.controllers.feedforward import FedForward
 
 COARSE, FINE = 256, 1024  # points in a window: enough for an integral, and for the shape of a response
 _MAX_WINDOWS = 20  # twelve decades of time; a stiffer loop is beyond double precision
@@ -126,8 +127,11 @@ def whole_response(loop: Loop, signal: Signal, points: int = FINE) -> Response:
     survey = loop.survey
     first, slow = _FIRST_WINDOW / max(survey.fast, band(loop).high), min(survey.slow, band(loop).low)
     if whole(signal) in DISTURBED and loop.plant.Gd:
-        Gd = loop.plant.Gd
-        slow = np.concatenate([np.abs(Gd.roots), 10 / Gd.delays[Gd.delays > 0], [slow]]).min()
+        paths = [loop.plant.Gd, *([loop.running.F] if isinstance(loop.running, FedForward) else [])]
+        slow = np.concatenate(
+            [[slow], *(x for G in paths for x in (np.abs(G.roots), 10 / G.delays[G.delays > 0]))]
+        ).min()
+        first = min([first, *(_FIRST_WINDOW / np.abs(F.roots).max(initial=1e-300) for F in paths[1:])])
     horizon = GROWTH * max(_HORIZON / slow, 2 * survey.delay)
     first = max(first, horizon / GROWTH ** (_MAX_WINDOWS - _SPARE_WINDOWS))
     while True:

@@ -19,14 +19,16 @@ def is_stable(plant: Plant, discrete: Discrete, stuck: int | None = None) -> boo
     No limit acts, except that the input numbered `stuck` is held at one.
     """
     outputs, inputs = plant.shape
-    G = plant.filtered
+    G = TransferMatrix(
+        plant.filtered.rows + (plant.inner.filtered.rows if discrete.cascade and plant.inner else ())
+    )
     equations = Equations(discrete.sample_time)
-    r, y, cut = equations.inputs(outputs), equations.signals(outputs), equations.signals(inputs)
+    r, y, cut = equations.inputs(outputs), equations.signals(discrete.reads), equations.signals(inputs)
     both = equations.include(discrete.system, r + y + cut)
     wanted, u = both[:inputs], both[inputs:]
     if stuck is not None:
         equations.add([cut[stuck]], [wanted[stuck]], -1.0)
-    equations.held(state_space(G), u, y, "plant")
+    equations.held(state_space(G), u, y[: G.shape[0]], "plant")
     return unstable_modes(equations.solve([])) <= hidden_modes(G)
 
 

@@ -61,6 +61,18 @@ class Survey:
     resonances: Array  # lightly damped poles and zeros of the blocks
     sharp: Array  # frequencies that resolve them, wherever sampling folds them to
 
+    def beside(self, other: Survey) -> Survey:
+        """One survey that serves two loops."""
+        return Survey(
+            np.union1d(self.omega, other.omega),
+            lambda at: np.maximum(self.ripple(at), other.ripple(at)),
+            max(self.delay, other.delay),
+            min(self.slow, other.slow),
+            max(self.fast, other.fast),
+            np.union1d(self.resonances, other.resonances),
+            np.union1d(self.sharp, other.sharp),
+        )
+
 
 class _Diagram:
     def __init__(self, edges: Sequence[Edge], step: float) -> None:

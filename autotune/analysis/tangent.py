@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
+from autotune.controllers.feedforward import FedForward
 from autotune.controllers.pid import PID
+from autotune.controllers.sampled import as_run
+from autotune.controllers.structures import feedback_of, frozen_at
 
 DIFFERENCE = 2e-5  # in a coordinate: it balances the truncation of a central difference against round-off
 
@@ -23,8 +27,11 @@ class Tangent(Protocol):
     def pull(self, s: Array, dKy: Array, dKr: Array | None, total: bool) -> Array:
         """The gradient of Re sum(dKy * Ky + dKr * Kr): a row per point, or their `total`."""
 
+    def pull_forward(self, s: Array, dKf: Array, total: bool) -> Array:
+        """The same for Re sum(dKf * Kf)."""
+
     def slopes(self, of: Callable[[Controller], Array]) -> Array:
-        """The derivative of any array that depends on the controller, with the variables last."""
+        """The derivative of any array that depends on the feedback, with the variables last."""
 
 
 class Rows(NamedTuple):
@@ -83,8 +90,11 @@ class PidTangent:
         gradient = np.column_stack([terms[:, :3].reshape(len(terms), -1), terms[:, 3] @ Kd, b, c])
         return np.asarray(gradient @ self.jacobian)
 
+    def pull_forward(self, s: Array, dKf: Array, total: bool) -> Array:
+        return np.zeros((1 if total else len(s), self.size))
 
-@dataclass(frozen=True)
+
+@dataclass
 class DifferenceTangent:
     """For any structure: central differences of its response alone, which is smooth and cheap.
 
@@ -92,20 +102,78 @@ class DifferenceTangent:
     """
 
     pairs: Sequence[tuple[Controller, Controller, float]]
-    _slopes: dict[int, tuple[Array, Array]] = field(default_factory=dict)
+    _slopes: dict[tuple[int, bool], tuple[Array, Array]] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
         return len(self.pairs)
 
-    def slopes(self, of: Callable[[Controller], Array]) -> Array:
+    def _differences(self, of: Callable[[Controller], Array]) -> Array:
         return np.stack([(of(above) - of(below)) / h for above, below, h in self.pairs], axis=-1)
 
-    def pull(self, s: Array, dKy: Array, dKr: Array | None, total: bool) -> Array:
-        if id(s) not in self._slopes:  # keeping s keeps its id from being reused
-            self._slopes[id(s)] = s, self.slopes(lambda controller: np.array(controller.response(s)))
-        Kr, Ky = self._slopes[id(s)][1]
-        rows = np.einsum("fij,fijx->fx", dKy, Ky).real
-        if dKr is not None:
-            rows += np.einsum("fij,fijx->fx", dKr, Kr).real
+    def slopes(self, of: Callable[[Controller], Array]) -> Array:
+        return self._differences(lambda controller: of(feedback_of(controller)))
+
+    def _pulled(self, s: Array, forward: bool, weight: Array, total: bool) -> Array:
+        """`weight` is for the first columns of Kf, or else of Ky and Kr side by side."""
+
+        def of(controller: Controller) -> Array:
+            if forward and isinstance(controller, FedForward):
+                return controller.forward(s)
+            return np.concatenate(feedback_of(controller).remembered(s)[::-1], axis=2)
+
+        if (id(s), forward) not in self._slopes:  # keeping s keeps its id from being reused
+            self._slopes[id(s), forward] = s, self._differences(of)
+        slopes = self._slopes[id(s), forward][1][:, :, : weight.shape[2]]
+        rows = np.einsum("fij,fijx->fx", weight, slopes).real
         return np.asarray(rows.sum(axis=0, keepdims=True) if total else rows)
+
+    def pull(self, s: Array, dKy: Array, dKr: Array | None, total: bool) -> Array:
+        return self._pulled(s, False, dKy if dKr is None else np.concatenate([dKy, dKr], axis=2), total)
+
+    def pull_forward(self, s: Array, dKf: Array, total: bool) -> Array:
+        return self._pulled(s, True, dKf, total)
+
+
+def between(controller: Controller, pairs: Sequence[tuple[Controller, Controller, float]]) -> Tangent:
+    """The tangent that these pairs give: in closed form around a plain PID."""
+    tangent = DifferenceTangent(pairs)
+    if isinstance(controller, PID) and all(isinstance(end, PID) and end.uniform for end, _, _ in pairs):
+        return PidTangent(controller, tangent.slopes(attrgetter("coefficients")))
+    return tangent
+
+
+class ScheduleTangent(DifferenceTangent):
+    """Its pairs are schedules. At each value of their variable, only the nearest points' variables count."""
+
+    def __init__(self, pairs: Sequence[tuple[Controller, Controller, float]], step: float) -> None:
+        super().__init__(pairs)
+        self._step, self._frozen = step, dict[float | None, tuple[list[int], Tangent]]()
+
+    def jacobian(self, rows: Rows, loop_controller: Controller, value: float | None) -> Array:
+        if value not in self._frozen:
+            ends = [[frozen_at(end, value, self._step) for end in pair[:2]] for pair in self.pairs]
+            moving = [k for k, (a, b) in enumerate(ends) if a is not b and a.to_dict() != b.to_dict()] or [0]
+            pairs = [
+                (as_run(ends[k][0], self._step), as_run(ends[k][1], self._step), self.pairs[k][2])
+                for k in moving
+            ]
+            self._frozen[value] = moving, between(loop_controller, pairs)
+        moving, own = self._frozen[value]
+        found = np.zeros((len(rows.values), self.size))
+        found[:, moving] = rows.jacobian(own)
+        return found
+
+
+def of_one_plant(rows: Rows, controller: Controller, value: float | None) -> Rows:
+    """Rows of a loop whose `controller` may be a schedule at this value, for the tangent of the whole."""
+    if value is None:
+        return rows
+    return Rows(
+        rows.values,
+        lambda tangent: (
+            tangent.jacobian(rows, controller, value)
+            if isinstance(tangent, ScheduleTangent)
+            else rows.jacobian(tangent)
+        ),
+    )

@@ -8,9 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 from autotune.analysis.loop import Loop
 from autotune.api.sources import Design, Given, loop_of, scenario_of
+from autotune.controllers.feedforward import FedForward
+from autotune.controllers.schedule import Schedule
 from autotune.errors import InputError, located
+from autotune.plant.model import Plant
+from autotune.problem.case import Case
 from autotune.problem.scenario import Signals
+from autotune.simulation.processes import sensors
 from autotune.simulation.run import run
+from autotune.simulation.stepping import Source
 from autotune.simulation.trace import Trace
 
 if TYPE_CHECKING:
@@ -32,6 +38,7 @@ def simulate(
         scenario: Keys of [scenario], which override the problem's. Signals are in engineering units, and
             times in the problem's unit.
         model: A nonlinear plant to run in place of the problem's. It starts from its own operating point.
+            A cascade's inner measurement is its second output, and a schedule moves with it.
 
     >>> step = {"events": [{"setpoint": 1, "size": 2}], "duration": 30}
     >>> trace = autotune.simulate(autotune.tune("optimal_pi"), scenario=step)
@@ -39,22 +46,64 @@ def simulate(
     array([2.])
     """
     case, controller, _ = loop_of(problem, controller)
-    plant, loop = case.plant, Loop(case.plant, controller)
     disturbances = case.disturbances
     if model and len(model.d) != len(disturbances):
+        if isinstance(controller, FedForward):
+            raise InputError("for feedforward, the nonlinear model needs the problem's disturbances")
         disturbances = [f"d{k + 1}" for k in range(len(model.d))]
     with located("scenario"):
         table = scenario_of(case, scenario)
+        variable = _variable(case, model) if model and isinstance(controller, Schedule) else None
+        plant = _plant_at(case, variable.start if variable else table.at, strict=not variable)
+        loop = Loop(plant, controller)
         if model:
-            if model.shape != plant.shape:
+            outputs, inputs = plant.shape
+            if model.shape[1] != inputs or model.shape[0] - len(sensors(plant)) not in (0, bool(case.points)):
                 raise InputError(
                     "the nonlinear model does not have the problem's number of inputs and outputs"
+                    + ", with the inner measurement as its second output" * bool(plant.inner)
                 )
             if table.events is None:
                 raise InputError("a nonlinear model needs events, since its response depends on their size")
-            table = table.model_copy(update={"input_start": list(model.u), "output_start": list(model.y)})
+            starts = {"input_start": list(model.u), "output_start": list(model.y[:outputs])}
+            table = table.model_copy(update=starts)
         script = table.scenario(loop, Signals(case.inputs, case.outputs, disturbances))
-    trace = run(plant, controller, script, model)
+    trace = run(plant, controller, script, model, variable)
     unstable = [] if loop.stable else [f"the {'linearized ' if model else ''}loop is unstable"]
-    warnings = (*unstable, *trace.warnings)
-    return replace(trace, stable=loop.stable, inputs=case.inputs, outputs=case.outputs, warnings=warnings)
+    return replace(
+        trace,
+        stable=loop.stable,
+        inputs=case.inputs,
+        outputs=case.outputs,
+        warnings=(*unstable, *trace.warnings),
+        inner_name=plant.inner.outputs[0] if plant.inner else "",
+        over=case.family.over if variable else "",
+    )
+
+
+def _plant_at(case: Case, value: float | None, strict: bool) -> Plant:
+    """The nominal plant, at one value of a schedule's variable."""
+    if value is None:
+        return case.plant
+    if not case.points:
+        raise InputError("at: it needs a [schedule]")
+    low, high = case.family.travel
+    if strict and not low <= value <= high:
+        raise InputError(f"at: {value:g} is outside the plant's range, {low:g} to {high:g}")
+    return case.family.frozen_at(min(max(value, low), high)).nominal
+
+
+def _variable(case: Case, model: NonlinearPlant) -> Source:
+    """The signal of the model that the schedule is over: the one of that name, or else a spare last output."""
+    sensed = [*case.outputs, *(case.plant.inner.outputs if case.plant.inner else ())]
+    spare = [case.family.over] * (model.shape[0] > len(sensed))
+    disturbances = case.disturbances if len(case.disturbances) == len(model.d) else [""] * len(model.d)
+    names = [*sensed, *disturbances, *spare, *case.inputs]
+    starts = [*model.y[: len(sensed)], *model.d, *model.y[len(sensed) :], *model.u]
+    if case.family.over not in names or len(names) != len(starts):
+        raise InputError(
+            f"the schedule reads {case.family.over}, so the nonlinear model needs that as its last output, "
+            "unless the problem has an output, an input or a disturbance of that name"
+        )
+    place = len(sensed) + len(disturbances) if spare else names.index(case.family.over)
+    return Source(place, float(starts[place]))

@@ -85,7 +85,7 @@ def command(source: str, to: str | None, out: str | None, as_json: bool, **flags
 
 def _show(sheet: Sheet) -> None:
     from autotune.controllers.forms import FORMULAS
-    from autotune.exporting.settings import GAINS
+    from autotune.exporting.settings import FEEDFORWARD, GAINS, lead_lag_table
 
     if sheet.title:
         say(sheet.title, "bold")
@@ -97,6 +97,10 @@ def _show(sheet: Sheet) -> None:
     table(*sheet.table(), text_columns=3)
     say()
     paragraph(" ".join(sheet.remarks()))
+    if sheet.feedforward:
+        say("\nFeedforward", "bold")
+        table(*lead_lag_table(sheet.feedforward, sheet.time_unit), text_columns=2)
+        paragraph(f"Each adds {FEEDFORWARD}.")
     if sheet.constraints and sheet.feasible:
         paragraph("These very settings meet every rule.")
     if sheet.blocks:

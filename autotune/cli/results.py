@@ -37,6 +37,7 @@ def show(result: Result) -> None:
     sections = [
         summary.plant_section(case),
         summary.metrics_section(result),
+        summary.points_section(result),
         summary.variables_section(result),
     ]
     sections += [summary.rules_section(result)] * any(result.goal.values())

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from autotune.cli import options
-from autotune.cli.terminal import print_json, say, table, warn
+from autotune.cli.terminal import paragraph, print_json, say, table, warn
 
 
 @click.command("simulate", short_help="Simulate the loop with limits and noise.")
@@ -55,6 +55,8 @@ def command(source: str, out: str | None, as_json: bool, **flags: Any) -> None:
         print_json(data)
     else:
         _show(data, case.title, case.time_unit, case.plant.sample_time)
+        if trace.scenario.faulty_valve:
+            _show_cycles(data["cycles"], case.time_unit)
         if out:
             say(f"\nWrote {out}.")
     warn(trace.warnings)
@@ -92,3 +94,17 @@ def _show(data: dict[str, Any], title: str, unit: str, sample_time: float) -> No
     table(["", "IAE", "peak error", "final error"], rows("outputs"))
     say("\nInputs", "bold")
     table(["", "min", "max", "travel", "% of time limited"], rows("inputs"))
+
+
+def _show_cycles(cycles: list[dict[str, Any]], unit: str) -> None:
+    causes = {
+        "valve": "The valve is the cause: with a perfect one the loop settles. Retuning mostly changes the period.",
+        "tuning": "It also swings with a perfect valve, so look at the tuning and the noise first.",
+    }
+    say("\nCycles", "bold")
+    for cycle in cycles:
+        period = f"{cycle['period']:.3g} {unit}".rstrip()
+        size = f"by {cycle['amplitude']:.3g} each way, with a period of {period}"
+        paragraph(f"{cycle['output']} cycles {size}. {causes[cycle['cause']]}", indent=2)
+    if not cycles:
+        paragraph("None shows by the end of this run. A longer --duration may show a slow one.", indent=2)

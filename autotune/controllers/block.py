@@ -9,10 +9,12 @@ import numpy as np
 
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
+from autotune.controllers.feedforward import FedForward, LeadLag
 from autotune.controllers.forms import Settings, from_parallel, to_parallel
-from autotune.controllers.network import pid_of, with_pid
 from autotune.controllers.pid import PID, TERMS
+from autotune.controllers.structures import Stage, each_pid, pids_of
 from autotune.errors import InputError
+from autotune.plant.model import Plant
 
 DOUBLE_ZERO = 1e-6  # relative. A double zero is known only to the square root of the round-off
 
@@ -41,6 +43,19 @@ class Block:
     digits: int | None = None
     decimals: int | None = None
     named_form: bool = False  # whether anyone said that this is the form
+    inner_unit: Array | float = 1.0  # `unit` for the inner PID of a cascade
+
+    def with_gain(self, gain: str, plant: Plant) -> Block:
+        """The block with its gains in "units", per "span" or as a "band"."""
+        units = "engineering" if gain == "units" else "percent"
+        inner = plant.inner.gain_unit(units) if plant.inner else 1.0
+        return replace(self, gain=gain, unit=plant.gain_unit(units), inner_unit=inner)
+
+    def at(self, stage: Stage) -> Block:
+        """The block for one PID of a controller. Those of a cascade have other spans than a single loop."""
+        if not stage.role:
+            return self
+        return replace(self, unit=self.inner_unit if stage.role == "inner" else self.unit / self.inner_unit)
 
     @property
     def names(self) -> tuple[str, str, str]:
@@ -142,48 +157,62 @@ class Block:
             b = self.b * without_lead if c == 0 else self.b
         return PID(Kp * self.unit, Ki * self.unit, Kd * self.unit, Tf if Kd.any() else 0.0, b, c)
 
-    def holding(self, pid: PID) -> Block:
-        """This block, or a parallel one if its form cannot express the PID, as when Kp is 0."""
+    def holding(self, controller: Controller) -> Block:
+        """This block, or a parallel one if its form cannot express the controller, as when Kp is 0."""
         try:
-            self.numbers(pid)
+            for pid in pids_of(controller).values():
+                self.numbers(pid)
         except InputError:
             return replace(self, form="parallel", filter_ratio=None, b=None)
         return self
 
     def can_run(self, controller: Controller) -> bool:
         """The standard and series forms scale every term by the proportional gain, so they need one."""
-        pid = pid_of(controller)
-        return not (pid and self.needs_gain and (pid.used & (pid.Kp == 0)).any())
+        return not (
+            self.needs_gain and any((pid.used & (pid.Kp == 0)).any() for pid in pids_of(controller).values())
+        )
 
     def installed(self, controller: Controller) -> Controller:
         """The controller with the block's filter and weights, and with real zeros if it needs them."""
-        pid = pid_of(controller)
-        if pid is None:
-            return controller
+        return each_pid(controller, lambda stage, pid: self.at(stage)._installed(pid))
+
+    def _installed(self, pid: PID) -> PID:
         if not (self.restricts and pid.Kd.any()):
-            weights = {name: getattr(self, name) for name in "bc" if getattr(self, name) is not None}
-            return with_pid(controller, pid.replace(**weights)) if weights else controller
+            fixed = {name: weight for name in "bc" if (weight := getattr(self, name)) is not None}
+            same = all(np.all(getattr(pid, name) == weight) for name, weight in fixed.items())
+            return pid if same else pid.replace(**fixed)
         Kd = pid.Kd * (pid.Kp != 0)
         if self.form == "series":  # the most derivative action that leaves the zeros real
             room, Ki = (pid.Kp - pid.Ki * pid.Tf) ** 2 / 4, np.where(pid.Ki, pid.Ki, 1)
             Kd = np.where(pid.Ki * Kd > room, room / Ki, Kd)
         pid = pid.replace(Kd=Kd)
         block = self.holding(pid)
-        return with_pid(controller, block.pid(block.numbers(pid), pid.b, pid.c))
+        return block.pid(block.numbers(pid), pid.b, pid.c)
 
     def rounded(self, controller: Controller) -> Controller:
         """The controller with each number as the block keeps it."""
-        pid = pid_of(controller)
-        if pid is None or not self.rounds:
+        if not self.rounds:
             return controller
-        block, to_nearest = self.holding(pid), np.vectorize(self.round, otypes=[float])
-        numbers = block.numbers(pid)
-        kept = to_nearest(numbers)
-        divisors = [k for k, name in enumerate(block.names) if name in ("PB", "Ti")]
+        block = self.holding(controller)
+        typed = each_pid(controller, lambda stage, pid: block.at(stage)._rounded(pid))
+        if not isinstance(typed, FedForward):
+            return typed
+
+        def element(gain: float, *times: float) -> LeadLag:
+            lead, lag, delay = (self.round(T * self.time_factor) / self.time_factor for T in times)
+            # An internal model leaves no offset only with the very gain that cancels the disturbance.
+            return LeadLag(gain if typed.expected else self.round(gain), lead * bool(lag), lag, delay)
+
+        return replace(typed, elements=[[element(*one) for one in row] for row in typed.elements])
+
+    def _rounded(self, pid: PID) -> PID:
+        to_nearest = np.vectorize(self.round, otypes=[float])
+        kept = to_nearest(self.numbers(pid))
+        divisors = [k for k, name in enumerate(self.names) if name in ("PB", "Ti")]
         if (kept != 0)[..., divisors].all():
-            typed = block.pid(kept, to_nearest(pid.b), self.round(pid.c))
+            typed = self.pid(kept, to_nearest(pid.b), self.round(pid.c))
             if typed.reach == pid.reach:
-                return with_pid(controller, typed)
+                return typed
         raise InputError(
             "rounding takes a gain or an integral setting to 0; allow more digits, or use other units"
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,10 @@ import numpy as np
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
 from autotune.controllers.block import Block
-from autotune.controllers.network import Link, Network, pid_of, with_pid
+from autotune.controllers.feedforward import FedForward, LeadLag
+from autotune.controllers.network import Link, Network
 from autotune.controllers.pid import PID
+from autotune.controllers.structures import Stage, each_pid, feedback_of, pids_of, stem
 from autotune.plant.transfer import Factor, Transfer
 
 Values = Mapping[str, float]
@@ -23,6 +25,10 @@ def gain_name(term: str, index: tuple[int, ...], shape: tuple[int, int]) -> str:
     return term if shape == (1, 1) else f"{term}_{index[0] + 1}_{index[1] + 1}"
 
 
+def forward_name(setting: str, index: tuple[int, ...], shape: tuple[int, int]) -> str:
+    return gain_name(f"ff_{setting}", index, shape)
+
+
 @dataclass(frozen=True)
 class Dials:
     """The settings in use. One that is off (zero, or an infinite Ti) belongs to the structure."""
@@ -31,49 +37,104 @@ class Dials:
     build: Callable[[Values], Controller]
     loops: dict[str, int]  # the output that each setting reads, where it has one
     times: set[str]  # the settings that cannot change sign
-    read: Callable[[PID], dict[str, float]] | None = None  # the same settings of another PID
+    read: Callable[[Controller], dict[str, float]] | None = None  # the same settings of another controller
     coupled: bool = False  # whether an output drives several inputs
+    groups: dict[str, list[str]] = field(default_factory=dict)  # the settings of each part, such as "inner"
+
+
+class _PidDials:
+    def __init__(self, pid: PID, block: Block, suffix: str, with_filter: bool, unsigned: bool) -> None:
+        self._pid, self._block, self._suffix, self._signs = pid, block, suffix, np.ones((*pid.shape, 4))
+        if unsigned:
+            self._signs[..., : 3 if block.form == "parallel" else 1] = pid.signs[..., None]
+        # Converting between forms and units leaves round-off, which must not show in a frozen setting.
+        self._old = old = np.char.mod("%.14g", block.numbers(pid) * self._signs).astype(float)
+        self._places: dict[str, tuple[Any, ...]] = {
+            gain_name(block.names[t], (i, j), pid.shape) + suffix: (i, j, t)
+            for i, j, t in np.ndindex(*pid.shape, 3)
+            if old[i, j, t] and np.isfinite(old[i, j, t])
+        }
+        self.loops = {name: place[1] for name, place in self._places.items()}
+        if with_filter and block.filter_ratio is None and 0 < pid.shortest_filter < np.inf:
+            self._places["Tf" + suffix] = (*np.nonzero(pid.Kd), 3)
+        self.values = self._named(old)
+
+    def _named(self, numbers: Array) -> dict[str, float]:
+        return {name: float(np.max(numbers[place])) for name, place in self._places.items()}
+
+    def read(self, other: PID) -> dict[str, float]:
+        return self._named(self._block.numbers(other) * self._signs)
+
+    def build(self, values: Values) -> PID:
+        pid, new = self._pid, self._old.copy()
+        for name, place in self._places.items():
+            new[place] = values[name]
+        b, c = values.get("b" + self._suffix, pid.b), values.get("c" + self._suffix, pid.c)
+        if np.array_equal(new, self._old) and np.array_equal(b, pid.b) and c == pid.c:
+            return pid
+        return self._block.pid(new * self._signs, b, c)
 
 
 def pid_dials(
     controller: Controller, block: Block, with_filter: bool = False, unsigned: bool = False
 ) -> Dials:
-    """The numbers of a controller's PID in `block`.
+    """The numbers of a controller's PIDs in `block`, and those of its feedforward.
 
     `with_filter` adds Tf, where the block leaves it free. `unsigned` gains are positive for the present
     action.
     """
-    pid = pid_of(controller)
-    assert pid is not None
-    signs = np.ones((*pid.shape, 4))
-    if unsigned:
-        signs[..., : 3 if block.form == "parallel" else 1] = pid.signs[..., None]
-    # Converting between forms and units leaves round-off, which must not show in a frozen setting.
-    old = np.char.mod("%.14g", block.numbers(pid) * signs).astype(float)
-    places: dict[str, tuple[Any, ...]] = {
-        gain_name(block.names[t], (i, j), pid.shape): (i, j, t)
-        for i, j, t in np.ndindex(*pid.shape, 3)
-        if old[i, j, t] and np.isfinite(old[i, j, t])
-    }
-    loops = {name: place[1] for name, place in places.items()}
-    if with_filter and block.filter_ratio is None and 0 < pid.shortest_filter < np.inf:
-        places["Tf"] = (*np.nonzero(pid.Kd), 3)
+    pids, feedback = pids_of(controller), feedback_of(controller)
+    parts = {at: _PidDials(pid, block.at(at), at.suffix, with_filter, unsigned) for at, pid in pids.items()}
+    values = {name: value for part in parts.values() for name, value in part.values.items()}
+    groups: dict[str, list[str]] = {}
+    for stage, part in parts.items():
+        for key in filter(None, (stage.role, Stage(point=stage.point).suffix[1:])):
+            groups[key] = [*groups.get(key, []), *part.values]
 
-    def named(numbers: Array) -> dict[str, float]:
-        return {name: float(np.max(numbers[place])) for name, place in places.items()}
+    def read(other: Controller) -> dict[str, float]:
+        return {
+            name: v for stage, pid in pids_of(other).items() for name, v in parts[stage].read(pid).items()
+        }
+
+    dials = Dials(
+        values,
+        lambda new: each_pid(feedback, lambda stage, _: parts[stage].build(new)),
+        {name: loop for at, part in parts.items() if not at.role for name, loop in part.loops.items()},
+        {name for name in values if stem(name) in _TIMES},
+        read,
+        any((pid.used.sum(axis=0) > 1).any() for pid in pids.values()),
+        groups,
+    )
+    return with_forward_dials(dials, controller, block)
+
+
+def with_forward_dials(dials: Dials, controller: Controller, block: Block) -> Dials:
+    """The feedback's dials, and those of any feedforward. An internal model fixes its gains."""
+    if not isinstance(controller, FedForward):
+        return dials
+    old, shape = np.array(controller.elements), (len(controller.elements), len(controller.disturbances))
+    units = np.array([1.0, *[block.time_factor] * 3])
+    places = {
+        forward_name(LeadLag._fields[k], (i, j), shape): (i, j, k)
+        for i, j, k in np.argwhere(old * (old[..., :1] != 0)).tolist()
+        if k or not controller.expected
+    }
 
     def build(values: Values) -> Controller:
         new = old.copy()
         for name, place in places.items():
-            new[place] = values[name]
-        b, c = values.get("b", pid.b), values.get("c", pid.c)
-        if np.array_equal(new, old) and np.array_equal(b, pid.b) and c == pid.c:
-            return controller
-        return with_pid(controller, block.pid(new * signs, b, c))
+            new[place] = values[name] / units[place[2]]
+        new[..., 1] *= new[..., 2] > 0
+        elements = [[LeadLag(*element) for element in row] for row in new.tolist()]
+        return replace(controller, feedback=dials.build(values), elements=elements)
 
-    coupled = bool((pid.used.sum(axis=0) > 1).any())
-    times = {name for name in places if name.partition("_")[0] in _TIMES}
-    return Dials(named(old), build, loops, times, lambda other: named(block.numbers(other) * signs), coupled)
+    return replace(
+        dials,
+        values=dials.values | {name: float(f"{old[at] * units[at[2]]:.14g}") for name, at in places.items()},
+        build=build,
+        times=dials.times | {name for name, place in places.items() if place[2]},
+        groups=dials.groups | {"feedforward": list(places)},
+    )
 
 
 def _time_constants(link: Link) -> list[float]:

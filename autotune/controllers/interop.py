@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from autotune.controllers.base import Controller
+from autotune.controllers.cascade import Cascade
 from autotune.controllers.network import Network
 from autotune.controllers.pid import PID
+from autotune.controllers.schedule import Schedule
+from autotune.controllers.structures import feedback_of
 from autotune.errors import InputError
 from autotune.plant.interop import library, rational, to_system
 from autotune.plant.matrix import TransferMatrix
@@ -18,6 +21,16 @@ from autotune.plant.transfer import S, Transfer
 
 def controller_system(controller: Controller, setpoint: bool, pade: int | None) -> Any:
     """Kr if `setpoint`, else Ky. A PID becomes a `TransferFunction`, and a network a `StateSpace`."""
+    controller = feedback_of(controller)
+    if isinstance(controller, Cascade):  # Ky has a column for the output and one for the inner measurement
+        first = (_pid(controller.inner, True) @ _pid(controller.outer, setpoint)).rows[0]
+        return to_system(
+            TransferMatrix([first + (() if setpoint else _pid(controller.inner, False).rows[0])]), pade
+        )
+    if isinstance(controller, Schedule):
+        raise InputError(
+            f"a schedule is linear only at one value of {controller.over}; convert controller.at(value)"
+        )
     if isinstance(controller, PID):
         return to_system(_pid(controller, setpoint), pade)
     if not isinstance(controller, Network):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,11 +12,9 @@ from numpy.typing import ArrayLike
 from autotune.arrays import Array, inverse, product
 from autotune.clock import checkpoint
 from autotune.controllers.base import Controller, Edge
-from autotune.controllers.pid import PID, TERMS, Feedback
+from autotune.controllers.pid import PID, Feedback
 from autotune.errors import InputError
-from autotune.plant.expression import parse_matrix
 from autotune.plant.matrix import TransferMatrix
-from autotune.plant.units import rescaled
 
 MISMATCH = "mismatch"  # the signal that holds measurement minus model, where a structure has one
 
@@ -167,37 +165,3 @@ def _eliminate(gains: _Gains, signals: Iterable[str]) -> _Gains:
             for b, second in out.items():
                 _add(gains, (a, b), _times(second, first))
     return gains
-
-
-def pid_of(controller: Controller) -> PID | None:
-    """The controller itself if it is a PID, or the PID inside it."""
-    return controller if isinstance(controller, PID) else getattr(controller, "pid", None)
-
-
-def with_pid(controller: Controller, pid: PID) -> Controller:
-    """The same structure around other PID settings."""
-    return controller.with_pid(pid) if isinstance(controller, Network) else pid
-
-
-def controller_from_dict(data: Mapping[str, Any]) -> Controller:
-    """The inverse of `Controller.to_dict`."""
-    try:
-        pid = PID(**{k: data[k] for k in (*TERMS, "Tf", "b", "c") if k in data}) if "Kp" in data else None
-        if pid and "blocks" not in data:
-            return pid
-        links = [Link(b["name"], b["from"], b["to"], parse_matrix(b["G"])) for b in data["blocks"]]
-        return Network(data["kind"], links, pid)
-    except InputError:
-        raise
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"not a controller written by autotune ({type(error).__name__}: {error})") from None
-
-
-def in_other_time(controller: Controller, factor: float) -> Controller:
-    """The same controller, with every time multiplied by `factor`."""
-    pid = pid_of(controller)
-    pid = pid and pid.replace(Ki=pid.Ki / factor, Kd=pid.Kd * factor, Tf=pid.Tf * factor)
-    if not isinstance(controller, Network):
-        return pid or controller
-    links = [link._replace(block=link.block.map(lambda g: rescaled(g, factor))) for link in controller.links]
-    return Network(controller.kind, links, pid)

@@ -14,6 +14,7 @@ from autotune.controllers.base import Controller, Edge
 from autotune.errors import InputError
 
 TERMS = ("Kp", "Ki", "Kd")
+SETTINGS = (*TERMS, "Tf", "b", "c")
 
 
 def _shared(value: ArrayLike, gains: Array) -> Any:
@@ -97,7 +98,7 @@ class PID(Controller):
         return float(np.min(np.where(self.Kd, self.Tf, np.inf)))
 
     def replace(self, **changes: Any) -> PID:
-        return PID(**({name: getattr(self, name) for name in (*TERMS, "Tf", "b", "c")} | changes))
+        return PID(**({name: getattr(self, name) for name in SETTINGS} | changes))
 
     def operator(self, s: Array) -> Array:
         """What stands for s in the formula."""
@@ -131,9 +132,8 @@ class PID(Controller):
         return [Edge("y", "u", Feedback(self))]
 
     def to_dict(self) -> dict[str, Any]:
-        names = (*TERMS, "Tf", "b", "c")
         return {"kind": self.kind} | {
-            name: (np.asarray(getattr(self, name)) + 0.0).tolist() for name in names
+            name: (np.asarray(getattr(self, name)) + 0.0).tolist() for name in SETTINGS
         }
 
     def __repr__(self) -> str:

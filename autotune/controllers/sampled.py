@@ -13,7 +13,9 @@ import numpy as np
 
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
+from autotune.controllers.cascade import Cascade
 from autotune.controllers.discrete.fast import without_instant_lags
+from autotune.controllers.feedforward import Expected, FedForward
 from autotune.controllers.network import Network
 from autotune.controllers.pid import PID
 from autotune.errors import InputError
@@ -62,6 +64,18 @@ class _SampledNetwork(Network):
     pass
 
 
+class _SampledForward(FedForward):
+    """A disturbance steps just after a scan, so it is read a whole sample late."""
+
+    def __init__(self, design: FedForward, step: float) -> None:
+        expected = design.expected and Expected(*(_block(G, step) for G in design.expected))
+        super().__init__(as_run(design.feedback, step), design.disturbances, design.elements, expected)
+        self.F, self._step = TustinMatrix(design.F, step), step
+
+    def forward(self, s: Array) -> Array:
+        return np.asarray(super().forward(s) * np.exp(-s * self._step)[:, None, None])
+
+
 # Models and decouplers are shared by all the iterates of a search, which then share their responses too.
 _BLOCKS: WeakKeyDictionary[TransferMatrix, dict[float, TustinMatrix]] = WeakKeyDictionary()
 
@@ -75,10 +89,14 @@ def _block(block: TransferMatrix, step: float) -> TustinMatrix:
 
 def as_run(controller: Controller, step: float) -> Controller:
     """The controller as it runs at this sample time. At a step of 0 it is continuous."""
-    if not step or isinstance(controller, SampledPid | _SampledNetwork):
+    if not step or isinstance(controller, SampledPid | _SampledNetwork | _SampledForward):
         return controller
     if isinstance(controller, PID):
         return SampledPid(controller, step)
+    if isinstance(controller, Cascade):
+        return Cascade(SampledPid(controller.outer, step), SampledPid(controller.inner, step))
+    if isinstance(controller, FedForward):
+        return _SampledForward(controller, step)
     if not isinstance(controller, Network):
         raise InputError(f"a {controller.kind} controller is not a block diagram, so it has no discrete form")
     links = [link._replace(block=_block(link.block, step)) for link in controller.links]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -33,7 +32,7 @@ def instability(plant: Plant, controller: Controller, discrete: Discrete, factor
         return None
     step = discrete.sample_time
     unstable = f"the loop is unstable at a sample time of {step * factor:g}"
-    if not Loop(replace(plant, sample_time=0.0), controller).stable:
+    if not Loop(plant.continuous, controller).stable:
         return f"{unstable}, and faster sampling does not help; retune it"
     for shorter in step / 2.0 ** np.arange(1, 11):
         if is_stable(plant, discretize(controller, shorter)):
@@ -93,7 +92,7 @@ def sampling_warnings(tuned: Plant, exported: Plant, controller: Controller) -> 
 
 def runaway_warnings(plant: Plant, names: Sequence[str]) -> list[str]:
     """One unstable loop has no integrity to lose, but a limit still lets it run away."""
-    if min(plant.shape) > 1 or not plant.G.unstable_poles.any():
+    if min(plant.shape) > 1 or not (plant.measured_twice if plant.inner else plant.G).unstable_poles.any():
         return []
     return [
         f"the loop is unstable while {' and '.join(names)} is held at a limit; simulate it with its limits"

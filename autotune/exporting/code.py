@@ -10,14 +10,15 @@ from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any
 
-import numpy as np
-
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
 from autotune.controllers.discrete.limits import Limits
-from autotune.controllers.discrete.realize import Discrete
-from autotune.controllers.network import Network, pid_of
+from autotune.controllers.feedforward import FedForward
+from autotune.controllers.network import Network
+from autotune.controllers.schedule import Schedule
+from autotune.controllers.structures import feedback_of, pids_of
 from autotune.errors import InputError
+from autotune.exporting.listing import Listing, Sum
 from autotune.exporting.settings import Labels
 from autotune.plant.units import seconds_in, time_factor
 from autotune.result import RuleCheck
@@ -57,7 +58,7 @@ class Code:
 def source(
     language: str,
     controller: Controller,
-    discrete: Discrete,
+    listing: Listing,
     limits: Limits,
     labels: Labels,
     name: str | None,
@@ -68,16 +69,17 @@ def source(
     from jinja2 import Environment, StrictUndefined
 
     name = name if name is not None else "Controller" if language == "python" else "controller"
-    taken = language == "python" and (keyword.iskeyword(name) or name in _TAKEN.split())
+    taken = language == "python" and (
+        keyword.iskeyword(name)
+        or name in _TAKEN.split()
+        or (listing.table and name in ("VALUES", "SETTINGS"))
+    )
     if taken or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,23}", name):
         raise InputError(
             f"{name[:40]!r} cannot name the code; use up to 24 letters, digits and _, and no reserved word"
         )
-    system, (inputs, outputs) = discrete.system, discrete.shape
-    if not all(np.isfinite(rows).all() for rows in (system.outputs, system.increments, system.writes)):
-        raise InputError("a coefficient overflows at this sample time")
     factor = time_factor(labels.time_unit, time_unit)
-    unit, step = time_unit or labels.time_unit, float(f"{discrete.sample_time * factor:.15g}")
+    unit, step = time_unit or labels.time_unit, float(f"{listing.sample_time * factor:.15g}")
     bounds = {"low": limits.low, "high": limits.high, "rate": limits.rate / factor}
     environment = Environment(
         undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True, keep_trailing_newline=True
@@ -89,14 +91,15 @@ def source(
         NAME=name.upper(),
         about=[*_about(controller, labels, step, unit), *_wrapped(f"WARNING: {text}" for text in warnings)],
         step=step,
-        inputs=inputs,
-        outputs=outputs,
+        inputs=listing.inputs,
+        outputs=listing.outputs,
+        reads=listing.reads,
+        states=len(listing.increments),
         bounds={key: [_bound(value) for value in values] for key, values in bounds.items()},
-        system=system,
-        size=system.outputs.shape[1],
-        r=system.first_input,
-        y=system.first_input + outputs,
-        cut=system.first_input + 2 * outputs,
+        listing=listing,
+        r=listing.r,
+        y=listing.r + listing.outputs,
+        cut=listing.r + listing.outputs + listing.reads,
     )
 
 
@@ -107,19 +110,33 @@ def _about(controller: Controller, labels: Labels, step: float, unit: str) -> li
     lines = [f"Title: {labels.title}"] if labels.title else []
     lines.append(f"Sample time: {step:g} {unit or 'in the time unit of the model'}{also}")
     lines += [f"r[{k}], y[{k}]: {name}" for k, name in enumerate(labels.outputs)]
+    lines += [
+        f"y[{k}]: {name}" for k, name in enumerate(labels.also_read(controller), start=len(labels.outputs))
+    ]
     lines += [f"u[{k}]: {name}" for k, name in enumerate(labels.inputs)]
     lines += [
         "",
         f"Design: {controller.kind}" + (f", with times in {labels.time_unit}" if labels.time_unit else ""),
     ]
-    design = []
-    if pid := pid_of(controller):
-        design.append("op = Kp (b sp - pv) + Ki (sp - pv)/s + Kd s (c sp - pv)/(Tf s + 1)")
+    design, feedback, pids = list[str](), feedback_of(controller), pids_of(controller)
+    design += ["op = Kp (b sp - pv) + Ki (sp - pv)/s + Kd s (c sp - pv)/(Tf s + 1)"] * bool(pids)
+    for (role, point), pid in pids.items():
+        place = (
+            [f"at {feedback.over} = {feedback.values[point - 1]:g}"] if isinstance(feedback, Schedule) else []
+        )
+        design += [" ".join(filter(None, [role, *place])) + ":"] * bool(role or place)
         design += [f"{term} = {_numbers(getattr(pid, term))}" for term in ("Kp", "Ki", "Kd")]
         design.append(", ".join(f"{name} = {_numbers(getattr(pid, name))}" for name in ("Tf", "b", "c")))
-    for link in controller.links if isinstance(controller, Network) else ():
-        entries = "; ".join(", ".join(row) for row in link.block.text(6))
-        design.append(f"{link.name or 'wire'}, {link.source} -> {link.target}: [{entries}]")
+    blocks = (
+        [(f"{n or 'wire'}, {a} -> {b}", G) for n, a, b, G in feedback.links]
+        if isinstance(feedback, Network)
+        else []
+    )
+    for name, G in [
+        *blocks,
+        *([("feedforward", controller.F)] if isinstance(controller, FedForward) else []),
+    ]:
+        design.append(f"{name}: [{'; '.join(', '.join(row) for row in G.text(6))}]")
     return [*lines, *_wrapped(design)]
 
 
@@ -147,13 +164,7 @@ def _bound(value: float) -> str:
     return repr(float(value)) if abs(value) < NO_LIMIT else "NO_LIMIT" if value > 0 else "-NO_LIMIT"
 
 
-def _total(row: Array, indent: int) -> str:
-    """The product of a row with z, in both languages. Each coefficient reads back exactly."""
-    terms = [
-        ("- " if row[k] < 0 else "+ ")
-        + (f"z[{k}]" if abs(row[k]) == 1 else f"{abs(float(row[k]))!r} * z[{k}]")
-        for k in np.flatnonzero(row)
-    ]
+def _total(terms: Sum, indent: int) -> str:
     lines = [" ".join(terms[k : k + 2]) for k in range(0, len(terms), 2)]
     text = ("\n" + " " * indent).join(lines).removeprefix("+ ") or "0.0"
     return "-" + text[2:] if text.startswith("- ") else text

@@ -11,9 +11,12 @@ import numpy as np
 
 from autotune.controllers.base import Controller
 from autotune.controllers.block import Block
+from autotune.controllers.feedforward import FedForward, LeadLag
 from autotune.controllers.forms import FORMULAS
-from autotune.controllers.network import Network, pid_of
+from autotune.controllers.network import MISMATCH, Link, Network
 from autotune.controllers.pid import PID
+from autotune.controllers.schedule import Schedule
+from autotune.controllers.structures import feedback_of, is_cascade, pids_of
 from autotune.errors import InputError
 from autotune.files.spreadsheets import csv_text
 from autotune.plant.units import rescaled
@@ -27,6 +30,9 @@ GAINS = {
     "span": "gains in % of span per % of span",
     "band": "PB = 100 / gain, in % of span",
 }
+FEEDFORWARD = (
+    "gain (lead s + 1)/(lag s + 1) exp(-delay s) times the change in the disturbance, in engineering units"
+)
 
 
 def _spelled_out(number: str) -> str:
@@ -46,10 +52,25 @@ class Labels(NamedTuple):
     inputs: Sequence[str]
     outputs: Sequence[str]
     time_unit: str
+    inner: str = "inner"
 
     @classmethod
     def of(cls, case: Case) -> Labels:
-        return cls(case.title, case.inputs, case.outputs, case.time_unit)
+        inner = case.plant.inner.outputs[0] if case.plant.inner else "inner"
+        return cls(case.title, case.inputs, case.outputs, case.time_unit, inner)
+
+    def also_read(self, controller: Controller) -> list[str]:
+        """What a controller reads beside the outputs, in the order that its code takes them."""
+        names = [self.inner] * is_cascade(controller)
+        if isinstance(controller, Schedule):
+            return [*names, f"{controller.over}, the scheduling variable"]
+        return [*names, *(controller.disturbances if isinstance(controller, FedForward) else ())]
+
+    def ends(self, role: str) -> tuple[Sequence[str], Sequence[str]]:
+        """What one PID of a controller moves, and what it measures."""
+        return [f"set point of {self.inner}"] if role == "outer" else self.inputs, [
+            self.inner
+        ] if role == "inner" else self.outputs
 
 
 class Element(NamedTuple):
@@ -79,13 +100,23 @@ class Sheet:
     digits: int = 5  # that are worth showing
     constraints: tuple[RuleCheck, ...] = ()  # as these very settings meet them
     feasible: bool | None = None
+    over: str = ""  # the variable of a schedule
+    own: Sequence[
+        dict[str, float]
+    ] = ()  # for each element: its `at` in a schedule; b and c where they differ
+    feedforward: Sequence[dict[str, Any]] = ()  # a lead-lag for each disturbance and input
+
+    @property
+    def _own(self) -> Sequence[dict[str, float]]:
+        return self.own or [{}] * len(self.elements)
 
     def to_dict(self) -> dict[str, Any]:
         """JSON data. A Ti of None means no integral action."""
         settings = [
             {"input": e.input, "output": e.output, "action": e.action}
             | {name: value if math.isfinite(value) else None for name, value in e.values.items()}
-            for e in self.elements
+            | own
+            for e, own in zip(self.elements, self._own, strict=True)
         ]
         return {
             "title": self.title,
@@ -97,6 +128,8 @@ class Sheet:
             "b": self.b,
             "c": self.c,
             "blocks": self.blocks,
+            **({"over": self.over} if self.over else {}),
+            **({"feedforward": list(self.feedforward)} if self.feedforward else {}),
             "units": self.units,
             "filter_ratio": self.filter_ratio,
             "feasible": self.feasible,
@@ -111,15 +144,18 @@ class Sheet:
     def table(self) -> tuple[list[str], list[list[str]]]:
         """The header and the rows of the numbers to type, as text."""
         names = list(self.units)[: 4 if self._derivative and not self.filter_ratio else 3]
+        weights = [name for name in "bc"[: 1 + self._derivative] if name in self._own[0]]
         rows = [
             [
                 *e[:3],
+                *(f"{own['at']:.15g}" for _ in self.over[:1]),
                 *(f"{e.values[n]:.{self.digits}g}" if math.isfinite(e.values[n]) else "off" for n in names),
+                *(f"{own[n]:.{self.digits}g}" for n in weights),
             ]
-            for e in self.elements
+            for e, own in zip(self.elements, self._own, strict=True)
         ]
         header = [f"{name} ({self.units[name]})" if self.units[name] else name for name in names]
-        return ["moves", "measures", "action", *header], [
+        return ["moves", "measures", "action", *filter(None, [self.over]), *header, *weights], [
             [*row[:3], *map(_spelled_out, row[3:])] for row in rows
         ]
 
@@ -128,6 +164,9 @@ class Sheet:
         found = ["A reverse-acting block lowers its output as its measurement rises."]
         derivative = self._derivative
         for term, name, weight in (("P", "b", self.b), ("D", "c", self.c))[: 1 + derivative]:
+            if name in self._own[0]:
+                found.append(f"{name} weights the set point in {term}.")
+                continue
             side = {"0": "acts on the measurement", "1": "acts on the error"}
             text = f"{weight:.{self.digits}g}" if np.ndim(weight) == 0 else str(weight)
             found.append(f"{term} {side.get(text, 'weights the set point')} ({name} = {text}).")
@@ -136,6 +175,10 @@ class Sheet:
         elif derivative:
             ratios = dict.fromkeys(f"{_filter_ratio(e.values):.3g}" for e in self.elements if e.values["Tf"])
             found += [f"Tf/Td = {', '.join(ratios)}."] * bool(ratios)
+        if self.over:
+            found.append(
+                f"Between the values of {self.over}, interpolate the parallel Kp, Ki, Kd and Tf linearly; beyond them, hold."
+            )
         return found
 
     def to_csv(self) -> str:
@@ -149,13 +192,19 @@ class Sheet:
             "gain": GAINS[self.gain],
             "warnings": "; ".join(self.warnings),
         }
-        rows: list[list[object]] = [[*e[:3], *e.values.values(), *facts.values()] for e in self.elements]
+        columns = facts | self._own[0]
+        rows: list[list[object]] = [
+            [*e[:3], *e.values.values(), *(facts | own).values()]
+            for e, own in zip(self.elements, self._own, strict=True)
+        ]
+        if self.feedforward:
+            rows += [[], list(self.feedforward[0]), *(list(row.values()) for row in self.feedforward)]
         if self.blocks:
             rows += [[], ["block", "from", "to", "row", "entries"]]
             for block in self.blocks:
                 ends = [block["name"], block["from"], block["to"]]
                 rows += [[*ends, k, *row] for k, row in enumerate(block["G"], start=1)]
-        return csv_text(["input", "output", "action", *names, *facts], rows)
+        return csv_text(["input", "output", "action", *names, *columns], rows)
 
 
 def asked_block(
@@ -178,7 +227,7 @@ def asked_block(
         {"gain": gain or block.gain, "time_unit": time_unit, "digits": digits, "decimals": decimals}
     )
     asked = table.block(plant, case.time_unit)
-    block = replace(block, gain=asked.gain, unit=asked.unit, named_form=block.named_form or form is not None)
+    block = replace(block.with_gain(asked.gain, plant), named_form=block.named_form or form is not None)
     if time_unit is not None:
         block = replace(block, time_unit=time_unit, time_factor=asked.time_factor)
     return replace(block, digits=digits, decimals=decimals) if asked.rounds else block
@@ -195,27 +244,40 @@ def sheet(controller: Controller, block: Block, labels: Labels) -> Sheet:
 
     If no one chose its form, one that does not exist becomes parallel.
     """
-    pid = pid_of(controller)
-    if pid is None:
+    pids, feedback = pids_of(controller), feedback_of(controller)
+    if not pids:
         raise InputError(
             f"this {controller.kind} controller has no PID settings; export it as code, or tune with imc_pid"
         )
-    if not pid.used.any():
+    if not any(pid.used.any() for pid in pids.values()):
         raise InputError("every gain of this controller is zero")
-    inputs, outputs = labels.inputs, labels.outputs
-    if pid.shape != controller.shape:
+    first, forward = next(iter(pids.values())), lead_lags(controller, block, labels)
+    if first.shape != controller.shape:
         block = replace(block, gain="units", unit=1.0)
         inputs, outputs = (
-            [f"{name} {k + 1}" for k in range(n)] for name, n in zip(("op", "pv"), pid.shape, strict=True)
+            [f"{name} {k + 1}" for k in range(n)] for name, n in zip(("op", "pv"), first.shape, strict=True)
         )
-    block, elements = block if block.named_form else block.holding(pid), []
-    for i, j in np.argwhere(pid.used):
-        try:
-            elements.append(Element(inputs[i], outputs[j], *_values(pid, i, j, block)))
-        except InputError as error:
-            raise InputError(
-                f"{inputs[i]} from {outputs[j]}: {error}; the parallel form always exists"
-            ) from None
+        labels = labels._replace(inputs=inputs, outputs=outputs)
+    block = block if block.named_form else block.holding(controller)
+    elements, own, warnings = list[Element](), list[dict[str, float]](), list[str]()
+    weights = [(np.asarray(pid.b).tolist() if block.b is None else block.b, pid.c) for pid in pids.values()]
+    for (stage, pid), (b, c) in zip(pids.items(), weights, strict=True):
+        found = _elements(pid, block.at(stage), *labels.ends(stage.role))
+        facts = {"at": feedback.values[stage.point - 1]} if isinstance(feedback, Schedule) else {}
+        facts |= {
+            name: (b, c)[k] for k, name in enumerate("bc") if any(w[k] != weights[0][k] for w in weights)
+        }
+        elements, own, warnings = (
+            elements + found,
+            own + [facts] * len(found),
+            warnings + _warnings(pid, found, block),
+        )
+    links = [*feedback.links] if isinstance(feedback, Network) else []
+    if isinstance(controller, FedForward) and controller.expected:
+        links += [
+            Link("disturbance model", "d", MISMATCH, -controller.expected.Gd),
+            Link("model", "feedforward", MISMATCH, -controller.expected.G),
+        ]
     blocks = [
         {
             "name": name,
@@ -223,16 +285,65 @@ def sheet(controller: Controller, block: Block, labels: Labels) -> Sheet:
             "to": target,
             "G": G.map(lambda g: rescaled(g, block.time_factor)).text(6),
         }
-        for name, source, target, G in (controller.links if isinstance(controller, Network) else ())
+        for name, source, target, G in links
     ]
-    warnings = _warnings(pid, elements, block)
     if blocks:
         warnings.append(
             "these settings hold only inside the blocks listed with them, not in a plain PID loop"
         )
-    b = np.asarray(pid.b).tolist() if block.b is None else block.b
-    facts = labels.title, block.form, block.gain, block.time_unit, elements, b, pid.c, blocks, tuple(warnings)
-    return Sheet(*facts, _units(block), block.filter_ratio, _digits(elements))
+    if isinstance(feedback, Schedule) and block.form != "parallel":
+        warnings.append(
+            "a block that interpolates these numbers runs other settings between the points than the parallel "
+            "gains that were verified; use the parallel form or the exported code, or add points"
+        )
+    return Sheet(
+        *(labels.title, block.form, block.gain, block.time_unit, elements, *weights[0], blocks),
+        tuple(dict.fromkeys(warnings)),
+        _units(block),
+        block.filter_ratio,
+        _digits(elements),
+        over=feedback.over if isinstance(feedback, Schedule) else "",
+        own=own,
+        feedforward=forward,
+    )
+
+
+def _elements(pid: PID, block: Block, inputs: Sequence[str], outputs: Sequence[str]) -> list[Element]:
+    found = []
+    for i, j in np.argwhere(pid.used):
+        try:
+            found.append(Element(inputs[i], outputs[j], *_values(pid, i, j, block)))
+        except InputError as error:
+            raise InputError(
+                f"{inputs[i]} from {outputs[j]}: {error}; the parallel form always exists"
+            ) from None
+    return found
+
+
+def lead_lag_table(elements: Sequence[dict[str, Any]], time_unit: str) -> tuple[list[str], list[list[str]]]:
+    """The header and the rows of `lead_lags`, as text."""
+    times = [f"{name} ({time_unit or 'time'})" for name in LeadLag._fields[1:]]
+    rows = [
+        [row["input"], row["disturbance"], *(_spelled_out(f"{row[n]:.5g}") for n in LeadLag._fields)]
+        for row in elements
+    ]
+    return ["adds to", "measures", "gain", *times], rows
+
+
+def lead_lags(controller: Controller, block: Block, labels: Labels) -> list[dict[str, Any]]:
+    if not isinstance(controller, FedForward):
+        return []
+    inputs, scale = labels.ends("outer" * is_cascade(controller))[0], (1.0, *[block.time_factor] * 3)
+    return [
+        {"input": name, "disturbance": disturbance}
+        | {
+            key: float(f"{value * factor:.13g}")
+            for key, value, factor in zip(LeadLag._fields, element, scale, strict=True)
+        }
+        for name, row in zip(inputs, controller.elements, strict=True)
+        for disturbance, element in zip(controller.disturbances, row, strict=True)
+        if element.gain
+    ]
 
 
 def _digits(elements: list[Element]) -> int:

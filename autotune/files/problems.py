@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from autotune.controllers.base import Controller
-from autotune.controllers.network import controller_from_dict
+from autotune.controllers.structures import controller_from_dict
 from autotune.errors import InputError, located
 from autotune.files import shipped
 from autotune.files.tables import read_table

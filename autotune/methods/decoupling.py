@@ -10,7 +10,7 @@ from autotune.analysis.stability import survey
 from autotune.arrays import Array, log_grid
 from autotune.clock import checkpoint
 from autotune.controllers.base import Edge
-from autotune.controllers.network import Link
+from autotune.controllers.network import Link, Network
 from autotune.errors import InputError
 from autotune.plant.interaction import right_inverse, steady_gain, time_scale
 from autotune.plant.matrix import TransferMatrix
@@ -25,6 +25,13 @@ class Decoupler:
     loops: list[Transfer]
     note: str = ""
     decoupled: TransferMatrix | None = None  # G D, where it is not diagonal
+
+    def response(self, s: Array) -> Array:
+        """From each loop's controller to the plant inputs."""
+        one = TransferMatrix.identity(len(self.loops))
+        return Network("", [Link("", "r", "op", one), Link("", "y", "unused", one), *self.links]).response(s)[
+            0
+        ]
 
 
 def _selection(G: TransferMatrix, pairing: list[int]) -> TransferMatrix:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
@@ -11,28 +11,17 @@ from scipy.optimize import Bounds, minimize
 from autotune.analysis.loop import Loop
 from autotune.analysis.maps import Sample
 from autotune.analysis.metrics import METRICS
-from autotune.analysis.responses import COARSE, response, whole_response
+from autotune.analysis.responses import COARSE, whole_response
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
+from autotune.controllers.feedforward import FedForward, LeadLag, matrix_of
+from autotune.controllers.sampled import as_run
 from autotune.errors import InputError
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.model import Plant
-from autotune.plant.transfer import Transfer
 
 MAX_RATIO = 10.0
 _STARTS = 6
-
-
-class LeadLag(NamedTuple):
-    """gain (lead s + 1) / (lag s + 1) exp(-delay s), in engineering units."""
-
-    gain: float
-    lead: float = 0.0
-    lag: float = 0.0
-    delay: float = 0.0
-
-    def transfer(self) -> Transfer:
-        return Transfer.lags(self.gain, [self.lag], self.delay, [self.lead])
 
 
 @dataclass(frozen=True)
@@ -47,7 +36,7 @@ class Feedforward:
 
     @property
     def F(self) -> TransferMatrix:
-        return _matrix(self.elements)
+        return matrix_of(self.elements)
 
     def to_dict(self) -> dict[str, Any]:
         figures = {"before": self.before, "static": self.static, "after": self.after}
@@ -68,14 +57,17 @@ def design(plant: Plant, controller: Controller, max_ratio: float = MAX_RATIO) -
         raise InputError("feedforward needs a model of the disturbance; add Gd to [plant]")
     if not 1 <= max_ratio < np.inf:
         raise InputError("the largest ratio of lead to lag must be a number of at least 1")
-    loop = Loop(plant, controller)
+    loop = Loop(plant, Loop(plant, controller).design)
     if not loop.stable:
         raise InputError("the feedback loop is unstable, which feedforward cannot mend; retune it first")
-    columns = [_Column(loop, j) for j in range(plant.Gd.shape[1])]
+    columns = [Column(loop, j) for j in range(plant.Gd.shape[1])]
     elements = [list(row) for row in zip(*(column.best(max_ratio) for column in columns), strict=True)]
-    before = METRICS["iae_dist"].read(loop).value
-    static = _iae(loop, [[LeadLag(element.gain) for element in row] for row in elements])
-    after = _iae(loop, elements)
+    before, static, after = (
+        METRICS["iae_dist"]
+        .read(Loop(plant, FedForward(loop.design, plant.disturbances, own)) if own else loop)
+        .value
+        for own in ([], [[LeadLag(element.gain) for element in row] for row in elements], elements)
+    )
     warnings = []
     if not np.isfinite(after):
         warnings.append("an offset remains, as the inputs cannot cancel the disturbance in every output")
@@ -84,40 +76,18 @@ def design(plant: Plant, controller: Controller, max_ratio: float = MAX_RATIO) -
     return Feedforward(elements, before, static, after, tuple(warnings))
 
 
-def _matrix(elements: list[list[LeadLag]]) -> TransferMatrix:
-    return TransferMatrix(map(LeadLag.transfer, row) for row in elements)
+def steady_gains(plant: Plant, j: int, slow: float, cascade: bool) -> Array:
+    """The limit of -G^+ Gd at s = 0, which also exists where both integrate.
 
-
-def _scan(plant: Plant) -> Transfer:
-    """A disturbance waits half a sample, on average, until it is read."""
-    return Transfer.lags(1, delay=plant.sample_time / 2)
-
-
-def _iae(loop: Loop, elements: list[list[LeadLag]]) -> float:
-    """`iae_dist` with Gd + G F in the place of Gd."""
-    plant = loop.plant
-    assert plant.Gd is not None
-    rows = zip(plant.Gd.rows, (plant.G @ _matrix(elements)).map(_scan(plant).__mul__).rows, strict=True)
-    left = TransferMatrix(map(Transfer.__add__, *pair) for pair in rows)
-    compensated = Loop(replace(plant, Gd=left), loop.controller)
-    # What is left of a cancelled disturbance is too small for the metric's own test of convergence.
-    alone = whole_response(loop, Sample.disturbance)
-    found = response(compensated, Sample.disturbance, alone.grid)
-    small = float(alone.grid.weights @ found.transient)
-    if (
-        small < 1e-3 * (alone.grid.weights @ alone.transient)
-        and abs(found.final).max() <= 1e-7 * abs(alone.y).max()
-    ):
-        return small
-    return METRICS["iae_dist"].read(compensated).value
-
-
-def _steady_gains(plant: Plant, j: int, slow: float) -> Array:
-    """The limit of -G^+ Gd at s = 0, which also exists where both integrate."""
+    In a cascade, it is the change of the inner measurement with that input.
+    """
     assert plant.Gd is not None
     (outputs, inputs), s = plant.spans, np.array([1, 2], dtype=complex) * 1e-8 * slow
     G, Gd = plant.G(s).real * inputs / outputs[:, None], plant.Gd(s).real[:, :, [j]] / outputs[:, None]
-    near, far = -(np.linalg.pinv(G) @ Gd)[:, :, 0]
+    near, far = sizes = -(np.linalg.pinv(G) @ Gd)[:, :, 0]
+    if cascade and plant.inner and plant.inner.Gd:
+        moved, pushed = plant.inner.G(s).real[:, 0] * inputs * sizes, plant.inner.Gd(s).real[:, :, j]
+        (near, far), inputs = (moved + pushed) * (abs(moved + pushed) > 1e-12 * abs(pushed)), np.ones(1)
     if abs(near).max() > 1.5 * abs(far).max():
         raise InputError(
             f"disturbance {j + 1} grows without end, and no lead-lag to the inputs can follow it"
@@ -126,20 +96,20 @@ def _steady_gains(plant: Plant, j: int, slow: float) -> Array:
     return np.asarray(np.where(abs(gains) > 1e-6 * abs(near).max(), gains, 0) * inputs)
 
 
-class _Column:
+class Column:
     """The search for one disturbance. Each input has the variables lead / lag, log lag and dead time."""
 
     def __init__(self, loop: Loop, j: int) -> None:
         load, upset = (whole_response(loop, signal, COARSE) for signal in (Sample.load, Sample.disturbance))
         self.grid = max(load.grid, upset.grid, key=lambda grid: grid.lengths[-1])
-        self.gains = _steady_gains(loop.plant, j, 1 / self.grid.lengths[-1])
+        self.gains = steady_gains(loop.plant, j, 1 / self.grid.lengths[-1], loop.cascade)
         sample = loop.at(self.grid.s)
         self.alone = sample.disturbance().value[:, :, j] / (loop.plant.disturbance_span or [1.0] * (j + 1))[j]
+        static = [[LeadLag(1.0)]] * loop.plant.shape[1]  # it may be read late, and pass through an inner PID
+        entry = as_run(FedForward(loop.design, ["d"], static), loop.plant.sample_time)
+        assert isinstance(entry, FedForward)
         self.through = (
-            sample.load().value
-            * _scan(loop.plant)(self.grid.s)[:, None, None]
-            * self.gains
-            / loop.plant.spans[1]
+            sample.load().value * entry.forward(self.grid.s).swapaxes(1, 2) * self.gains / loop.plant.spans[1]
         )
         if not upset.bounded:
             raise InputError("the response to the disturbance grows without end; check Gd")

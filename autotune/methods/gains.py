@@ -8,14 +8,16 @@ from functools import cached_property
 
 import numpy as np
 
+from autotune.analysis.cascade import sample_of
 from autotune.analysis.maps import Sample
 from autotune.analysis.stability import nyquist
 from autotune.arrays import Array, hermitian, log_grid
 from autotune.controllers.base import Controller
 from autotune.controllers.block import Block
 from autotune.controllers.dials import gain_name, pid_dials
-from autotune.controllers.network import pid_of, with_pid
 from autotune.controllers.pid import PID, TERMS
+from autotune.controllers.sampled import as_run
+from autotune.controllers.structures import Stage, each_pid, pids_of
 from autotune.errors import InputError
 from autotune.methods.pid_shape import RULE_FILTER, PidShape
 from autotune.plant.interaction import time_scale
@@ -59,9 +61,10 @@ class Gains:
 
     @cached_property
     def _pid(self) -> PID:
-        pid = pid_of(self.start)
-        assert pid is not None
-        return pid
+        return pids_of(self.start)[Stage()]
+
+    def _with(self, pid: PID) -> Controller:
+        return each_pid(self.start, lambda *_: pid)
 
     @cached_property
     def _entries(self) -> list[tuple[int, int, int]]:
@@ -71,12 +74,12 @@ class Gains:
 
     def _sample(self, controller: Controller) -> Sample:
         omega = log_grid(1e-4, 1e3, 6) / sum(time_scale(self.plant.seen))
-        return Sample(self.plant, controller, 1j * omega[omega < nyquist(self.plant.sample_time)])
+        step = self.plant.sample_time
+        return sample_of(self.plant, as_run(controller, step), 1j * omega[omega < nyquist(step)])
 
     def _variables(self, controller: Controller) -> tuple[list[Variable], float]:
         """Each gain, scaled by its loop's crossover; and the time 1 / (fastest crossover)."""
-        pid, sample = pid_of(controller), self._sample(controller)
-        assert pid is not None
+        pid, sample = pids_of(controller)[Stage()], self._sample(controller)
         own = np.abs(np.diagonal(sample.S, axis1=1, axis2=2))
         crossover = sample.s.imag[np.argmax(own > 0.7 * np.minimum(1, own.max(axis=0)), axis=0)]
         if "I" not in self.shape.terms:  # S may then never be small
@@ -147,7 +150,7 @@ class Gains:
             coefficients[t, i, j] = gain.seed if getattr(self._pid, TERMS[t])[i, j] else idle
         Tf = next((other.seed for other in others if other.name == "Tf"), self._pid.Tf)
         pid = self._pid.replace(**dict(zip(TERMS, coefficients, strict=True)), Tf=Tf)
-        start = block.installed(with_pid(self.start, pid))
+        start = block.installed(self._with(pid))
         dials = pid_dials(start, block, with_filter=self.shape.Tf is None, unsigned=True)
         shortest = self.shape.shortest * block.time_factor
         variables = [
@@ -167,7 +170,7 @@ class Gains:
         def build(values: Values) -> Controller:
             coefficients = pid.coefficients.copy()
             coefficients[places] = [values[variable.name] for variable in variables]
-            return with_pid(self.start, PID.from_coefficients(pid.shape, coefficients))
+            return self._with(PID.from_coefficients(pid.shape, coefficients))
 
         def rescale(values: Values) -> Space:
             controller = build(values)

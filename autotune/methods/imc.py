@@ -13,8 +13,10 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from autotune.controllers.network import MISMATCH, Link, Network
+from autotune.errors import InputError
 from autotune.methods.loops import LoopByLoop, LoopOptions, mismatch_links, wire
 from autotune.methods.rules import Factored, rational_model
+from autotune.methods.unstable import Unstable, links_of
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.reduction import low_order
 from autotune.plant.transfer import Transfer
@@ -45,7 +47,6 @@ class Imc(LoopByLoop[ImcOptions]):
     Options = ImcOptions
 
     def variables(self) -> list[Variable]:
-        self.require_stable()
         return self._lambdas
 
     @cached_property
@@ -53,6 +54,8 @@ class Imc(LoopByLoop[ImcOptions]):
         variables = self.lambda_variables([], self.case.plant.sample_time / 2)
         if self.options.gain_ratio is None:
             return variables
+        if not self.G.stable:
+            raise InputError("method.gain_ratio: it needs a stable plant; put a limit on noise_gain instead")
         floors = [self._least_lambda(k, self.options.gain_ratio) for k in range(self.size)]
         return [
             v.within(max(v.lower, floor), max(v.upper, 2 * floor))
@@ -60,6 +63,8 @@ class Imc(LoopByLoop[ImcOptions]):
         ]
 
     def controller(self, values: Values) -> Network:
+        if not self.G.stable:
+            return self._without_drift(values)
         gammas = [values.get(name) for name in self.named("gamma")]
         Q = [self._Q(k, lam, gammas[k]) for k, lam in enumerate(self.per_loop("lambda", values))]
         links = [
@@ -69,8 +74,21 @@ class Imc(LoopByLoop[ImcOptions]):
         ]
         return Network("imc", [*links, *self._fixed_links])
 
+    def _without_drift(self, values: Values) -> Network:
+        loops = zip(self._unstable, self.per_loop("lambda", values), self.named("lambda_r"), strict=True)
+        own = self.options.filter == "setpoint"
+        blocks = [loop.imc(lam, values.get(name, lam if own else None)) for loop, lam, name in loops]
+        return Network("imc", [*links_of(blocks, "op"), *self.decoupler.links])
+
+    @cached_property
+    def _unstable(self) -> list[Unstable]:
+        return [
+            Unstable(g, self.case.plant.sample_time, self.options.factorization == "allpass")
+            for g in self.models
+        ]
+
     def widen(self, values: Values) -> Space | None:
-        """With all the freedom, gamma is a variable too."""
+        """With all the freedom, gamma is a variable too; or if the plant is not stable, the set point's lambda."""
         if self.options.freedom == "lambda":
             return None
         variables = [
@@ -79,6 +97,9 @@ class Imc(LoopByLoop[ImcOptions]):
             )
             for v in self._lambdas
         ]
+        if not self.G.stable:
+            own = [replace(v, name=name) for v, name in zip(variables, self.named("lambda_r"), strict=True)]
+            return Space([*variables, *own], self.controller)
         for k, (name, lam) in enumerate(
             zip(self.named("gamma"), self.per_loop("lambda", values), strict=True)
         ):

@@ -18,13 +18,20 @@ from autotune.methods.gains import Gains
 from autotune.methods.loop_shaping import shaped_seeds
 from autotune.methods.loops import LoopByLoop, LoopOptions, wire
 from autotune.methods.pid_shape import PidOptions, PidShape
-from autotune.methods.rules import Rule, Terms, imc_pid_rule, proportional_rule, simc_rule, ziegler_nichols
-from autotune.plant.interaction import loop_gain, relative_gains, time_scale
+from autotune.methods.rules import (
+    Rule,
+    Terms,
+    imc_pid_rule,
+    proportional_rule,
+    simc_rule,
+    suits_imc_rule,
+    ziegler_nichols,
+)
+from autotune.plant.interaction import loop_gain, relative_gains
 from autotune.plant.reduction import split_unstable, suits_half_rule
 from autotune.problem.method import Structure
 from autotune.problem.space import Space, Values, Variable
 
-_LONG_LAG = 1000  # dead times
 _DERIVATIVE_GAIN = 0.15  # a derivative is one more thing to go wrong, so it must earn its place
 
 
@@ -69,11 +76,7 @@ class ImcPid(LoopByLoop[ImcPidOptions]):
 
     @property
     def rule_suits(self) -> bool:
-        """The rule suits real lags and dead time, unless it cancels a lag that is nearly an integrator."""
-        unstable, stable = split_unstable(self.G[0, 0])
-        if unstable.any() or len(unstable) > 1 or not (self.integrates and suits_half_rule(stable)):
-            return False
-        return bool(np.abs(self.G.roots).min(initial=np.inf) * _LONG_LAG * time_scale(self.G)[0] > 1)
+        return self.integrates and suits_imc_rule(self.G)
 
     def structures(self) -> list[Structure]:
         """A PI beside the PID: where the choice is ours, or a tied filter makes any Td cost something."""

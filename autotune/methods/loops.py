@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Annotated, Any, TypeVar
 
@@ -55,12 +56,6 @@ def mismatch_links(source: str, model: TransferMatrix) -> list[Link]:
 class LoopByLoop(Problem[LoopOptionsT]):
     """One controller for each output, behind a decoupler."""
 
-    def require_stable(self) -> None:
-        if not self.G.stable:
-            raise InputError(
-                f'method: {self.name} needs a stable plant; for an integrating or unstable one use "imc_pid"'
-            )
-
     @property
     def size(self) -> int:
         return self.G.shape[0]
@@ -71,10 +66,12 @@ class LoopByLoop(Problem[LoopOptionsT]):
     def per_loop(self, stem: str, values: Values) -> list[float]:
         return [values[name] for name in self.named(stem)]
 
-    def lambda_variables(self, others: list[Variable], least: float = 0.0) -> list[Variable]:
+    def lambda_variables(
+        self, others: list[Variable], least: float = 0.0, stems: Sequence[str] = ("lambda",)
+    ) -> list[Variable]:
         """lambda for each loop, seeded at its effective dead time or as much above as robustness needs."""
-        times = (max(response_time(g)[0], least) for g in self.models)
-        seeds = dict(zip(self.named("lambda"), times, strict=True))
+        times = [max(response_time(g)[0], least) for g in self.models]
+        seeds = {name: time for stem in stems for name, time in zip(self.named(stem), times, strict=True)}
         extra = {variable.name: variable.seed for variable in others}
         factor = cautious_factor(
             self.case.plant, lambda f: self.controller({k: f * v for k, v in seeds.items()} | extra)
@@ -131,8 +128,10 @@ class LoopByLoop(Problem[LoopOptionsT]):
                 found = decoupling.forward(self.G, D)
             else:
                 kind = spelled("decoupler", given, _DECOUPLERS)
+                if not (self.G.stable or "decoupler" in self.options.model_fields_set):
+                    kind = "none"
                 if kind != "none" and self.size > 1 and not self.G.stable:
-                    raise InputError('a decoupler needs a stable plant; use decoupler = "none" with imc_pid')
+                    raise InputError('a decoupler needs a stable plant; use decoupler = "none"')
                 if kind != "none":
                     require_controllable(self.case)
                 found = _DECOUPLERS["none" if self.G.shape == (1, 1) else kind](self.G, self.pairing)

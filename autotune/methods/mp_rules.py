@@ -11,12 +11,13 @@ import numpy as np
 from autotune.analysis.ranges.points import corners
 from autotune.analysis.stability import around
 from autotune.arrays import Array, frozen, log_grid
-from autotune.plant.matrix import TransferMatrix
+from autotune.methods.seeding import first_root
 from autotune.plant.model import Family, Plant
 from autotune.plant.reduction import LowOrder
 from autotune.plant.transfer import Transfer
 
 GAIN_RATIO = 20  # Brosilow and Joseph's limit on Q(infinity) / Q(0)
+_CORNERS = 16  # for one loop
 
 
 def _aim(Mp: float) -> float:
@@ -24,26 +25,18 @@ def _aim(Mp: float) -> float:
     return max(Mp - 5e-5, 1 + 1e-6)
 
 
-def first_root(excess: Callable[[float], float], steps: Iterable[float]) -> float:
-    """Walk along `steps` until `excess` turns positive, and solve for the place; or stop at an end."""
-    from scipy.optimize import brentq
-
-    before = None
-    for value in steps:
-        if excess(value) > 0:
-            return value if before is None else float(brentq(excess, before, value, xtol=1e-9 * value))
-        before = value
-    assert before is not None
-    return before
-
-
 @dataclass(frozen=True, eq=False)
 class Corners:
-    """The corners of a family, the first-order `model` that is inverted, and the internal model Gm."""
+    """The corners of a family, the first-order `model` that is inverted, and the internal model Gm.
+
+    Of several loops, it is for the one numbered `loop`, behind the response of a `decoupler`.
+    """
 
     family: Family
     model: LowOrder
     Gm: Transfer
+    loop: int
+    decoupler: Callable[[Array], Array]
 
     @property
     def time(self) -> float:
@@ -52,7 +45,10 @@ class Corners:
 
     @cached_property
     def plants(self) -> list[Plant]:
-        return [self.family.at(point) for point in corners(self.family)]
+        return [
+            self.family.at(point)
+            for point in corners(self.family, _CORNERS * min(self.family.nominal.shape[0], 2) ** 2)
+        ]
 
     @cached_property
     def s(self) -> Array:
@@ -66,7 +62,8 @@ class Corners:
 
     @cached_property
     def _responses(self) -> tuple[Array, Array]:
-        G = np.array([plant.seen(self.s)[:, 0, 0] for plant in self.plants])
+        D = self.decoupler(self.s)[:, :, self.loop]
+        G = np.array([(plant.seen(self.s)[:, self.loop] * D).sum(axis=1) for plant in self.plants])
         return G, G - self.Gm(self.s)
 
     def inverse(self, lags: list[float], leads: Iterable[float] = ()) -> Transfer:
@@ -96,8 +93,9 @@ class Corners:
 
         Gc2 = (T s + 1)(alpha s + 1) / (K (lambda2 s + 1)^2), and alpha cancels the disturbance's lag.
         """
-        Gd = self.family.nominal.Gd or TransferMatrix([[self.Gm]])
-        poles = np.concatenate([np.zeros(0), *(term.poles for term in Gd[0, 0].terms)])
+        Gd = self.family.nominal.Gd
+        upset = next(filter(None, Gd.rows[self.loop]), self.Gm) if Gd else self.Gm
+        poles = np.concatenate([np.zeros(0), *(term.poles for term in upset.terms)])
         lag = float(1 / np.abs(poles).min()) if len(poles) else 0.0
 
         def alpha(lam: float) -> float:

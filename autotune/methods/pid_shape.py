@@ -12,6 +12,7 @@ from pydantic import BeforeValidator
 from autotune.arrays import Array
 from autotune.controllers.block import Block
 from autotune.controllers.pid import PID
+from autotune.controllers.structures import Stage
 from autotune.errors import InputError
 from autotune.plant.interaction import time_scale
 from autotune.problem.method import Problem
@@ -54,10 +55,14 @@ class PidShape:
     least_Ti: float  # stands in where a rule gives no proportional action, and the block needs some
 
     @classmethod
-    def of(cls, problem: Problem[Any], form: str) -> PidShape:
-        """`form` is the method's default. Where the goal is ours, the derivative acts on the measurement."""
-        case, options = problem.case, problem.options
-        block, terms, weights = case.block, options.form or form, {}
+    def of(cls, problem: Problem[Any], form: str, role: str = "", own: PidOptions | None = None) -> PidShape:
+        """`form` is the method's default. Where the goal is ours, the derivative acts on the measurement.
+
+        A loop of a cascade has a `role`, and may have its `own` options.
+        """
+        case, options = problem.case, own or problem.options
+        block, terms, weights = case.block and case.block.at(Stage(role)), options.form or form, {}
+        plant = case.plant.inner if role == "inner" and case.plant.inner else case.plant
         for name, default in (("b", 1.0), ("c", float(case.states_objective or "D" not in terms))):
             asked, fixed = getattr(options, name), getattr(block, name, None)
             if None not in (asked, fixed) and asked != fixed:
@@ -74,7 +79,7 @@ class PidShape:
         if block and block.needs_gain:
             if "P" not in terms:
                 raise InputError(f"method.form: {block.refusal}")
-            least_Ti = max(case.plant.sample_time, _LEAST_TI * time_scale(case.plant.seen)[0])
+            least_Ti = max(case.plant.sample_time, _LEAST_TI * time_scale(plant.seen)[0])
         return cls(
             terms,
             options.Tf,

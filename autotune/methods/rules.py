@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from autotune.arrays import Array, log_grid
+from autotune.plant.interaction import time_scale
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.reduction import (
     LowOrder,
@@ -21,6 +22,7 @@ from autotune.plant.reduction import (
 )
 from autotune.plant.transfer import Term, Transfer, divide_series, factors_of, is_left, with_zeros
 
+_LONG_LAG = 1000  # dead times
 Terms = tuple[float, float, float]
 Rule = Callable[[float], Terms]
 
@@ -117,6 +119,14 @@ def imc_pid_rule(g: Transfer, derivative: bool, load: bool, allpass: bool, reduc
         g = reduced_order.transfer()
     factored = Factored.of(rational_model(g), allpass)
     return lambda lam: factored.maclaurin(lam, factored.load_poles(lam if load else np.inf))
+
+
+def suits_imc_rule(G: TransferMatrix) -> bool:
+    """The rule suits real lags and dead time, unless it cancels a lag that is nearly an integrator."""
+    unstable, stable = split_unstable(G[0, 0])
+    if unstable.any() or len(unstable) > 1 or not suits_half_rule(stable):
+        return False
+    return bool(np.abs(G.roots).min(initial=np.inf) * _LONG_LAG * time_scale(G)[0] > 1)
 
 
 def proportional_rule(g: Transfer, derivative: bool) -> Rule:

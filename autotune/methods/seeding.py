@@ -1,14 +1,14 @@
-"""The one choice that the closed-form rules leave open: lambda."""
+"""Searches along the one choice that a closed-form rule leaves open, such as lambda."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from autotune.analysis.loop import Loop
+from autotune.analysis.metrics import MS
 from autotune.analysis.stability import QUICK_POINTS
-from autotune.arrays import norm
 from autotune.controllers.base import Controller
 from autotune.plant.model import Plant
 from autotune.problem.space import Unbuildable
@@ -25,8 +25,21 @@ def cautious_factor(plant: Plant, build: Callable[[float], Controller]) -> float
         except Unbuildable:
             continue
         if loop.stable:
-            peaks[factor] = float(norm(loop.at(1j * loop.survey.omega).S).max())
+            peaks[factor] = float(MS.curve(loop, 1j * loop.survey.omega).max())
             if peaks[factor] <= 2:
                 return factor
     # Slowing down further is not worth the last few percent.
     return next((f for f, peak in peaks.items() if peak <= 1.1 * np.min(list(peaks.values()))), 1.0)
+
+
+def first_root(excess: Callable[[float], float], steps: Iterable[float]) -> float:
+    """Walk along `steps` until `excess` turns positive, and solve for the place; or stop at an end."""
+    from scipy.optimize import brentq
+
+    before = None
+    for value in steps:
+        if excess(value) > 0:
+            return value if before is None else float(brentq(excess, before, value, xtol=1e-9 * value))
+        before = value
+    assert before is not None
+    return before

@@ -11,14 +11,20 @@ from typing import Any, Literal
 
 import numpy as np
 
+from autotune.controllers.base import Controller
 from autotune.controllers.network import MISMATCH, Link, Network
+from autotune.controllers.structures import Stage, pids_of
+from autotune.errors import InputError
 from autotune.methods.gains import Gains
 from autotune.methods.loops import LoopByLoop, LoopOptions, mismatch_links, wire
 from autotune.methods.pid_shape import PidOptions, PidShape
 from autotune.methods.rules import Factored, rational_model
+from autotune.methods.unstable import Unstable
 from autotune.plant.matrix import TransferMatrix
-from autotune.plant.transfer import ONE, Transfer
+from autotune.plant.reduction import split_unstable
+from autotune.plant.transfer import Term, Transfer
 from autotune.problem.goal import Constraint, Goal
+from autotune.problem.joining import joined
 from autotune.problem.method import require_controllable
 from autotune.problem.space import Space, Values, Variable
 
@@ -34,32 +40,61 @@ class Smith(LoopByLoop[SmithOptions]):
     Options = SmithOptions
 
     def variables(self) -> list[Variable]:
-        self.require_stable()
         require_controllable(self.case)
-        return self.lambda_variables(self._shape.weight_variables())
+        if self.G.stable:
+            return self.lambda_variables(self._shape.weight_variables())
+        if not self.integrates:
+            raise InputError(
+                "method.form: a predictor for an integrating or unstable plant needs integral action"
+            )
+        return self.lambda_variables(self._shape.weight_variables(), stems=("lambda", "lambda_F"))
 
     def controller(self, values: Values) -> Network:
         terms, filters = [], []
         for q, lam in zip(self._factored, self.per_loop("lambda", values), strict=True):
-            poles = q.load_poles(lam)
+            unstable = split_unstable(q.invertible)[0]
+            poles = unstable if len(unstable) else q.load_poles(lam)
             terms.append(q.maclaurin(lam, poles))
             # (lambda s + 1)/(alpha s + 1) leaves the set-point response 1/(lambda s + 1), with no overshoot.
-            filters.append(Transfer.lags(1, q.lead(lam, 1, poles)[1:], leads=[lam]) if len(poles) else ONE)
+            lead = Transfer.of(Term.polynomial(q.lead(lam, 1, poles)))
+            filters.append(Transfer.lags(1, leads=[lam] * len(poles)) / lead)
         entry = wire("r", "sp", self.size)
         if self.options.setpoint_filter:
             entry = Link("set-point filter", "r", "sp", TransferMatrix.diagonal(filters))
         primary = self._shape.pid_of_loops(np.eye(self.size), terms, values)
-        return Network("smith", [entry, *self._predictor], primary)
+        return Network(
+            "smith", [entry, *(self._predictor if self.G.stable else self._filtered(values))], primary
+        )
+
+    def _filtered(self, values: Values) -> list[Link]:
+        """pv = F y + (Q0 - F Q) op. The filter F takes the unstable poles out of the predictor."""
+        loops = (
+            loop.smith(lam)
+            for loop, lam in zip(self._unstable, self.per_loop("lambda_F", values), strict=True)
+        )
+        F, predictor = map(TransferMatrix.diagonal, zip(*loops, strict=True))
+        return [Link("filter", "y", "pv", F), Link("predictor", "op", "pv", predictor), *self.decoupler.links]
+
+    @cached_property
+    def _unstable(self) -> list[Unstable]:
+        return [Unstable(g, self.case.plant.sample_time) for g in self.models]
 
     def widen(self, values: Values) -> Space | None:
         if self.options.freedom == "lambda":
             return None
-        mask = np.eye(self.size, dtype=bool)
-        return Gains(self.case.plant, self.controller(values), mask, self._shape, True).space()
+        start, mask = self.controller(values), np.eye(self.size, dtype=bool)
+        gains = Gains(self.case.plant, start, mask, self._shape, True).space()
+        if self.G.stable:
+            return gains
+
+        def assemble(parts: list[Controller], own: Values) -> Network:
+            return Network("smith", [start.links[0], *self._filtered(own)], pids_of(parts[0])[Stage()])
+
+        return joined({"": gains}, assemble, [Variable.around(n, values[n]) for n in self.named("lambda_F")])
 
     def default_goal(self) -> Goal:
         """A predictor looks robust by gamma at any speed, so half the dead time must be spared as well."""
-        goal, delay = super().default_goal(), max(rational_model(q).delay for q in self.models)
+        goal, delay = super().default_goal(), max(self._rational(q).delay for q in self.models)
         margin = [Constraint.parse(f"delay_margin >= {delay / 2:.4g}", default=True)] * (delay > 0)
         return Goal(goal.objective, (*goal.constraints, *margin))
 
@@ -73,7 +108,10 @@ class Smith(LoopByLoop[SmithOptions]):
 
     @cached_property
     def _factored(self) -> list[Factored]:
-        return [Factored.of(rational_model(q).without_delay()) for q in self.models]
+        return [Factored.of(self._rational(q).without_delay()) for q in self.models]
+
+    def _rational(self, q: Transfer) -> Transfer:
+        return rational_model(q) if self.G.stable else Unstable(q, 0.0).g
 
     @cached_property
     def _predictor(self) -> list[Link]:

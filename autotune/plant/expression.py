@@ -347,6 +347,7 @@ class ExpressionMatrix:
     ) -> None:
         if max(len(texts), *map(len, texts), 0) > MAX_SIZE:
             raise InputError(f"the matrix is larger than the limit of {MAX_SIZE} by {MAX_SIZE}")
+        self.texts = texts
         self.rows = [list(map(partial(Expression, names=names, clean=clean), row)) for row in texts]
         self.names: set[str] = set().union(*(e.names for row in self.rows for e in row))
         self.warnings = [warning for row in self.rows for e in row for warning in e.warnings]

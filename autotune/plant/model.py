@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,8 @@ class Plant:
     outputs: Sequence[str] = ()
     disturbances: Sequence[str] = ()
     disturbance_span: Sequence[float] | None = None
+    inner: Plant | None = None  # from the same input and disturbances to a cascade's inner measurement
+    at: float | None = None  # the value of the variable that a schedule reads
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -65,6 +68,11 @@ class Plant:
         outputs, inputs = self.spans
         return np.asarray(inputs[:, None] / outputs)
 
+    @property
+    def continuous(self) -> Plant:
+        """The plant without its sampling."""
+        return replace(self, sample_time=0.0, inner=self.inner and self.inner.continuous)
+
     def _filtered(self, matrix: TransferMatrix) -> TransferMatrix:
         return matrix.map(self.measurement_filter.__mul__) if self.measurement_filter else matrix
 
@@ -86,6 +94,12 @@ class Plant:
     def measured(self) -> TransferMatrix:
         """From the controller's output to its measurement, exactly."""
         return self._sampled(self.filtered)
+
+    @cached_property
+    def measured_twice(self) -> TransferMatrix:
+        """To the measurement and the inner one. As one block, the two share their unstable poles."""
+        assert self.inner is not None
+        return self._sampled(TransferMatrix(self.filtered.rows + self.inner.filtered.rows))
 
     @cached_property
     def at_samples(self) -> TransferMatrix:
@@ -129,6 +143,33 @@ class Model(NamedTuple):
     name: str
     G: ExpressionMatrix
     Gd: ExpressionMatrix | None
+    inner: Model | None = None
+    outer: ExpressionMatrix | None = None  # in a series cascade, G is this times the inner one
+    over: str = ""  # the parameter that a schedule reads
+    ends: tuple[Model, Model] | None = None  # the operating points between which that parameter moves
+
+    @property
+    def names(self) -> set[str]:
+        """The parameters that change it."""
+        return self.loop_names.union(*(model.Gd.names for model in (self, self.inner) if model and model.Gd))
+
+    @property
+    def loop_names(self) -> set[str]:
+        """Those that change the feedback loop."""
+        return self.G.names | (self.inner.G.names if self.inner else set()) | ({self.over} - {""})
+
+    def plant(self, like: Plant, values: Mapping[str, float]) -> Plant:
+        """The plant for these values, with the instruments of another."""
+        inner = self.inner.plant(like.inner, values) if self.inner and like.inner else None
+        Gd = self.Gd.at(values) if self.Gd else None
+        return replace(like, G=self.G.at(values), Gd=Gd, inner=inner, at=values.get(self.over))
+
+
+class Region(NamedTuple):
+    """One operating point of a family that may have narrower ranges. Its points are those of the whole."""
+
+    family: Family
+    anchor: Point
 
 
 @dataclass(eq=False)
@@ -138,7 +179,10 @@ class Family:
     nominal: Plant
     parameters: Mapping[str, Range] = field(default_factory=dict)
     models: Sequence[Model] = ()
+    over: str = ""  # what the user calls the variable that a schedule reads
+    whole: Family | None = None  # the family that this one narrows
     _plants: dict[Point, Plant] = field(default_factory=dict)
+    _regions: dict[tuple[int, float, float], Region] = field(default_factory=dict)
 
     @cached_property
     def ranges(self) -> Array:
@@ -157,17 +201,25 @@ class Family:
         """The positions of the parameters that change this operating point."""
         if not self.models:
             return []
-        _, G, Gd = self.models[alternative]
-        used = G.names | (Gd.names if Gd else set())
+        used = self.models[alternative].names
         return [k for k, (name, r) in enumerate(self.parameters.items()) if name in used and r.min < r.max]
 
     def describe(self, point: Point) -> dict[str, float | str]:
         """The point as it is shown in a result."""
-        names = list(self.parameters)
+        names = self._shown(point.alternative)
         values: dict[str, float | str] = {names[k]: point.values[k] for k in self.free(point.alternative)}
         return (
             {"operating point": self.models[point.alternative].name, **values} if self.models[1:] else values
         )
+
+    def described(self, shown: Mapping[str, float | str]) -> Point:
+        """The inverse of `describe`."""
+        k = next((k for k, model in enumerate(self.models) if model.name == shown.get("operating point")), 0)
+        pairs = zip(self._shown(k), self.centre.values, strict=True)
+        return Point(k, tuple(float(shown.get(name, nominal)) for name, nominal in pairs))
+
+    def _shown(self, alternative: int) -> list[str]:
+        return [self.over if name == self.models[alternative].over else name for name in self.parameters]
 
     def at(self, point: Point) -> Plant:
         if point == self.centre:
@@ -175,8 +227,57 @@ class Family:
         if point in self._plants:
             return self._plants[point]
         values = dict(zip(self.parameters, point.values, strict=True))
-        _, G, Gd = self.models[point.alternative]
         with located("plant at " + ", ".join(f"{k} = {v}" for k, v in self.describe(point).items())):
-            plant = replace(self.nominal, G=G.at(values), Gd=Gd.at(values) if Gd else None)
+            plant = self.models[point.alternative].plant(self.nominal, values)
         self._plants = dict([*self._plants.items(), (point, plant)][-_REMEMBERED:])
         return plant
+
+    def regions(self, cuts: Sequence[float] = ()) -> list[Region]:
+        """Each operating point, in parts that end at these values of the scheduling variable."""
+        if not (cuts and self.over):
+            return [Region(self, Point(k, self.centre.values)) for k in range(max(1, len(self.models)))]
+        return [
+            self._narrowed(k, *ends)
+            for k, (_, low, high) in enumerate(self._travels)
+            for ends in pairwise([low, *(cut for cut in cuts if low < cut < high), high])
+        ]
+
+    def regions_at(self, value: float) -> list[Region]:
+        """The plants at one value of the scheduling variable."""
+        found = [k for k, (_, low, high) in enumerate(self._travels) if low <= value <= high]
+        return [self._narrowed(k, value, value) for k in found[: 1 if self.models[0].ends else None]]
+
+    def frozen_at(self, value: float) -> Family:
+        """The same plants as a family of their own."""
+        regions = self.regions_at(value)
+        family, anchor = regions[0]
+        return Family(self.at(anchor), family.parameters, [self.models[a.alternative] for _, a in regions])
+
+    def moved(self, point: Point, value: float) -> Point:
+        """The plant with the same parameters at another value of the scheduling variable."""
+        regions = self.regions_at(value)
+        family, anchor = next((r for r in regions if r.anchor.alternative == point.alternative), regions[0])
+        free = family.free(anchor.alternative)
+        values = (point.values[k] if k in free else own for k, own in enumerate(anchor.values))
+        return Point(anchor.alternative, tuple(values))
+
+    @property
+    def _travels(self) -> list[Range]:
+        """The range of the scheduling variable in each model."""
+        return [self.parameters[model.over] for model in self.models]
+
+    @property
+    def travel(self) -> tuple[float, float]:
+        return min(r.min for r in self._travels), max(r.max for r in self._travels)
+
+    def _narrowed(self, alternative: int, low: float, high: float) -> Region:
+        if (alternative, low, high) not in self._regions:
+            model, ranges = self.models[alternative], dict(self.parameters)
+            for end, value in zip(model.ends or (), ranges[model.over][1:], strict=False):
+                if low == high == value:  # the other end's ranges do nothing here
+                    ranges |= {name: Range(*[ranges[name].nominal] * 3) for name in model.names - end.names}
+            ranges[model.over] = Range((low + high) / 2, low, high)
+            values = tuple(r.nominal for r in ranges.values())
+            family = Family(self.at(Point(0, values)), ranges, self.models, self.over, self)
+            self._regions[alternative, low, high] = Region(family, Point(alternative, values))
+        return self._regions[alternative, low, high]

@@ -26,12 +26,12 @@ class Percentages:
     ranges: dict[str, Range] = field(default_factory=dict)
     _unstable: dict[tuple[str, Factor], str] = field(default_factory=dict)
 
-    def texts(self, G: TransferMatrix, place: str = "") -> list[list[str]]:
-        """The parameters are K, T or T1, T2..., and L; then the row and column; then `place`."""
+    def texts(self, G: TransferMatrix, place: str = "", part: str = "") -> list[list[str]]:
+        """The parameters are K, T or T1, T2..., and L; then the row and column, `part` and `place`."""
 
         def entry(i: int, j: int) -> str:
             terms, where = G[i, j].terms, f"_{i + 1}_{j + 1}" * (G.shape != (1, 1))
-            names = [where + f"_path{k + 1}" * (len(terms) > 1) + place for k in range(len(terms))]
+            names = [where + f"_path{k + 1}" * (len(terms) > 1) + part + place for k in range(len(terms))]
             return " + ".join(self._term(*pair, place) for pair in zip(terms, names, strict=True)) or "0"
 
         return [[entry(i, j) for j in range(G.shape[1])] for i in range(G.shape[0])]

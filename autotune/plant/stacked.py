@@ -10,7 +10,7 @@ import numpy as np
 from autotune.arrays import Array, as_stack
 from autotune.plant.expression import Expression, ExpressionMatrix
 from autotune.plant.matrix import TransferMatrix
-from autotune.plant.model import Family, Plant
+from autotune.plant.model import Family, Model, Plant
 from autotune.plant.sampled import HeldMatrix
 from autotune.plant.transfer import Transfer
 
@@ -77,10 +77,16 @@ class _StackedPlant(Plant):
 
 def stacked(family: Family, alternative: int, values: Array, paired: bool = False) -> Plant:
     """The plants with these rows of parameters. Only their frequency responses can be asked for."""
-    _, G, Gd = family.models[alternative]
-    own = {field.name: getattr(family.nominal, field.name) for field in fields(Plant)}
-    matrices: dict[str, Any] = {
-        key: M and StackedMatrix(M, list(family.parameters), values, paired)
-        for key, M in (("G", G), ("Gd", Gd))
-    }
-    return _StackedPlant(**own | matrices)
+    names = list(family.parameters)
+
+    def stack(model: Model, like: Plant) -> Plant:
+        own: dict[str, Any] = {field.name: getattr(like, field.name) for field in fields(Plant)}
+        own |= {
+            key: M and StackedMatrix(M, names, values, paired)
+            for key, M in (("G", model.G), ("Gd", model.Gd))
+        }
+        own["inner"] = model.inner and like.inner and stack(model.inner, like.inner)
+        own["at"] = values[:, names.index(model.over)] if model.over else None
+        return _StackedPlant(**own)
+
+    return stack(family.models[alternative], family.nominal)

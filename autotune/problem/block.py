@@ -90,13 +90,13 @@ class BlockTable(Table):
             c,
             gain,
             keys.get("integral", "time"),
-            plant.gain_unit("engineering" if gain == "units" else "percent"),
+            1.0,
             keys.get("time_unit", time_unit),
             time_factor(time_unit, keys.get("time_unit")),
             self.digits,
             self.decimals,
             "form" in keys,
-        )
+        ).with_gain(gain, plant)
 
     def assumptions(self, block: Block) -> tuple[list[str], list[str]]:
         """A note of what the preset filled in, and a warning that asks for what it could not."""

@@ -2,25 +2,67 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
+from pydantic import BeforeValidator
 
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
 from autotune.controllers.block import Block
+from autotune.controllers.cascade import Cascade
+from autotune.controllers.feedforward import FedForward, LeadLag
 from autotune.controllers.network import Network
-from autotune.controllers.pid import TERMS
+from autotune.controllers.pid import PID, TERMS
+from autotune.controllers.schedule import Schedule
+from autotune.controllers.structures import Stage, pids_of
 from autotune.errors import InputError, located
 from autotune.plant.expression import parse_matrix
 from autotune.plant.model import Plant
 from autotune.problem.block import Form
-from autotune.problem.schema import Number, Table, TextMatrix, spelled, to_list, to_number
+from autotune.problem.schema import NonNegative, Number, Table, Text, TextMatrix, spelled, to_list, to_number
 
 _TIMES = {"Ti", "repeats", "Td"}
+_STRUCTURE = {"K", "outer", "inner", "over", "points", "at", "feedforward"}
 _OFF = {"Ti": np.inf, "PB": np.inf}  # the value of a setting that is left out; otherwise 0
 _SAME_FILTER = 0.01  # a Tf this near to the block's own is that filter, rounded
+
+
+class LeadLagTable(Table):
+    disturbance: Text | None = None
+    input: Text | None = None
+    gain: Number
+    lead: NonNegative = 0.0
+    lag: NonNegative = 0.0
+    delay: NonNegative = 0.0
+
+
+def _one_of(what: str, name: str | None, names: Sequence[str]) -> str:
+    if name is None and len(names) > 1:
+        raise InputError(f"say which {what}: {', '.join(names)}")
+    return names[0] if name is None else spelled(what, name, names)
+
+
+def _fed_forward(
+    feedback: Controller, tables: Sequence[LeadLagTable], plant: Plant, factor: float
+) -> FedForward:
+    if not plant.Gd:
+        raise InputError("it needs a model of the disturbance; add Gd to [plant]")
+    given = {
+        (
+            _one_of("input", t.input, plant.inputs),
+            _one_of("disturbance", t.disturbance, plant.disturbances),
+        ): (LeadLag(t.gain, t.lead / factor, t.lag / factor, t.delay / factor))
+        for t in tables
+    }
+    if len(given) < len(tables):
+        raise InputError("two entries lead from the same disturbance to the same input")
+    names = list(dict.fromkeys(name for _, name in given))
+    return FedForward(
+        feedback, names, [[given.get((u, d), LeadLag(0.0)) for d in names] for u in plant.inputs]
+    )
 
 
 class ControllerTable(Table):
@@ -41,7 +83,18 @@ class ControllerTable(Table):
     c: Number | None = None
     units: Literal["engineering", "percent"] | None = None
     K: TextMatrix | None = None
-    kind: Literal["pid"] = "pid"
+    kind: Literal["pid", "cascade", "schedule"] = "pid"
+    outer: ControllerTable | None = None
+    inner: ControllerTable | None = None
+    over: Text | None = None
+    points: list[ControllerTable] | None = None
+    at: Number | None = None
+    feedforward: Annotated[list[LeadLagTable], BeforeValidator(to_list)] | None = None
+
+    @property
+    def first(self) -> ControllerTable:
+        """The table of its first PID, whose terms stand for all of them."""
+        return self.points[0].first if self.points else self.outer.first if self.outer else self
 
     def terms(self, plant: Plant, block: Block | None) -> Block:
         """The form and units of the numbers: what the table says, and otherwise what the block does."""
@@ -66,14 +119,13 @@ class ControllerTable(Table):
             if "PB" in given
             else self.units or ("engineering" if base.gain == "units" else "percent")
         )
-        return replace(
+        terms = replace(
             base,
             form=form,
             filter_ratio=base.filter_ratio if form == base.form else None,
-            gain="band" if "PB" in given else "span" if units == "percent" else "units",
             integral="repeats" if "repeats" in given else "time",
-            unit=plant.gain_unit(units),
         )
+        return terms.with_gain("band" if "PB" in given else "span" if units == "percent" else "units", plant)
 
     def _matrix(self, key: str, shape: tuple[int, int], shared: bool = False) -> Array:
         """With `shared`, one value stands for every entry."""
@@ -117,15 +169,58 @@ class ControllerTable(Table):
             ]
         return numbers
 
-    def controller(self, plant: Plant, block: Block | None) -> Controller:
+    def _only(self, what: str, *keys: str) -> None:
+        if extra := sorted(self.model_fields_set - {"kind", *keys}):
+            raise InputError(f"{extra[0]}: it has no place in {what}")
+
+    def controller(self, plant: Plant, block: Block | None, over: str = "") -> Controller:
+        """`over` names the variable that a schedule may read."""
+        if self.points is None:
+            self._only("a controller without points", *self.known_keys().keys() - {"over", "at"})
+            feedback = self._feedback(plant, block)
+            with located("feedforward"):
+                factor = block.time_factor if block else 1.0
+                return (
+                    _fed_forward(feedback, self.feedforward, plant, factor) if self.feedforward else feedback
+                )
+        self._only("a schedule; give each point its own settings", "points", "over")
+        if not over or self.over not in (None, over):
+            raise InputError("points: they need a [schedule] table, over the same variable")
+        points = []
+        for k, point in enumerate(self.points, start=1):
+            with located(f"points[{k}]"):
+                point._only(
+                    "a point of a schedule", *self.known_keys().keys() - {"over", "points", "feedforward"}
+                )
+                if point.at is None:
+                    raise InputError(f"give its value of {over} as `at`")
+                points.append((point.at, point._feedback(plant, block)))
+        return Schedule(over, points)
+
+    def _feedback(self, plant: Plant, block: Block | None) -> Controller:
         shape = plant.shape[::-1]
         if self.K:
             with located("K"):
                 K = parse_matrix(self.K)
-                if K.shape != shape or self.model_fields_set != {"K"}:
+                if K.shape != shape or self.model_fields_set - {"K", "feedforward"}:
                     raise InputError(f"it stands alone, with {shape[0]} rows and {shape[1]} columns")
                 return Network.feedback(K)
-        terms = self.terms(plant, block)
+        if not (self.inner or self.outer):
+            return self._pid(plant, block, Stage())
+        if not (self.inner and plant.inner):
+            raise InputError("a cascade needs both [controller.inner] and [plant.inner]")
+        if self.outer:
+            self._only("a cascade that has [controller.outer]", "outer", "inner", "at", "feedforward")
+        pids = []
+        for role, table in (("outer", self.outer or self), ("inner", self.inner)):
+            with located(role * (table is not self)):
+                if table is not self:
+                    table._only("one PID of a cascade", *self.known_keys().keys() - _STRUCTURE)
+                pids.append(table._pid(plant, block, Stage(role)))
+        return Cascade(*pids)
+
+    def _pid(self, plant: Plant, block: Block | None, stage: Stage) -> PID:
+        shape, terms = plant.shape[::-1], self.terms(plant, block).at(stage)
         numbers = self._numbers(terms, shape)
         if (
             terms.form != "parallel"
@@ -147,4 +242,4 @@ class ControllerTable(Table):
         own = np.where(pid.Kd, pid.Tf * terms.time_factor, numbers[..., 3])
         if self.Tf is not None and not np.allclose(own, numbers[..., 3], rtol=_SAME_FILTER, atol=0):
             raise InputError("Tf: [block] ties the filter to Td, and gives another; leave Tf out")
-        return block.installed(pid)
+        return pids_of(block.at(stage).installed(pid))[Stage()]

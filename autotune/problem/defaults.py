@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from autotune.arrays import Array
 from autotune.plant.interaction import loop_gain, pairing, time_scale
 from autotune.plant.matrix import TransferMatrix
+from autotune.plant.model import Plant
 from autotune.plant.reduction import response_time
 from autotune.problem.case import Case
 from autotune.problem.goal import Goal
@@ -36,29 +38,51 @@ def valve_rules(case: Case, noise_gain: float = np.inf) -> list[str]:
     plant = case.plant
     noise_gain = min(noise_gain, VALVE_NOISE_GAIN if plant.spanned else np.inf)
     rules = [f"noise_gain <= {noise_gain:.4g}"] * bool(noise_gain < np.inf)
-    return rules + [f"input_noise <= {VALVE_JITTER}"] * bool(any(plant.noise or ()) and plant.input_span)
+    noisy = any(plant.noise or ()) or (plant.inner and plant.inner.noise)
+    return rules + [f"input_noise <= {VALVE_JITTER}"] * bool(noisy and plant.input_span)
+
+
+def _crossover(plant: Plant) -> float:
+    """A fair one. A sample time slows a loop down, but a fast one says nothing of the plant."""
+    return min(1 / sum(time_scale(plant.seen)), vouched_crossover(plant.G) / 2)
+
+
+def _gains(plant: Plant) -> Array:
+    """In spans: at that crossover, at twice it, and at steady state."""
+    outputs, inputs = plant.spans
+    return np.asarray(plant.seen(_crossover(plant) * np.array([1j, 2j, 1e-6])) * inputs / outputs[:, None])
+
+
+def _weight(plant: Plant, gains: Array) -> float:
+    """An upset reaches the output through its gain near crossover, and is undone by the inverse of that."""
+    weight = len(gains) / (np.abs(gains).sum() or 1.0)
+    return float(f"{min(weight, VALVE_NOISE_GAIN / 2) if plant.spanned else weight:.4g}")
+
+
+def disturbance_weight(plant: Plant) -> float:
+    """What makes the error after disturbances count as much as that after set points."""
+    assert plant.Gd is not None
+    return _weight(plant, plant.Gd(np.array([1j * _crossover(plant)]))[0] * plant.disturbance_scale)
 
 
 def default_goal(case: Case, integrates: bool) -> Goal:
     """Set-point and load errors in balance, under limits on sensitivity, noise, bandwidth and fragility."""
-    plant, weights = case.plant, case.weights
-    (outputs, inputs), vouched = plant.spans, vouched_crossover(plant.G)
-    # A sample time slows a loop down, but a fast one says nothing of the plant.
-    crossover = min(1 / sum(time_scale(plant.seen)), vouched / 2)
-    gains = plant.seen(crossover * np.array([1j, 2j, 1e-6])) * inputs / outputs[:, None]
+    plant, weights, outputs = case.plant, case.weights, case.plant.shape[0]
     # Noise may be amplified some times more than control itself needs, up to twice the crossover.
-    needed = np.array([1, 0.5, integrates]) / np.linalg.svd(gains, compute_uv=False)[:, -1]
-    rules = [f"Ms <= {MS}", *valve_rules(case, _NOISE_FACTOR * needed.max())]
+    needed = max(
+        (np.array([1, 0.5, integrates]) / np.linalg.svd(_gains(loop), compute_uv=False)[:, -1]).max()
+        for loop in filter(None, (plant, plant.inner))
+    )
+    rules = [f"Ms <= {MS}", *valve_rules(case, _NOISE_FACTOR * needed)]
+    vouched = vouched_crossover((plant.inner or plant).G)  # the inner loop is the faster one
     rules += [f"crossover <= {vouched:.4g}"] * bool(vouched < np.inf)
     if weights:
         rules.append("mu_rp < 1" if weights.wp else "mu_rs < 1")
-    if len(outputs) > 1 and not (weights and weights.wp and weights.at_input):
+    if outputs > 1 and not (weights and weights.wp and weights.at_input and not weights.real):
         rules += ["mu_gain < 1"] * integrates
     rules.append(f"setting_margin >= {SETTING_MARGIN}")
     # A plant that is not stable cannot do without any of its loops.
-    rules += ["integrity >= 1"] * (len(outputs) > 1 and plant.G.stable)
-    # A load reaches the output through the plant's gain near crossover, and is undone by its inverse.
-    load = len(outputs) / np.abs(gains[0]).sum()
-    load = float(f"{min(load, VALVE_NOISE_GAIN / 2) if plant.spanned else load:.4g}")
+    rules += ["integrity >= 1"] * (outputs > 1 and plant.G.stable)
+    load = _weight(plant, _gains(plant)[0])
     objective = {"iae": 1, "iae_load": load} if integrates else {"offset": 1, "peak_load": load}
     return Goal.of(objective, rules, default=True)

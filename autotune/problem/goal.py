@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -19,15 +19,21 @@ _UNITS = {"%": "%", "°": "degrees", "deg": "degrees", "degrees": "degrees"}
 
 
 class Quantity(NamedTuple):
-    """A metric, the plants that it is taken over (worst, nominal, mean or best), and any one `signal`."""
+    """A metric, the plants that it is taken over (worst, nominal, mean or best), and any one `signal`.
+
+    With `at`, only the plants at that value of a schedule's variable count.
+    """
 
     name: str
     scope: str = "worst"
     signal: str = ""
+    at: float | None = None
 
     @classmethod
     def parse(cls, text: str) -> Quantity:
         scope, signal, text = "worst", "", text.strip()
+        if placed := re.fullmatch(r"([^@()]*|.*\])\s*@([^@\]]*)", text):
+            return cls.parse(placed[1])._replace(at=to_number(placed[2]))
         if call := re.fullmatch(r"(\w+)\s*\((.*)\)", text):
             scope, text = spelled("function", call[1], ("worst", "nominal", "mean", "best")), call[2].strip()
         if picked := re.fullmatch(r"([\w -]+)\[\s*(.*\S)\s*\]", text):
@@ -42,6 +48,8 @@ class Quantity(NamedTuple):
         return _metric(self.name, self.signal)
 
     def __str__(self) -> str:
+        if self.at is not None:
+            return f"{self.metric.name}@{float(self.at)!r}".removesuffix(".0")
         return self.metric.name if self.scope == "worst" else f"{self.scope}({self.metric.name})"
 
 
@@ -75,6 +83,8 @@ class Constraint:
             if not name[0].isalpha():
                 number, relation, name = name, relation.translate(str.maketrans("<>", "><")), number
             quantity = Quantity.parse(name)
+            if quantity.at is not None:
+                raise InputError("a rule holds at every value of a schedule; only an objective can name one")
             if number.lower().endswith("db"):
                 raise InputError("limits are ratios, not dB (6 dB is 2)")
             for suffix, unit in _UNITS.items():
@@ -139,6 +149,20 @@ class Goal:
         )
         return Goal(self.objective, tuple(rules))
 
+    def at_each(self, points: Sequence[float]) -> Goal:
+        """For a schedule: the objective as its mean over these points, so that each gets its own best."""
+        objective: dict[Quantity, float] = {}
+        for quantity, weight in self.objective.items():
+            spread = quantity.scope == "worst" and quantity.at is None
+            own = [quantity._replace(at=value) for value in points if spread] or [quantity]
+            objective |= {one: objective.get(one, 0.0) + weight / len(own) for one in own}
+        return Goal(objective, self.constraints)
+
+    def at_point(self, value: float) -> Goal:
+        """What the goal asks of one point of a schedule."""
+        own = {q._replace(at=None): w for q, w in self.objective.items() if q.at == value}
+        return Goal(own or {q._replace(at=None): w for q, w in self.objective.items()}, self.constraints)
+
     def to_dict(self) -> dict[str, Any]:
         """The [goal] table that states this goal."""
         sums = {
@@ -151,6 +175,11 @@ class Goal:
 
     def objective_text(self) -> str:
         """Such as "minimize iae + 0.5 iae_load"."""
+        if points := [q.at for q in self.objective if q.at is not None]:
+            each = [self.at_point(value).objective for value in dict.fromkeys(points)]
+            same = Goal({q: w * len(each) for q, w in each[0].items()}).objective_text()
+            own = all(one == each[0] for one in each)
+            return f"{same} at each point" if own else f"{same} at {points[0]:g}, and its like at each point"
         sign = -1 if all(weight < 0 for weight in self.objective.values()) else 1
         terms = [f"{sign * w:g} {q}" if sign * w != 1 else str(q) for q, w in self.objective.items()]
         return ("minimize " if sign > 0 else "maximize ") + " + ".join(terms).replace("+ -", "- ")

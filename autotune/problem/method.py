@@ -89,6 +89,10 @@ class Problem(ABC, Generic[OptionsT]):
         """Familiar designs to show beside the result."""
         return {}
 
+    def simpler_problems(self) -> dict[str, Problem[Any]]:
+        """Problems whose own optimum is shown beside the result, such as a single loop beside a cascade."""
+        return {}
+
     def default_goal(self) -> Goal:
         """The objective where a problem states none, and the rules that then hold beside its own."""
         return default_goal(self.case, self.integrates)
@@ -184,10 +188,13 @@ class Problem(ABC, Generic[OptionsT]):
             basis=None if space.basis and touched & set(space.basis[0]) else space.basis,
         )
 
+    def _narrowest(self) -> Space:
+        return Space(self.variables(), self.controller, self.widen)
+
     @cached_property
     def first_level(self) -> Space:
         """The level that holds the seed: the narrowest, or the last one with a fixed or bounded variable."""
-        level: Space | None = self.confined(Space(self.variables(), self.controller, self.widen))
+        level: Space | None = self.confined(self._narrowest())
         assert level is not None
         first, names = level, list[str]()
         unused = {*self._fixed, *self._bounds}
@@ -204,9 +211,9 @@ class Problem(ABC, Generic[OptionsT]):
 
 
 def _naming(variable: str, keys: Mapping[str, Any]) -> str | None:
-    """The key that names a variable: its own name, or that name without a loop number."""
+    """The key that names a variable: its own name, or that name without its loop."""
     stem, _, loop = variable.lower().rpartition("_")
-    for wanted in (variable.lower(), stem if loop.isdecimal() else None):
+    for wanted in (variable.lower(), stem if loop.isdecimal() or loop in ("inner", "outer") else None):
         for key in keys:
             if key.lower() == wanted:
                 return key
@@ -233,10 +240,14 @@ def _registered() -> dict[str, EntryPoint]:
 
 
 def problem_for(case: Case) -> Problem[Any]:
-    """The case's method as a problem object. Without a name: imc_pid for one loop, gimc for several."""
+    """The case's method as a problem object.
+
+    Without a name it is imc_pid for one loop, and gimc for several. With an inner loop, imc_pid is a cascade.
+    """
     G = case.plant.G
     default = "gimc" if G.shape != (1, 1) and G.stable else "imc_pid"
     name = next((value for key, value in case.method.items() if key.lower() == "name"), default)
     with located("method.name"):
-        method = _registered()[spelled("method", name, sorted(_registered()))].load()
+        name = spelled("method", name, sorted(_registered()))
+        method = _registered()["cascade" if case.plant.inner and name == "imc_pid" else name].load()
     return cast(Problem[Any], method(case))

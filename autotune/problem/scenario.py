@@ -18,6 +18,7 @@ from autotune.simulation.standard import settling_time, standard_events
 
 MAX_EVENTS = 1000
 _LARGEST = 1e30
+_CYCLING = 16  # settling times after the last event, in which a valve's cycle shows
 
 _Bound = Annotated[float, BeforeValidator(lambda value: to_number(value, infinite=True))]
 _Size = Annotated[Number, Field(gt=-_LARGEST, lt=_LARGEST)]
@@ -77,6 +78,9 @@ class ScenarioTable(Table):
     input_max: Annotated[list[_Bound], _Listed] = Field(default=[np.inf])
     rate_limit: Annotated[list[Annotated[_Bound, Field(gt=0)]], _Listed] = Field(default=[np.inf])
     noise: Annotated[list[Annotated[_Size, Field(ge=0)]], _Listed] = Field(default=[0.0])
+    stiction: Annotated[list[Annotated[_Size, Field(ge=0)]], _Listed] = Field(default=[0.0])
+    backlash: Annotated[list[Annotated[_Size, Field(ge=0)]], _Listed] = Field(default=[0.0])
+    at: Number | None = None
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
     events: Annotated[list[EventTable], _Listed, Field(max_length=MAX_EVENTS)] | None = None
 
@@ -96,7 +100,8 @@ class ScenarioTable(Table):
     def check(self, signals: Signals) -> None:
         """Raise unless the table fits a plant with these signals."""
         self.limits(len(signals.inputs))
-        self._each("input_start", len(signals.inputs))
+        for key in ("input_start", "stiction", "backlash"):
+            self._each(key, len(signals.inputs))
         for key in ("output_start", "noise"):
             self._each(key, len(signals.outputs))
         self._events(signals)
@@ -115,15 +120,17 @@ class ScenarioTable(Table):
     def scenario(self, loop: Loop, signals: Signals) -> Scenario:
         """The scenario for this loop. Without a duration, the last event is followed until it has settled."""
         outputs, inputs = loop.plant.shape
+        faults = [self._each(key, inputs) for key in ("stiction", "backlash")]
+        watched = _CYCLING if np.any(faults) else 1
         if self.events is None:
-            count = len(standard_events(loop.plant, 1.0))
+            count = len(standard_events(loop.plant, 1.0)) - 1 + watched
             duration = self.duration or count * settling_time(loop)
             events = standard_events(loop.plant, duration / count)
         else:
             events = self._events(signals)
-            duration = self.duration or max((e.time + e.ramp for e in events), default=0) + settling_time(
-                loop
-            )
+            duration = self.duration or max(
+                (e.time + e.ramp for e in events), default=0
+            ) + watched * settling_time(loop)
         limits, start = self.limits(inputs), self._each("input_start", inputs)
         for name, value, low, high in zip(signals.inputs, start, limits.low, limits.high, strict=True):
             if not low <= value <= high:
@@ -133,4 +140,10 @@ class ScenarioTable(Table):
         noise, output_start = self._each("noise", outputs), self._each("output_start", outputs)
         if loop.plant.noise and "noise" not in self.model_fields_set:
             noise = np.array(loop.plant.noise)
-        return Scenario(duration, events, limits, noise, self.seed, start, output_start)
+        quiet = "noise" in self.model_fields_set and not noise.any()
+        inner = (
+            0.0 if quiet or not (loop.plant.inner and loop.plant.inner.noise) else loop.plant.inner.noise[0]
+        )
+        return Scenario(
+            duration, events, limits, noise, self.seed, start, output_start, faults[0], faults[1], inner
+        )

@@ -6,15 +6,15 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from operator import attrgetter
 
 import numpy as np
 
-from autotune.analysis.tangent import DIFFERENCE, DifferenceTangent, PidTangent, Tangent
+from autotune.analysis.tangent import DIFFERENCE, PidTangent, ScheduleTangent, Tangent, between
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
 from autotune.controllers.pid import PID
 from autotune.controllers.sampled import as_run
+from autotune.controllers.schedule import Schedule
 
 Values = Mapping[str, float]
 _REACH = 7.0  # the bound on a coordinate of a basis: about 500 times its scale
@@ -146,22 +146,24 @@ class Space:
 
         The method writes no derivative.
         """
-        controller = as_run(controller, sample_time)
+        step = 0.0 if isinstance(controller, Schedule) else sample_time
+        controller = as_run(controller, step)
         if isinstance(controller, PID) and self.pid_jacobian is not None:
             return PidTangent(controller, self.pid_jacobian @ self.slopes(z))
         pairs = []
-        for step in DIFFERENCE * np.eye(len(z)):
+        for move in DIFFERENCE * np.eye(len(z)):
             ends = []
-            for end in (np.minimum(z + step, self.bounds[1]), np.maximum(z - step, self.bounds[0])):
+            for end in (np.minimum(z + move, self.bounds[1]), np.maximum(z - move, self.bounds[0])):
                 try:
-                    ends.append((as_run(self.build(self.values(end)), sample_time), end))
+                    ends.append((as_run(self.build(self.values(end)), step), end))
                 except Unbuildable:
                     ends.append((controller, z))
             pairs.append((ends[0][0], ends[1][0], float((ends[0][1] - ends[1][1]).sum()) or 1.0))
-        tangent = DifferenceTangent(pairs)
-        if isinstance(controller, PID) and all(isinstance(end, PID) and end.uniform for end, _, _ in pairs):
-            return PidTangent(controller, tangent.slopes(attrgetter("coefficients")))
-        return tangent
+        return (
+            ScheduleTangent(pairs, sample_time)
+            if isinstance(controller, Schedule)
+            else between(controller, pairs)
+        )
 
     def stopped(self, values: Values) -> list[Variable]:
         """The variables that rest on a bound which is not inherent."""

@@ -25,6 +25,7 @@ from autotune.problem.schema import (
 
 MAX_PARAMETERS = 40
 MAX_ALTERNATIVES = 100
+MAX_POINTS = 25
 
 
 def _percent(value: object) -> float:
@@ -82,10 +83,17 @@ class ParameterTable(Table):
         return self
 
 
+class ModelTable(Table):
+    G: TextMatrix
+    Gd: TextMatrix | None = None
+
+
 class AlternativeTable(Table):
     name: Text | None = None
     G: TextMatrix
     Gd: TextMatrix | None = None
+    inner: ModelTable | None = None
+    at: Number | None = None
 
 
 class FilterTable(Table):
@@ -114,6 +122,15 @@ def _lag(value: object) -> object:
 
 _Spans = Annotated[list[Positive], BeforeValidator(to_list)]
 _Parameters = dict[str, Annotated[ParameterTable, BeforeValidator(_plus_or_minus)]]
+_Filter = Annotated[FilterTable, _table("G"), BeforeValidator(_lag)]
+
+
+class InnerTable(ModelTable):
+    arrangement: Literal["series", "parallel"] = "series"
+    name: Text | None = None
+    span: Positive | None = None
+    measurement_filter: _Filter | None = None
+    noise: NonNegative | None = None
 
 
 class PlantTable(Table):
@@ -123,7 +140,7 @@ class PlantTable(Table):
     outputs: Texts | None = None
     input_span: _Spans | None = None
     output_span: _Spans | None = None
-    measurement_filter: Annotated[FilterTable, _table("G"), BeforeValidator(_lag)] | None = None
+    measurement_filter: _Filter | None = None
     sample_time: NonNegative = 0.0
     noise: Annotated[list[NonNegative], BeforeValidator(to_list)] | None = None
     disturbances: Texts | None = None
@@ -131,13 +148,28 @@ class PlantTable(Table):
     parameters: Annotated[_Parameters, Field(max_length=MAX_PARAMETERS)] = {}
     uncertainty: Annotated[UncertaintyTable, BeforeValidator(_for_each)] | None = None
     alternatives: Annotated[list[AlternativeTable], Field(max_length=MAX_ALTERNATIVES)] = []
+    inner: Annotated[InnerTable, _table("G")] | None = None
+    at: Number | None = None
+
+
+def _points(value: object) -> int | list[float]:
+    numbers = [to_number(one) for one in to_list(value)]
+    count = len(set(numbers)) if isinstance(value, list) else numbers[0]
+    if count not in range(2, MAX_POINTS + 1) or len(set(numbers)) < len(numbers):
+        raise InputError(f"expected a count from 2 to {MAX_POINTS}, or a list of that many different values")
+    return numbers if isinstance(value, list) else int(count)
+
+
+class ScheduleTable(Table):
+    over: Text
+    points: Annotated[Any, BeforeValidator(_points)] = None
 
 
 class WeightsTable(Table):
     wu: Texts
     wp: Texts | None = None
     uncertainty: Literal["input", "output"] = "input"
-    blocks: Literal["diagonal", "full"] = "diagonal"
+    blocks: Literal["diagonal", "full", "real_scalar"] = "diagonal"
 
 
 _Sum = Annotated[dict[str, Positive], BeforeValidator(lambda v: {v: 1} if isinstance(v, str) else v)]
@@ -174,6 +206,7 @@ class ProblemTable(Table):
     source: Text = ""
     time_unit: Text = ""
     plant: PlantTable
+    schedule: Annotated[ScheduleTable, _table("over")] | None = None
     weights: WeightsTable | None = None
     method: Annotated[dict[str, Any], _table("name")] = {}
     goal: GoalTable | None = None

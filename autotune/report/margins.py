@@ -39,7 +39,7 @@ def _crossings(loop: Loop, name: str) -> list[Crossing]:
     found = metric.crossings(loop, fine_grid(loop))
     margins = metric.rule(found.value, found.omega)[0]
     each = []
-    for index in range(loop.plant.shape[1]):
+    for index in range(loop.breaks):
         own = np.flatnonzero((found.loop == index) & ~np.isnan(margins))
         if len(own):
             k = own[np.argmin(margins[own] * (1 if metric.higher_is_better else -1))]
@@ -49,16 +49,18 @@ def _crossings(loop: Loop, name: str) -> list[Crossing]:
     return each
 
 
-def _gains(loop: Loop, omega: Array) -> Array:
-    """L of each loop with the others closed: a column per plant input."""
+def _gains(loop: Loop, omega: Array, cascade: bool) -> Array:
+    """L at each place where the result's loop is broken. Beside a `cascade`, a single loop has no inner one."""
     sample = loop.at(1j * omega)
-    T, S = (np.diagonal(X, axis1=1, axis2=2) for X in (sample.Ti, sample.Si))
-    return canvas.finite(T / S)
+    T, S = (np.diagonal(X, axis1=1, axis2=2) for X in (sample.broken.value, sample.Si))
+    return canvas.finite(T / (1 - T) if loop.cascade else T / S * ([np.nan, 1, 1] if cascade else 1))
 
 
 class Margins:
     def __init__(self, scene: Scene) -> None:
-        self.scene, self.count = scene, len(scene.case.inputs)
+        self.scene, self.count, self._names = scene, scene.loop.breaks, scene.case.inputs
+        if scene.loop.cascade:
+            self._names = ["inner loop alone", "outer loop", f"both, at {scene.case.inputs[0]}"]
 
     @cached_property
     def crossings(self) -> dict[str, list[Crossing]]:
@@ -85,11 +87,11 @@ class Margins:
 
     @cached_property
     def gains(self) -> list[Array]:
-        return [_gains(trace.loop, self.omega) for trace in self.scene.traces]
+        return [_gains(trace.loop, self.omega, self.scene.loop.cascade) for trace in self.scene.traces]
 
     @cached_property
     def _others(self) -> list[Array]:
-        return list(self.scene.over_others(lambda loop: _gains(loop, self.omega)))
+        return list(self.scene.over_others(lambda loop: _gains(loop, self.omega, loop.cascade)))
 
     def _nyquist(self, ax: Axes, k: int) -> None:
         scene = self.scene
@@ -123,7 +125,7 @@ class Margins:
         ax.grid(False)
         degrees = summary.figure(phase.margin, 3) + "°" * math.isfinite(phase.margin)
         margins = f"GM {summary.figure(gain.margin, 3)}, PM {degrees}"
-        ax.set_title(f"{canvas.label(scene.case.inputs[k], 22)}\n{margins}")
+        ax.set_title(f"{canvas.label(self._names[k], 22)}\n{margins}")
 
     def _phase(self, L: Array) -> Array:
         """The unwrapped phase, on the turn that lies above -360 degrees where the gain is nearest 1."""
@@ -168,7 +170,9 @@ class Margins:
 
     def chart(self) -> Chart:
         caption = "The loop gain, broken at the plant input."
-        if self.count > 1:
+        if self.scene.loop.cascade:
+            caption = "The inner loop with the outer in manual, the outer with the inner closed, and both broken at the input."
+        elif self.count > 1:
             caption = "Each loop is broken at its plant input while the others stay closed."
         caption += " The cross is the critical point, and the grey circle has unit radius."
         if self.scene.others:
@@ -190,7 +194,7 @@ class Margins:
             f"crossover (rad/{unit})",
         ]
         rows = []
-        for k, name in enumerate(self.scene.case.inputs):
+        for k, name in enumerate(self._names):
             values = [*(self.crossings[margin][k].margin for margin in _NAMES), self.crossings["PM"][k].omega]
             rows.append([name, *map(summary.figure, values)])
         return summary.Section(

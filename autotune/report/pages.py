@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import tomli_w
 
+from autotune.controllers.structures import is_cascade
 from autotune.problem.case import Case
 from autotune.report import canvas, designs, fits, peaks, studies, summary
 from autotune.report.document import Block, Document, Listing, Part, fragment, page
@@ -49,7 +50,8 @@ def _objective(result: Result) -> list[Block]:
     rows = [row for row in section.rows if any(row[0] == n or row[0].startswith(f"{n} (") for n in names)]
     seeded = "seed" in section.header
     notes = ("The seed is the closed-form design that the search began from.",) * seeded
-    return [section._replace(title="Objective", rows=rows, footnotes=notes)] if rows else []
+    own = section._replace(title="Objective", rows=rows, footnotes=notes) if rows else None
+    return list(filter(None, [own, summary.points_section(result)]))
 
 
 def _settings(result: Result) -> list[Block]:
@@ -90,7 +92,13 @@ def _weights(case: Case) -> list[Block]:
             rows.append([key, str(values[0])])
         else:
             rows += [[f"{key}, {name}", str(weight)] for name, weight in zip(names, values, strict=False)]
-    kind = "independent errors" if weights.diagonal else "a full block of errors"
+    kind = (
+        "one real error"
+        if weights.real
+        else "independent errors"
+        if weights.diagonal
+        else "a full block of errors"
+    )
     title = f"Weights: {kind} at the {'inputs' if weights.at_input else 'outputs'}"
     return [Section(title, ["", ""], rows, 2)]
 
@@ -119,7 +127,13 @@ def _document(result: Result, parts: list[Part]) -> Document:
     case = result.case
     job = {"check": "Check of a given controller", "retune": "Retuning of a controller"}
     outputs, inputs = case.plant.shape
-    size = "one loop" if outputs == inputs == 1 else f"{outputs} by {inputs} plant"
+    size = (
+        "a cascade"
+        if is_cascade(result.controller)
+        else "one loop"
+        if outputs == inputs == 1
+        else f"{outputs} by {inputs} plant"
+    )
     subtitle = f"{job.get(result.method, f'Controller design by {result.method}')}, {size}."
     if source := case.data.get("source"):
         subtitle += f" Source: {source}"

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 from autotune.analysis.grids import band, distinct, fine_grid
 from autotune.analysis.metrics import METRICS
-from autotune.analysis.metrics.peaks import Mu, Peak
+from autotune.analysis.metrics.peaks import Peak
+from autotune.analysis.metrics.robustness import Mu
 from autotune.arrays import Array, log_grid
 from autotune.report import canvas, summary
 from autotune.report.canvas import Chart
@@ -123,11 +124,16 @@ def _figure(spectra: list[Spectrum]) -> Figure:
 def charts(scene: Scene) -> list[Chart]:
     metrics = scene.result.metrics
     names = [name for name in TITLES if name in metrics]
-    if not scene.rules_on("Mp") and np.allclose(
-        *scene.result.controller.response(1j * band(scene.loop).omega)
+    if scene.case.weights and scene.case.weights.real:
+        names = [name for name in names if name != "mu_rs"]  # it is zero between its crossings
+    if (
+        not scene.rules_on("Mp")
+        and not scene.loop.cascade
+        and np.allclose(*scene.loop.design.response(1j * band(scene.loop).omega))
     ):
         names = [name for name in names if name != "Mp"]  # with one degree of freedom it repeats T
     size = "The magnitude" if scene.case.plant.shape == (1, 1) else "The largest singular value"
+    size += ", at the worst of the three places where a cascade is broken," * scene.loop.cascade
     texts = {
         "sensitivity": ("Sensitivity", f"{size} of each closed-loop response."),
         "mu": (

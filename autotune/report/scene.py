@@ -12,7 +12,7 @@ from autotune.analysis.loop import Loop
 from autotune.analysis.ranges.points import corners, latin, points_at
 from autotune.arrays import Array
 from autotune.errors import InputError
-from autotune.plant.model import Family, Point
+from autotune.plant.model import Point
 from autotune.problem.goal import Goal, Quantity
 from autotune.report import canvas, summary
 from autotune.result import Design, Result, RuleCheck
@@ -28,14 +28,6 @@ class Trace(NamedTuple):
     name: str
     loop: Loop
     style: canvas.Style
-
-
-def _point(family: Family, described: dict[str, float | str]) -> Point:
-    """The inverse of `Family.describe`."""
-    names = [model.name for model in family.models]
-    place = described.get("operating point")
-    values = (float(described.get(name, r.nominal)) for name, r in family.parameters.items())
-    return Point(names.index(place) if place in names else 0, tuple(values))
 
 
 class Scene:
@@ -66,7 +58,7 @@ class Scene:
     def _worst_for(self) -> dict[str, Point]:
         """The worst plant for each rule, the tightest rule first; or without a rule, that for Ms."""
         family, checks = self.case.family, sorted(self.result.constraints, key=lambda check: check.slack)
-        found = {check.metric: _point(family, check.worst_plant) for check in checks if check.worst_plant}
+        found = {check.metric: family.described(check.worst_plant) for check in checks if check.worst_plant}
         if found or not family.uncertain:
             return found
         with working_on(self.case):

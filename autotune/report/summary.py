@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from autotune.controllers.base import Controller
 from autotune.controllers.block import Block
+from autotune.controllers.feedforward import FedForward
 from autotune.controllers.forms import FORMULAS, from_parallel
-from autotune.controllers.network import Network, pid_of
+from autotune.controllers.network import Network
 from autotune.controllers.pid import PID, TERMS
+from autotune.controllers.schedule import Schedule
+from autotune.controllers.structures import feedback_of, pids_of, stem
 from autotune.errors import InputError
-from autotune.exporting.settings import Labels, sheet
+from autotune.exporting.settings import FEEDFORWARD, Labels, lead_lag_table, lead_lags, sheet
+from autotune.plant.expression import ExpressionMatrix
 from autotune.plant.matrix import TransferMatrix
 from autotune.problem.case import Case
 from autotune.problem.goal import Constraint, Goal, Quantity
 from autotune.result import Design, Result
 
-_SETTINGS = (*TERMS, "Kc", "PB", "Ti", "repeats", "Td", "Td/Ti", "Tf")
+_SETTINGS = (*TERMS, "Kc", "PB", "Ti", "repeats", "Td", "Td/Ti", "Tf", "ff")
 
 
 class Section(NamedTuple):
@@ -73,34 +77,63 @@ def _evidence(result: Result) -> str:
     )
 
 
-def _elements(matrix: TransferMatrix, rows: list[str], columns: list[str]) -> list[list[str]]:
+def _elements(matrix: TransferMatrix, rows: Sequence[str], columns: Sequence[str]) -> list[list[str]]:
     return [[f"{columns[j]} -> {rows[i]}", str(matrix[i, j])] for i, j in np.ndindex(matrix.shape)]
 
 
 def plant_section(case: Case) -> Section:
     """The plant as it was read."""
-    plant, family = case.plant, case.family
-    rows = _elements(plant.G, case.outputs, case.inputs)
-    if plant.Gd:
-        rows += _elements(plant.Gd, case.outputs, case.disturbances)
+    plant, family, rows = case.plant, case.family, list[list[str]]()
     values = {name: r.nominal for name, r in family.parameters.items()}
-    for name, G, _ in family.models[1:]:
-        rows += [
-            [f"{name}: {path}", text] for path, text in _elements(G.at(values), case.outputs, case.inputs)
+    given = [case.data["plant"], *case.data["plant"].get("alternatives", [])]
+    for k, (model, table) in enumerate(zip(case.written, given, strict=True)):
+        place = f"at {table['at']:g}: " if "at" in table else f"{model.name}: " * bool(k)
+        series = plant.inner and family.models[0].outer
+        paths: list[tuple[ExpressionMatrix | None, Sequence[str], Sequence[str]]] = [
+            (model.G, case.outputs, plant.inner.outputs if plant.inner and series else case.inputs),
+            (model.Gd, case.outputs, case.disturbances),
         ]
+        if plant.inner and model.inner:
+            paths += [
+                (model.inner.G, plant.inner.outputs, case.inputs),
+                (model.inner.Gd, plant.inner.outputs, case.disturbances),
+            ]
+        for G, targets, sources in paths[:: 2 if k else 1]:
+            rows += (
+                [[place + path, text] for path, text in _elements(G.at(values), targets, sources)]
+                if G
+                else []
+            )
     for name, (nominal, low, high) in family.parameters.items():
-        rows.append([name, f"{nominal:g}" + f", from {low:g} to {high:g}" * (low < high)])
-    if plant.measurement_filter:
-        rows.append(["measurement filter", str(plant.measurement_filter)])
+        if not any(model.ends and model.over == name for model in family.models):
+            rows.append([name, f"{nominal:g}" + f", from {low:g} to {high:g}" * (low < high)])
+    for part in filter(None, (plant, plant.inner)):
+        if part.measurement_filter:
+            rows.append(
+                [
+                    "measurement filter" + f" of {part.outputs[0]}" * bool(plant.inner),
+                    str(part.measurement_filter),
+                ]
+            )
     if plant.sample_time:
         rows.append(["sample time", f"{plant.sample_time:g} {case.time_unit}"])
-    if plant.noise:
-        rows.append(
-            ["noise", ", ".join(f"{n} {size:g}" for n, size in zip(case.outputs, plant.noise, strict=True))]
-        )
+    noise = [
+        pair
+        for part in (plant, plant.inner)
+        if part
+        for pair in zip(part.outputs, part.noise or (), strict=False)
+    ]
+    if noise:
+        rows.append(["noise", ", ".join(f"{name} {size:g}" for name, size in noise)])
     if plant.input_span or plant.output_span or plant.disturbance_span:
-        names = [*case.outputs, *case.inputs, *case.disturbances]
-        spans = zip(names, np.concatenate([*plant.spans, plant.disturbance_span or []]), strict=False)
+        names = [
+            *(plant.inner.outputs if plant.inner else ()),
+            *case.outputs,
+            *case.inputs,
+            *case.disturbances,
+        ]
+        inner = plant.inner.spans[0] if plant.inner else np.zeros(0)
+        spans = zip(names, np.concatenate([inner, *plant.spans, plant.disturbance_span or []]), strict=False)
         rows.append(["spans", ", ".join(f"{name} {span:g}" for name, span in spans)])
     return Section("Plant" + f" (time in {case.time_unit})" * bool(case.time_unit), ["", ""], rows, 2)
 
@@ -131,11 +164,33 @@ def metrics_section(result: Result) -> Section:
             ["meets the rules", *(word if sure else "-" for word, sure in zip(met, known, strict=True))]
         )
     for name in dict.fromkeys(name for design in (result, *designs.values()) for name in design.metrics):
-        unit = Quantity.parse(name).metric.unit.replace("time", time_unit(result.case))
+        if (quantity := Quantity.parse(name)).at is not None:
+            continue
+        unit = quantity.metric.unit.replace("time", time_unit(result.case))
         rows.append(
             [name + f" ({unit})" * bool(unit), *(figure(d.metrics.get(name)) for d in designs.values())]
         )
     return Section("Metrics", ["", *designs], rows)
+
+
+def points_section(result: Result) -> Section | None:
+    """For a schedule: the objective's figures at each point. The other metrics are the worst of all."""
+    designs = {name: design for name, design in _compared(result).items() if name != "seed"}
+    placed = [quantity for quantity in map(Quantity.parse, result.metrics) if quantity.at is not None]
+    kinds, values = (
+        dict.fromkeys(q._replace(at=None) for q in placed),
+        sorted({q.at for q in placed if q.at is not None}),
+    )
+    rows = [
+        [
+            f"{value:g}",
+            str(kind),
+            *(figure(d.metrics.get(str(kind._replace(at=value)))) for d in designs.values()),
+        ]
+        for kind in kinds
+        for value in values
+    ]
+    return Section("At each point", [result.case.family.over, "", *designs], rows, 2) if rows else None
 
 
 def rules_section(result: Result) -> Section:
@@ -212,19 +267,32 @@ def _wiring(network: Network) -> str:
 
 def settings_sections(controller: Controller, case: Case) -> list[Section]:
     """What to type in or build, with the form and the unit of every setting."""
-    pid = pid_of(controller)
-    sections = []
-    if pid and pid.used.any() and (case.block or not pid.uniform):
-        block = (case.block or Block()).holding(pid)
+    whole, controller = controller, feedback_of(controller)
+    pids, sections = list(pids_of(controller).values()), list[Section]()
+    if any(pid.used.any() for pid in pids) and (case.block or pids[1:] or not pids[0].uniform):
+        plain = Block(
+            "parallel" if isinstance(controller, Schedule) else "standard", time_unit=case.time_unit
+        )
+        block = (case.block or plain).holding(controller)
         typed = sheet(controller, block, Labels.of(case))
-        title = f"Settings, {block.form} form: {FORMULAS[block.form]}"
-        sections = [
+        notes = (*typed.remarks(), *(f"Note: {text}." for text in typed.warnings))
+        sections = [Section(f"Settings, {block.form} form: {FORMULAS[block.form]}", *typed.table(), 3, notes)]
+    elif pids:
+        sections = _pid_sections(pids[0], case, whole=pids[0] is controller or pids[0].shape == (1, 1))
+    if isinstance(whole, FedForward):
+        notes = (
+            f"Each adds {FEEDFORWARD}.",
+            *["The internal model carries Gd and the feedforward too."] * bool(whole.expected),
+        )
+        block = case.block or Block(time_unit=case.time_unit)
+        sections.append(
             Section(
-                title, *typed.table(), 3, (*typed.remarks(), *(f"Note: {text}." for text in typed.warnings))
+                "Feedforward",
+                *lead_lag_table(lead_lags(whole, block, Labels.of(case)), block.time_unit),
+                2,
+                notes,
             )
-        ]
-    elif pid:
-        sections = _pid_sections(pid, case, whole=pid is controller or pid.shape == (1, 1))
+        )
     if isinstance(controller, Network):
         rows = [
             [name + f"[{i + 1},{j + 1}]" * (block.shape != (1, 1)), f"{source} -> {target}", str(block[i, j])]
@@ -260,7 +328,7 @@ def variables_section(result: Result) -> Section | None:
             for name, new in result.variables.items()
         ]
         return Section("Changes", ["", "before", "after", "change"], rows)
-    names = [name for name in {**seed, **result.variables} if name.partition("_")[0] not in _SETTINGS]
+    names = [name for name in {**seed, **result.variables} if stem(name) not in _SETTINGS]
     designs = {
         k: design
         for k, design in _compared(result).items()

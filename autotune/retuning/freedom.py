@@ -12,10 +12,11 @@ import numpy as np
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
 from autotune.controllers.block import Block
-from autotune.controllers.dials import Dials, network_dials, pid_dials
-from autotune.controllers.network import Network, pid_of
-from autotune.controllers.pid import PID
+from autotune.controllers.dials import Dials, network_dials, pid_dials, with_forward_dials
+from autotune.controllers.network import Network
+from autotune.controllers.structures import feedback_of, pids_of, stem
 from autotune.errors import InputError, located
+from autotune.methods.composite import composed
 from autotune.problem.case import Case
 from autotune.problem.method import problem_for
 from autotune.problem.schema import spelled
@@ -35,8 +36,8 @@ def _named(key: str, dials: Dials, case: Case, aliases: bool = False) -> list[st
     """The settings that a key names: one of them, a kind such as Ki, or a loop by its output or number."""
     groups = {name: [name] for name in dials.values}
     for name in dials.values:
-        stem = name.partition("_")[0]
-        groups.setdefault(stem, [other for other in dials.values if other.partition("_")[0] == stem])
+        groups.setdefault(stem(name), [other for other in dials.values if stem(other) == stem(name)])
+    groups |= dials.groups
     for loop in set(dials.loops.values()):
         members = [name for name, own in dials.loops.items() if own == loop]
         groups = {case.outputs[loop]: members, str(loop + 1): members} | groups
@@ -64,7 +65,7 @@ def on_one_side(space: Space, start: Values) -> Space:
 
 def _terms(case: Case, own: bool) -> Block:
     """The form and units of the numbers to change, from [retune], [block] or [controller]."""
-    options, table = case.retune, case.in_service
+    options, table = case.retune, case.in_service and case.in_service.first
     block = case.block or (
         table.terms(case.plant, None) if own and table and not table.K else Block("parallel")
     )
@@ -73,8 +74,7 @@ def _terms(case: Case, own: bool) -> Block:
             raise InputError(f"form: [block] is in {block.form} form; leave one of them out")
         block = replace(block, form=options.form)
     if options.units and (options.units == "percent") != (block.gain != "units"):
-        gain = "span" if options.units == "percent" else "units"
-        block = replace(block, gain=gain, unit=case.plant.gain_unit(options.units))
+        block = block.with_gain("span" if options.units == "percent" else "units", case.plant)
     if options.digits is not None or options.decimals is not None:
         block = replace(block, digits=options.digits, decimals=options.decimals)
     return block
@@ -93,14 +93,17 @@ class Freedom:
 
         `variables` name the filter times of one without a PID.
         """
-        block, table = _terms(case, own), case.in_service
-        if block.gain != "units" and not (isinstance(controller, PID) or case.block):
+        block, table = _terms(case, own), case.in_service and case.in_service.first
+        feedback = feedback_of(controller)
+        if block.gain != "units" and isinstance(feedback, Network) and not case.block:
             raise InputError('only a plain PID has gains in "percent"')
-        if pid_of(controller):
+        if pids_of(controller):
             unsigned = bool(case.block or (own and table and table.action is not None))
             return cls(case, controller, block, pid_dials(controller, block, unsigned=unsigned))
-        assert isinstance(controller, Network)
-        return cls(case, controller, block, network_dials(controller, variables))
+        assert isinstance(feedback, Network)
+        return cls(
+            case, controller, block, with_forward_dials(network_dials(feedback, variables), controller, block)
+        )
 
     @cached_property
     def space(self) -> Space:
@@ -148,21 +151,24 @@ class Freedom:
 
     def _scaled(self, gains: float, times: float) -> Values:
         """All gains multiplied by `gains`, and integral action and filters slowed by `times`."""
-        factors = {"Ki": gains / times, "Td": 1.0, "PB": 1 / gains, "repeats": 1 / times}
+        factors = {"Ki": gains / times, "Td": 1.0, "PB": 1 / gains, "repeats": 1 / times, "ff": 1.0}
         return {
-            name: old * factors.get(name.partition("_")[0], times if name in self.dials.times else gains)
+            name: old * factors.get(stem(name), times if name in self.dials.times else gains)
             for name, old in self.dials.values.items()
         }
 
-    def _by_rule(self, pid: PID) -> Iterator[Values]:
+    def _by_rule(self) -> Iterator[Values]:
         """The closed-form PI rules that suit the controller's pattern of gains."""
-        dials = self.dials
+        dials, pid = self.dials, next(iter(pids_of(self.controller).values()))
         methods = [{"name": "imc_pid"}, {"name": "gimc", "mask": pid.used.astype(int).tolist()}]
         for method in methods[:: -1 if dials.coupled else 1]:
             with suppress(InputError):
-                level = problem_for(self.case.changed({"method": {**method, "form": "PI"}})).first_level
+                level = composed(
+                    problem_for(self.case.changed({"method": {**method, "form": "PI"}}))
+                ).first_level
                 rule = level.build(level.seed)
-                assert isinstance(rule, PID) and dials.read
+                if not (dials.read and pids_of(rule).keys() == pids_of(self.controller).keys()):
+                    continue
                 found = dials.read(rule)
                 usable = {
                     n: new for n, new in found.items() if np.isfinite(new) and (new or n not in dials.times)
@@ -173,6 +179,6 @@ class Freedom:
         """`first`, the settings in service, and then other places to come from in case those are unstable."""
         yield from first
         yield from (self._scaled(*by) for by in _MILD)
-        if isinstance(self.controller, PID):
-            yield from self._by_rule(self.controller)
+        if not isinstance(feedback_of(self.controller), Network):
+            yield from self._by_rule()
         yield from (self._scaled(*by) for by in _DRASTIC)

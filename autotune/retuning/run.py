@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from autotune.controllers.base import Controller
-from autotune.controllers.network import pid_of
+from autotune.controllers.structures import integrates
 from autotune.errors import located
+from autotune.methods.composite import composed
 from autotune.problem.case import Case
 from autotune.problem.defaults import default_goal
 from autotune.problem.goal import Constraint, Goal
@@ -29,14 +30,17 @@ _REMEDY = "freeing more settings, or `autotune tune` for a new structure"
 
 def _goal(case: Case, controller: Controller) -> Goal:
     """The case's rules, or the default ones; and an objective only within a largest change."""
-    given, pid = case.goal or Goal({}), pid_of(controller)
+    given = case.goal or Goal({})
     optimizing = case.retune.max_change is not None
     rules, objective = given.constraints, given.objective if optimizing else {}
     # An objective that is not optimized leaves nothing to aim for but the default rules.
     wants_rules = not rules and (case.default_rules or (case.states_objective and not optimizing))
     if wants_rules or (optimizing and not objective):
-        integrates = not pid or bool(pid.Ki.any())
-        default = problem_for(case).default_goal() if integrates else default_goal(case, integrates)
+        default = (
+            composed(problem_for(case)).default_goal()
+            if integrates(controller)
+            else default_goal(case, False)
+        )
         rules = applicable(case, default, controller).constraints if wants_rules else rules
         objective = objective or (default.objective if optimizing else {})
     return Goal(objective, rules)
@@ -52,8 +56,8 @@ def retune(
     watch.limit_to(case.solver.time_limit)
     with working_on(case):
         controller = require_fit(case, given)
-        pid, goal = pid_of(controller), _goal(case, controller)
-        require_controllable(case, not pid or bool(pid.Ki.any()))
+        goal = _goal(case, controller)
+        require_controllable(case, integrates(controller))
         require_applicable(case, goal, controller)
         with located("retune"):
             freedom = Freedom.of(

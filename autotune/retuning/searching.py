@@ -9,7 +9,6 @@ from itertools import islice
 import numpy as np
 
 from autotune.analysis.loop import Loop
-from autotune.analysis.maps import Sample
 from autotune.analysis.metrics import METRICS
 from autotune.arrays import norm
 from autotune.plant.interaction import time_scale
@@ -72,8 +71,12 @@ def _in_service(freedom: Freedom, name: str) -> float:
     """What the old integral action alone would give for the metric `name`, stable or not."""
     plant = freedom.case.plant
     s = _ORIGIN * np.array([1, 2], dtype=complex) / sum(time_scale(plant.seen))
-    sample = Sample(plant, freedom.controller, s)
-    near, far = (np.abs(sample.SG).sum(axis=(1, 2)) if name == "iae_load" else norm(sample.S)) / s.real
+    sample = Loop(plant, freedom.controller).at(s)
+    near, far = (
+        np.abs(sample.load().value).sum(axis=(1, 2))
+        if name == "iae_load"
+        else norm(sample.sensitivity().value)
+    ) / s.real
     return float(near) if near < _GROWING * far else np.inf
 
 

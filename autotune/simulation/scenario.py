@@ -45,6 +45,13 @@ class Scenario:
     seed: int
     input_start: Array
     output_start: Array
+    stiction: Array | float = 0.0  # of each input's valve
+    backlash: Array | float = 0.0
+    inner_noise: float = 0.0
+
+    @property
+    def faulty_valve(self) -> bool:
+        return bool(np.any(self.stiction) or np.any(self.backlash))
 
     def at(self, kind: str, channels: int, t: Array) -> Array:
         """The change in the signals of one kind at the times `t`, a row each."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from autotune.arrays import Array
 from autotune.simulation.scenario import Scenario
+from autotune.simulation.valve import Cycle
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +36,12 @@ class Trace:
     inputs: Sequence[str] = ()
     outputs: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    read: Array | None = None  # all that the controller read, as the exported code takes it in y
+    inner: Array | None = None  # the true value of a cascade's inner measurement
+    valve: Array | None = None  # the positions of valves that have stiction or backlash
+    cycles: Sequence[Cycle] = ()  # that last to the end, where the valves have such faults
+    inner_name: str = "inner"
+    over: str = ""  # the name of the last column of `read`, if a schedule moves with it
 
     @property
     def iae(self) -> Array:
@@ -55,7 +62,13 @@ class Trace:
                 (f"{name} set point", self.r[:, k]),
                 (f"{name} measured", self.measured[:, k]),
             ]
+        pairs += [] if self.inner is None else [(self.inner_name, self.inner)]
+        pairs += (
+            [(f"{self.over} as scheduled", self.read[:, -1])] if self.over and self.read is not None else []
+        )
         pairs += zip(self.inputs, self.u.T, strict=True)
+        if self.valve is not None:
+            pairs += [(f"{name} valve", v) for name, v in zip(self.inputs, self.valve.T, strict=True)]
         pairs += [(f"{name} load", v) for name, v in zip(self.inputs, self.load.T, strict=True) if v.any()]
         pairs += [(f"disturbance {k}", v) for k, v in enumerate(self.d.T, 1) if v.any()]
         columns: dict[str, Array] = {}
@@ -99,6 +112,7 @@ class Trace:
             "events": events,
             "outputs": rows(self.outputs, outputs),
             "inputs": rows(self.inputs, inputs),
+            "cycles": [cycle._asdict() | {"output": self.outputs[cycle.output]} for cycle in self.cycles],
             "signals": {name: values[::every].tolist() for name, values in self.columns().items()},
             "warnings": list(self.warnings),
         }

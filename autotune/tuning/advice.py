@@ -6,7 +6,9 @@ import math
 
 from autotune.analysis.diagnosis import causes
 from autotune.analysis.loop import Loop
-from autotune.controllers.network import pid_of
+from autotune.controllers.pid import PID
+from autotune.controllers.schedule import Schedule
+from autotune.controllers.structures import feedback_of, pids_of, stem
 from autotune.tuning.best import Designs
 from autotune.tuning.verdict import Verdict
 
@@ -47,15 +49,23 @@ def on_verdict(verdict: Verdict) -> list[str]:
 
 def on_design(verdict: Verdict) -> list[str]:
     """What is worth knowing about a stable design, though no rule asks for it."""
-    pid, step, found = pid_of(verdict.controller), verdict.case.plant.sample_time, []
-    if not (verdict.stable and pid):
+    pid, step, found = feedback_of(verdict.controller), verdict.case.plant.sample_time, []
+    if not verdict.stable:
         return []
-    if pid.shortest_filter < step / 2:
+    if any(one.shortest_filter < step / 2 for one in pids_of(pid).values()):
         found.append("The derivative filter is under half a sample, so it is judged as half a sample.")
-    weighable = (
-        pid is verdict.controller and pid.shape == (1, 1) and getattr(verdict.case.block, "b", None) is None
-    )
-    if weighable and pid.b == 1 and verdict.design({}).metrics.get("overshoot", 0) > _HIGH_OVERSHOOT:
+    if isinstance(pid, Schedule):
+        found.append(
+            f"The verdict is for every frozen value of {pid.over}, between the points too. It does not cover "
+            f"{pid.over} moving about as fast as the loop; simulate that on a nonlinear model."
+        )
+    weighable = pid.shape == (1, 1) and getattr(verdict.case.block, "b", None) is None
+    if (
+        weighable
+        and isinstance(pid, PID)
+        and pid.b == 1
+        and verdict.design({}).metrics.get("overshoot", 0) > _HIGH_OVERSHOOT
+    ):
         found.append(
             'A set-point weight b below 1 would cut the overshoot; `tune` finds one with method.b = "tune".'
         )
@@ -79,11 +89,12 @@ def on_search(designs: Designs, remedy: str) -> list[str]:
     stopped = {variable.name: best.values[variable.name] for variable in best.space.stopped(best.values)}
     # Without dead time, gains may grow until the gain in the objective is lost in the solver's tolerance.
     unlimited = not verdict.case.plant.G.delays.all()
-    if unlimited and verdict.feasible and not best.held_by_rule and set(stopped) <= {"Tf"}:
+    if unlimited and verdict.feasible and not best.held_by_rule and set(map(stem, stopped)) <= {"Tf"}:
         stopped = designs.bounded | stopped
-    if list(stopped) == ["Tf"]:
+    if set(map(stem, stopped)) == {"Tf"}:
+        name = next(iter(stopped))
         found.append(
-            f"the derivative filter rests on its bound, Tf = {best.values['Tf']:.4g}; "
+            f"the derivative filter rests on its bound, {name} = {stopped[name]:.4g}; "
             "fix Tf, or let a limit on noise_gain choose it"
         )
     elif stopped:

@@ -11,8 +11,9 @@ from autotune.analysis.integrity import weak_inputs
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics import METRICS
 from autotune.controllers.block import Block
-from autotune.controllers.network import pid_of
+from autotune.controllers.cascade import Cascade
 from autotune.controllers.pid import PID
+from autotune.controllers.structures import is_cascade, pids_of
 from autotune.plant.interaction import steady_gain, time_scale
 from autotune.problem.defaults import SETTING_MARGIN, VALVE_JITTER, VALVE_NOISE_GAIN, vouched_crossover
 from autotune.problem.goal import Quantity
@@ -53,8 +54,8 @@ def _robustness(verdict: Verdict) -> Iterator[str]:
 
 def _effort(verdict: Verdict) -> Iterator[str]:
     plant = verdict.case.plant
-    crossover = _figure(verdict, "crossover")
-    if crossover > 0 and crossover > _BEYOND_DEFAULT * (vouched := vouched_crossover(plant.G)):
+    crossover, fastest = _figure(verdict, "crossover"), is_cascade(verdict.controller) and plant.inner
+    if crossover > 0 and crossover > _BEYOND_DEFAULT * (vouched := vouched_crossover((fastest or plant).G)):
         yield (
             f"the crossover is {crossover:.3g}, but a model without dead time vouches only for "
             f"about {vouched:.3g}; add the plant's small lags and dead time, or a rule on crossover"
@@ -69,38 +70,42 @@ def _effort(verdict: Verdict) -> Iterator[str]:
 
 
 def _action(verdict: Verdict) -> Iterator[str]:
-    case, pid = verdict.case, verdict.controller
+    case = verdict.case
+    plant, pid = case.plant, Loop(case.plant, verdict.controller).design
+    if isinstance(pid, Cascade) and plant.inner:  # a wrong outer action is plainly unstable
+        plant, pid = plant.inner, pid.inner
     if isinstance(pid, PID) and pid.used.any() and not (pid.Ki.any() or np.any(pid.b * pid.Kp)):
         yield "without integral action and with P on the measurement, the set point has no lasting effect"
-    if not isinstance(pid, PID) or pid.used.sum(axis=0).max() > 1 or case.plant.G.unstable_poles.any():
+    if not isinstance(pid, PID) or pid.used.sum(axis=0).max() > 1 or plant.G.unstable_poles.any():
         return
-    gain = steady_gain(case.plant.G).T
+    gain = steady_gain(plant.G).T
     for i, j in np.argwhere((pid.Ki * gain < 0) | (pid.Kp * gain < 0)):
         yield (
-            f"reversed action from {case.outputs[j]} to {case.inputs[i]}: its gain has the "
+            f"reversed action from {plant.outputs[j]} to {case.inputs[i]}: its gain has the "
             "opposite sign to the plant's, so on its own it first drives the measurement the wrong way"
         )
 
 
 def _typing(verdict: Verdict) -> Iterator[str]:
-    block, pid, plant = verdict.case.block, pid_of(verdict.controller), verdict.case.plant
-    if not (block and pid):
-        return
-    typed = 3 if block.filter_ratio else 4
-    if block.rounds and not block.keeps(*block.holding(pid).numbers(pid)[..., :typed].ravel()):
-        yield "these settings have more digits than the block keeps, and were judged with all of them"
-    least_Ti = max(plant.sample_time / 2, _SHORT_TI * time_scale(plant.seen)[0])
-    if block.needs_gain and (np.abs(pid.Kp) < least_Ti * np.abs(pid.Ki)).any():
-        yield (
-            "the integral time is so short that this is nearly an integral-only controller; "
-            "if the block refuses it, put a bound on Ti"
-        )
+    case = verdict.case
+    for stage, pid in pids_of(verdict.controller).items() if case.block else ():
+        block = (case.block or Block()).at(stage)
+        plant = (stage.role == "inner" and case.plant.inner) or case.plant
+        typed = 3 if block.filter_ratio else 4
+        if block.rounds and not block.keeps(*block.holding(pid).numbers(pid)[..., :typed].ravel()):
+            yield "these settings have more digits than the block keeps, and were judged with all of them"
+        least_Ti = max(plant.sample_time / 2, _SHORT_TI * time_scale(plant.seen)[0])
+        if block.needs_gain and (np.abs(pid.Kp) < least_Ti * np.abs(pid.Ki)).any():
+            yield (
+                "the integral time is so short that this is nearly an integral-only controller; "
+                "if the block refuses it, put a bound on Ti"
+            )
 
 
 def on_design(verdict: Verdict) -> list[str]:
     """For a verdict that has been audited."""
     checks = (_robustness, _effort, _action, _typing) if verdict.stable else ()
-    return [warning for check in checks for warning in check(verdict)]
+    return list(dict.fromkeys(warning for check in checks for warning in check(verdict)))
 
 
 def _fault(verdict: Verdict, block: Block) -> str | None:
@@ -120,8 +125,8 @@ def _fault(verdict: Verdict, block: Block) -> str | None:
 
 def on_filter(verdict: Verdict) -> list[str]:
     """What would happen to a freely tuned derivative filter in a block that ties it to Td."""
-    pid, block = pid_of(verdict.controller), verdict.case.block or Block()
-    if not (verdict.stable and pid and pid.Kd.any()) or block.filter_ratio:
+    pids, block = pids_of(verdict.controller).values(), verdict.case.block or Block()
+    if not (verdict.stable and any(pid.Kd.any() for pid in pids)) or block.filter_ratio:
         return []
     faults = {ratio: _fault(verdict, replace(block, filter_ratio=ratio)) for ratio in _USUAL_RATIOS}
     found = [f"at Tf/Td = {ratio:g}, {fault}" for ratio, fault in faults.items() if fault]

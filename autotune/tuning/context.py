@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from autotune.controllers.base import Controller
-from autotune.controllers.network import in_other_time
+from autotune.controllers.feedforward import FedForward
+from autotune.controllers.schedule import Schedule
+from autotune.controllers.structures import in_other_time, is_cascade
 from autotune.errors import InputError, located
 from autotune.plant.units import seconds_in
 from autotune.problem.case import Case
@@ -37,6 +39,21 @@ def working_on(case: Case) -> Iterator[None]:
         yield
 
 
+def _require_signals(case: Case, controller: Controller) -> None:
+    """The plant must have whatever else the controller reads."""
+    if is_cascade(controller) and not case.plant.inner:
+        raise InputError("the controller is a cascade, so the problem needs [plant.inner]")
+    if isinstance(controller, Schedule) and controller.over != case.family.over:
+        raise InputError(
+            f"the controller is scheduled over {controller.over}, so the problem needs [schedule] over that"
+        )
+    for name in controller.disturbances if isinstance(controller, FedForward) else ():
+        if name not in case.disturbances:
+            raise InputError(
+                f"the controller feeds {name} forward, but the plant's Gd has no such disturbance"
+            )
+
+
 def require_fit(case: Case, controller: Controller | Result | None) -> Controller:
     """The given controller, or else the case's own, provided that it fits the plant.
 
@@ -60,6 +77,7 @@ def require_fit(case: Case, controller: Controller | Result | None) -> Controlle
         raise InputError(
             "the controller is for {} inputs and {} outputs, but the plant has {} and {}".format(*sizes)
         )
+    _require_signals(case, controller)
     if case.block and not case.block.can_run(controller):
         raise InputError(f"block: {case.block.refusal}")
     return case.block.rounded(case.block.installed(controller)) if case.block and foreign else controller

@@ -9,7 +9,7 @@ from itertools import islice, product
 
 from autotune.controllers.block import DOUBLE_ZERO, Block
 from autotune.controllers.dials import pid_dials
-from autotune.controllers.network import pid_of
+from autotune.controllers.structures import pids_of, stem
 from autotune.errors import InputError
 from autotune.problem.space import Space, Values, Variable
 from autotune.tuning.best import Candidate, Designs
@@ -49,12 +49,11 @@ def _in_order(space: Space, exact: Values, rounded: dict[str, float], block: Blo
     return rounded
 
 
-def _reach(space: Space, values: Values) -> tuple[int, int] | None:
+def _reach(space: Space, values: Values) -> list[tuple[int, int]] | None:
     try:
-        pid = pid_of(space.build(values))
+        return [pid.reach for pid in pids_of(space.build(values)).values()]
     except InputError:
         return None
-    return pid.reach if pid else None
 
 
 def _choices(space: Space, values: Values, block: Block) -> Iterator[list[float]]:
@@ -117,13 +116,21 @@ def round_best(
 def _typed(best: Candidate, block: Block) -> tuple[Space, Values]:
     """The numbers that will be typed into the block, within any bounds that the method has on them."""
     controller = best.verdict.controller
-    if not (pid := pid_of(controller)):
+    if not pids_of(controller):
         return best.space, best.values
-    dials = pid_dials(controller, block.holding(pid), with_filter=True, unsigned=True)
+    dials = pid_dials(controller, block.holding(controller), with_filter=True, unsigned=True)
     own = {v.name: v for v in best.space.variables}
-    variables, values = [own[name] for name in "bc" if name in own], {**best.values, **dials.values}
+    variables, values = (
+        [v for name, v in own.items() if stem(name) in ("b", "c")],
+        {**best.values, **dials.values},
+    )
     for name, value in dials.values.items():
-        least = best.verdict.case.plant.sample_time / 2 * block.time_factor * (name == "Tf")
+        least = (
+            best.verdict.case.plant.sample_time
+            / 2
+            * block.time_factor
+            * (stem(name) == "Tf" or name.startswith("ff_lag"))
+        )
         if (
             name in own
             and not own[name].elastic

@@ -12,17 +12,19 @@ import numpy as np
 from autotune.controllers.base import Controller
 from autotune.controllers.pid import PID
 from autotune.errors import InputError
+from autotune.methods.composite import composed
 from autotune.problem.case import Case
 from autotune.problem.goal import Goal
 from autotune.problem.method import Problem
 from autotune.problem.space import Unbuildable
-from autotune.result import Design, Result, SolverReport
+from autotune.result import Result, SolverReport
 from autotune.tuning import cautions
+from autotune.tuning.baselines import beside
 from autotune.tuning.context import require_fit, working_on
 from autotune.tuning.results import completed, conclude, finish, result_of
 from autotune.tuning.rounding import as_typed
 from autotune.tuning.structures import Tuned, choose, tune_all
-from autotune.tuning.verdict import Verdict, applicable, reported, require_applicable
+from autotune.tuning.verdict import Verdict, applicable, require_applicable
 from autotune.tuning.watch import Watch
 
 _REMEDY = 'more freedom (freedom = "gains", another form), another method, or --solver optuna'
@@ -35,22 +37,23 @@ def tune(
     case, watch = problem.case, watch or Watch()
     watch.limit_to(case.solver.time_limit)
     with working_on(case):
+        problem = composed(problem)
         if not (goal := watch.in_time(lambda: goal_of(problem))):
             return _without_a_design(problem, watch)
         found, warnings = tune_all(problem.structures(), goal, watch, start)
         chosen = choose(found)
         designs, seed, method = chosen.designs, chosen.seed, chosen.structure.problem
-        notes = [*method.notes, *_on_goal(case), *_on_choice(chosen, found)]
+        notes = [*dict.fromkeys(method.notes), *_on_goal(case), *_on_choice(chosen, found)]
         warnings += [chosen.structure.caveat] * bool(chosen.structure.caveat and designs.best.feasible)
         warnings += as_typed(designs)
         best = completed(designs)  # before the designs beside it, in case time runs out
         seed.verdict.complete()
-        baselines = _baselines(chosen, found) if compare and not watch.overdue else {}
+        baselines = beside(chosen, found) if compare and not watch.overdue else {}
         result = conclude(
             designs, problem.name, seed.verdict.design(seed.values), [*warnings, *method.warnings], _REMEDY
         )
         warnings = [*result.warnings, *(watch.in_time(lambda: cautions.on_filter(best.verdict)) or [])]
-    return replace(result, baselines=baselines, warnings=warnings, notes=[*notes, *result.notes])
+    return replace(result, case=case, baselines=baselines, warnings=warnings, notes=[*notes, *result.notes])
 
 
 def _without_a_design(problem: Problem[Any], watch: Watch) -> Result:
@@ -106,26 +109,6 @@ def _on_choice(chosen: Tuned, found: Sequence[Tuned]) -> list[str]:
         return [f"The objective of this {rich.name} is {gain} % below that of the best {simple.name}."]
     saving = f"lower the objective by only {gain} %" if gain >= 1 else "do no better"
     return [f"This is a {simple.name}, since a {rich.name} would {saving}."]
-
-
-def _baselines(chosen: Tuned, found: Sequence[Tuned]) -> dict[str, Design]:
-    """The versions that were not chosen, and the method's familiar rules."""
-    task = chosen.designs.task
-    case, known = task.case, chosen.designs.best.verdict.suspects
-    others = {tuned.structure.name: tuned.designs.best for tuned in found if tuned is not chosen}
-    designs = {
-        name: best.verdict.complete().design(best.values)
-        for name, best in others.items()
-        if best.verdict.finished
-    }
-    for name, controller in (task.watch.in_time(chosen.structure.problem.baselines) or {}).items():
-        if case.block and not case.block.can_run(controller):
-            continue
-        installed = case.block.installed(controller) if case.block else controller
-        measured = dict.fromkeys([*task.goal.quantities, *reported(case, task.goal, installed)], 1.0)
-        verdict = Verdict(case, Goal(measured), installed, task.watch, known)
-        designs |= {name: verdict.design({})} if verdict.finished else {}
-    return designs
 
 
 def check(case: Case, controller: Controller | Result | None = None, watch: Watch | None = None) -> Result:

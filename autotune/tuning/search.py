@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +14,7 @@ from autotune.analysis.metrics.base import SLOWDOWN, Mesh, relative_excess
 from autotune.analysis.metrics.transients import Transient
 from autotune.analysis.ranges.points import quadrature
 from autotune.analysis.responses import COARSE, FINE, working_times
-from autotune.analysis.tangent import Rows, stacked
+from autotune.analysis.tangent import Rows, of_one_plant, stacked
 from autotune.arrays import Array, frozen
 from autotune.clock import checked_by
 from autotune.controllers.base import Controller
@@ -104,8 +106,14 @@ class Search:
         )
         return Mesh(frozen(1j * omega), times, band(loop).low, period(loop))
 
+    def _each(
+        self, quantity: Quantity, loops: dict[Point, Loop], of: Callable[[Loop, Mesh], Rows]
+    ) -> list[Rows]:
+        pairs = ((loops[point], self._meshes[point]) for point in self._points[quantity])
+        return [of_one_plant(of(loop, mesh), loop.controller, loop.plant.at) for loop, mesh in pairs]
+
     def _rows(self, quantity: Quantity, loops: dict[Point, Loop]) -> Rows:
-        parts = [quantity.metric.rows(loops[point], self._meshes[point]) for point in self._points[quantity]]
+        parts = self._each(quantity, loops, quantity.metric.rows)
         if quantity.scope != "mean":
             return stacked(parts)
         weights = np.array([list(self._means[quantity].values())])
@@ -120,7 +128,7 @@ class Search:
     def _rule(self, rule: Constraint, loops: dict[Point, Loop]) -> Rows:
         quantity, margin = rule.quantity, self.task.known.margins[rule]
         if quantity.scope == "best":
-            each = (quantity.metric.rows(loops[p], self._meshes[p]) for p in self._points[quantity])
+            each = self._each(quantity, loops, quantity.metric.rows)
             return relative_excess(
                 stacked([_worst(rows, quantity) for rows in each]), rule.limit, margin, rule.upper
             )
@@ -128,9 +136,8 @@ class Search:
             return relative_excess(
                 _worst(self._rows(quantity, loops), quantity), rule.limit, margin, rule.upper
             )
-        excess = quantity.metric.excess
         return stacked(
-            [excess(loops[p], self._meshes[p], rule.limit, margin) for p in self._points[quantity]]
+            self._each(quantity, loops, partial(quantity.metric.excess, limit=rule.limit, margin=margin))
         )
 
     def _compute(self, z: Array) -> _State | None:

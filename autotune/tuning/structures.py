@@ -9,7 +9,9 @@ from functools import partial
 from typing import NamedTuple
 
 from autotune.errors import InputError
+from autotune.methods.composite import Scheduled
 from autotune.problem.goal import Goal
+from autotune.problem.joining import seeded_at
 from autotune.problem.method import Structure
 from autotune.problem.space import Unbuildable
 from autotune.result import Result
@@ -58,7 +60,7 @@ def drop_idle_derivative(designs: Designs) -> None:
             designs.verified = [trial.best]
 
 
-def _tuned(structure: Structure, goal: Goal, watch: Watch, start: Result | None) -> Tuned:
+def tuned(structure: Structure, goal: Goal, watch: Watch, start: Result | None) -> Tuned:
     """Verify the closed-form rule, and optimize from `start` or else from the rule."""
     problem = structure.problem
     designs = Designs(
@@ -73,23 +75,42 @@ def _tuned(structure: Structure, goal: Goal, watch: Watch, start: Result | None)
     if problem.case.solver.name == "none":
         designs.task.stop = "closed-form rule"
     elif not (start and (warm := level_with(space, start.variables)) and optimize(designs, *warm)):
-        optimize(designs, space, space.seed)
-        drop_idle_derivative(designs)
+        if isinstance(problem, Scheduled):
+            _point_by_point(designs, problem)
+        else:
+            optimize(designs, space, space.seed)
+            drop_idle_derivative(designs)
     return Tuned(structure, seed, designs)
 
 
+def _point_by_point(designs: Designs, problem: Scheduled) -> None:
+    """Tune each point of a schedule alone. They give way together only where a rule fails between them."""
+    task, levels = designs.task, []
+    for part, value in zip(problem.parts, task.case.points, strict=True):
+        alone = Structure("", part, contained=not task.thorough)
+        best = (
+            None
+            if task.watch.halted
+            else tuned(alone, task.goal.at_point(value), task.watch, None).designs.best
+        )
+        levels.append(seeded_at(best.space, best.values) if best else part.first_level)
+    space = problem.whole(levels)
+    if not designs.verify(space, space.seed).feasible or any(q.at is None for q in task.goal.objective):
+        optimize(designs, space, space.seed)
+
+
 def _feasible(found: Iterable[Tuned]) -> bool:
-    return any(tuned.designs.best.feasible for tuned in found)
+    return any(one.designs.best.feasible for one in found)
 
 
 def choose(found: Sequence[Tuned]) -> Tuned:
     """The simplest feasible version, unless a later one gains what it must; or else the nearest."""
-    feasible = [tuned for tuned in found if tuned.designs.best.feasible]
+    feasible = [one for one in found if one.designs.best.feasible]
     if not feasible:
-        return min(found, key=lambda tuned: tuned.designs.best.rank)
+        return min(found, key=lambda one: one.designs.best.rank)
     chosen = feasible[0]
-    for tuned in feasible[1:]:
-        chosen = tuned if tuned.gain_over(chosen) >= tuned.structure.must_gain else chosen
+    for one in feasible[1:]:
+        chosen = one if one.gain_over(chosen) >= one.structure.must_gain else chosen
     return chosen
 
 
@@ -107,7 +128,7 @@ def tune_all(
             if not found or (
                 not watch.halted and watch.in_time(partial(getattr, structure.problem, "first_level"))
             ):
-                found[structure.name] = _tuned(structure, goal, watch, start)
+                found[structure.name] = tuned(structure, goal, watch, start)
 
     simpler = [structure for structure in structures if structure.contained]
     usual = [

@@ -116,6 +116,12 @@ class Task:
             return [family.centre]
         # A plant that has once been unstable is the worst for everything until a better one is known.
         found = self.known.plants[quantity] + self.known.unstable[-_UNSTABLE_PLANTS:]
+        if quantity.at is not None:
+            return list(dict.fromkeys(family.moved(point, quantity.at) for point in found or [family.centre]))
+        # A schedule has settings at each of its points, and one that no rule held would run away.
+        found += [
+            family.moved(point, value) for point in found[:1] or [family.centre] for value in self.case.points
+        ]
         return list(dict.fromkeys(found)) or [family.centre]
 
     def loop(self, point: Point, controller: Controller) -> Loop:

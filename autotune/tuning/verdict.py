@@ -7,12 +7,11 @@ from collections.abc import Callable, Iterable
 
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics import METRICS
-from autotune.analysis.metrics.base import Metric
-from autotune.analysis.ranges.assessment import Assessment, Finding, Unstable
+from autotune.analysis.ranges.assessment import Assessment, Finding, Key, Unstable
 from autotune.analysis.ranges.points import resonances
 from autotune.clock import checked_by
 from autotune.controllers.base import Controller
-from autotune.controllers.network import pid_of
+from autotune.controllers.structures import integrates
 from autotune.errors import InputError, located
 from autotune.plant.model import Point
 from autotune.problem.case import Case
@@ -75,7 +74,9 @@ class Verdict:
         self._secured = not case.family.uncertain
         self.watch.verifying = max(self.watch.verifying, self.watch.seconds - started)
 
-    def _key(self, quantity: Quantity) -> tuple[Metric, str]:
+    def _key(self, quantity: Quantity) -> Key:
+        if quantity.at is not None:
+            return quantity.metric, float(quantity.at)
         return quantity.metric, quantity.scope if self.case.family.uncertain else "worst"
 
     def _in_time(self, work: Callable[[], None], quantities: Iterable[Quantity]) -> bool:
@@ -101,7 +102,7 @@ class Verdict:
         )
 
     def _bound(self, last_word: bool) -> bool:
-        limits: dict[tuple[Metric, str], float | None] = dict.fromkeys(map(self._key, self.findings))
+        limits: dict[Key, float | None] = dict.fromkeys(map(self._key, self.findings))
         for rule in sorted(self.goal.constraints, key=self.excess):  # so that the tightest that is met counts
             if rule.bounds_the_worst and rule not in self.broken:
                 limits[self._key(rule.quantity)] = rule.limit
@@ -131,9 +132,9 @@ class Verdict:
     @property
     def audited(self) -> list[Quantity]:
         """The figures on which the warnings about a design rest."""
-        loop, pid = Loop(self.case.plant, self.controller), pid_of(self.controller)
+        loop = Loop(self.case.plant, self.controller)
         names = ["Ms", "noise_gain", "input_noise", "crossover", "setting_margin"]
-        names += ["integrity"] * (min(loop.plant.shape) > 1) + ["offset"] * bool(pid and not pid.Ki.any())
+        names += ["integrity"] * (min(loop.plant.shape) > 1) + ["offset"] * (not integrates(self.controller))
         return [Quantity(name) for name in names if not METRICS[name].missing(loop)]
 
     def audit(self) -> Verdict:

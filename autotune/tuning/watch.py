@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import TypeVar
@@ -91,6 +92,23 @@ class Watch:
                 return work()
         except OutOfTime:
             return None
+
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """For a search whose result is only shown beside the answer. It leaves no trace but its time."""
+        kept = (
+            self.reason,
+            self.overran,
+            dict(self.solvers),
+            self.evaluations,
+            list(self._steps),
+            self.progress,
+        )
+        self.progress = None
+        try:
+            yield
+        finally:
+            self.reason, self.overran, self.solvers, self.evaluations, self._steps, self.progress = kept
 
     def record(self, at: Evaluation) -> None:
         step = self.evaluations, at.objective, max(at.violation, 0.0)

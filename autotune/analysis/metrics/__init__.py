@@ -5,23 +5,25 @@ from autotune.analysis.metrics.base import Metric
 from autotune.analysis.metrics.faults import INTEGRITY, SETTING_MARGIN
 from autotune.analysis.metrics.margins import MARGINS
 from autotune.analysis.metrics.noise import InputNoise
-from autotune.analysis.metrics.peaks import LowFrequencyError, Mu, Peak, balanced_sensitivity
+from autotune.analysis.metrics.peaks import LowFrequencyError, Peak, balanced_sensitivity
+from autotune.analysis.metrics.robustness import Mu
 from autotune.analysis.metrics.transients import TRANSIENTS, Transient
 
+MS = Peak("Ms", Sample.sensitivity, offset=1.0, per="output")
 METRICS: dict[str, Metric] = {
     metric.name: metric
     for metric in (
         *TRANSIENTS,
-        Peak("Ms", Sample.sensitivity, per="output"),
-        Peak("Mt", Sample.complementary, starts_at_one=True, per="output"),
+        MS,
+        Peak("Mt", Sample.complementary, starts_at_one=True, offset=0.0, per="output"),
         Peak("Mp", Sample.tracking_at_samples, starts_at_one=True, per="output"),
         Peak("noise_gain", Sample.noise, per="input"),
         InputNoise("input_noise", per="input"),
         *MARGINS,
         SETTING_MARGIN,
         INTEGRITY,
-        Peak("disk_margin", balanced_sensitivity, higher_is_better=True, per="input"),
-        Peak("gamma", Sample.complementary, higher_is_better=True, per="output"),
+        Peak("disk_margin", balanced_sensitivity, offset=0.5, higher_is_better=True, per="input"),
+        Peak("gamma", Sample.complementary, offset=0.0, higher_is_better=True, per="output"),
         Mu("mu_rs", performance=False),
         Mu("mu_rp", performance=True),
         Mu("mu_gain", performance=True, fixed=(0.2, 1 / 3), on_request=True),

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from autotune.analysis.batch import Batch, frequencies
+from autotune.analysis.cascade import break_index
 from autotune.analysis.landmark import Landmark
 from autotune.arrays import Array
 from autotune.plant.interaction import signal_index
@@ -112,8 +113,15 @@ class Metric(ABC):
         """The metric of one output or input."""
         return replace(self, name=f"{self.name}[{signal}]", only=signal)
 
+    @property
+    def at_breaks(self) -> bool:
+        """Whether it is read off a loop that is broken at one place."""
+        return False
+
     def rows_of(self, loop: Loop) -> list[int]:
-        """The outputs or inputs that count."""
+        """The outputs or inputs that count; for a margin of a cascade, the places where it is broken."""
+        if loop.cascade and self.at_breaks:
+            return [break_index(loop.typical, self.only)] if self.only else list(range(loop.breaks))
         if not self.only:
             return list(range(loop.plant.shape[self.per == "input"]))
         return [loop.kept((self.per, self.only), lambda: signal_index(loop.typical, self.per, self.only))]

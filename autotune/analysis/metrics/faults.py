@@ -16,8 +16,10 @@ from autotune.analysis.metrics.margins import DifferencedMargin
 from autotune.analysis.tangent import Rows, Tangent, constant, stacked
 from autotune.arrays import Array, inverse, plus_identity, product
 from autotune.controllers.base import Controller
-from autotune.controllers.network import Network, pid_of
+from autotune.controllers.cascade import Cascade
+from autotune.controllers.network import Network
 from autotune.controllers.pid import PID
+from autotune.controllers.structures import pids_of
 
 # The optimizer keeps the remaining loops clear of instability, since an optimum on its edge would be no use.
 _HELD_PEAK = 4.0  # their sensitivity stays below this
@@ -34,11 +36,12 @@ class SettingMargin(DifferencedMargin):
     """A relative change d of one gain has the return difference 1 + d M, which vanishes where M is real."""
 
     def missing(self, loop: Loop) -> str | None:
-        return None if pid_of(loop.controller) else "a controller with PID settings"
+        return None if pids_of(loop.controller) else "a controller with PID settings"
 
-    def _gain(self, loop: Loop, controller: Controller, s: Array) -> Array:
-        pid, G = pid_of(controller), loop.plant.measured(s)
-        assert pid is not None
+    def _gain(self, loop: Loop, controller: Controller, s: Array, G: Array) -> Array:
+        if isinstance(controller, Cascade):
+            return controller.around_settings(s, G)
+        (pid,) = pids_of(controller).values()
         terms = np.stack(pid.terms(s), axis=1)
         if isinstance(controller, Network):
             around = controller.around_pid(s, G)

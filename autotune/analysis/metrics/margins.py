@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from autotune.analysis.metrics.base import Mesh, Metric, Reading, Screen
 from autotune.analysis.metrics.crossings import Crossings, Function, crossings_of, grazes
 from autotune.analysis.metrics.supremum import further
 from autotune.analysis.tangent import Rows, Tangent, constant, stacked
-from autotune.arrays import Array, log_grid
+from autotune.arrays import Array, inverse, log_grid
 from autotune.controllers.base import Controller
 from autotune.controllers.network import MISMATCH, Network
 
@@ -64,24 +65,28 @@ class Margin(Metric):
     rule: _Rule
     at_unit_gain: bool = False  # |L| = 1, which is Re T = 1/2; otherwise L is real
 
+    @property
+    def at_breaks(self) -> bool:
+        return True
+
     def _function(self, loop: Loop) -> Function:
         """T of each loop broken alone. Unlike the loop gain L = T / (1 - T), it has no poles on the axis."""
         inputs = self.rows_of(loop)
-        return lambda s: loop.at(s).Ti[:, inputs, inputs]
+        return lambda s: loop.at(s).broken.value[:, inputs, inputs]
 
     def _pull(self, loop: Loop, at: Crossings, weight: Array, tangent: Tangent) -> Array:
         sample = loop.at(1j * at.omega)
-        W = np.zeros_like(sample.Ti)
+        W = np.zeros_like(sample.broken.value)
         inputs = np.array(self.rows_of(loop))[at.loop]
         W[np.arange(len(W)), inputs, inputs] = weight
-        return sample.pull(sample.input_complementary(), W, tangent)
+        return sample.pull(sample.broken, W, tangent)
 
     def _line(self) -> tuple[complex, float]:
         return (1, 0.5) if self.at_unit_gain else (-1j, 0.0)
 
     def crossings(self, loop: Loop, s: Array) -> Crossings:
         function = self._function(loop)
-        found = crossings_of(function, s, *self._line(), loop.plant.shape[1])
+        found = crossings_of(function, s, *self._line(), loop.breaks)
         if self.at_unit_gain:
             return found
         # A loop gain that is real at zero or at the highest frequency crosses there too, and cannot slide.
@@ -104,7 +109,7 @@ class Margin(Metric):
 
     def _with_grazes(self, loop: Loop, s: Array) -> Array:
         """The grid, with a sample between any two crossings that it would step over."""
-        extra = grazes(self._function(loop), s, *self._line(), loop.plant.shape[1])
+        extra = grazes(self._function(loop), s, *self._line(), loop.breaks)
         return 1j * np.unique(np.append(s.imag, extra)) if len(extra) else s
 
     def _never_rolls_off(self, loop: Loop, s: Array) -> bool:
@@ -162,7 +167,7 @@ class Margin(Metric):
         found = self.crossings(loop, self._with_grazes(loop, mesh.s) if len(loop.survey.sharp) else mesh.s)
         with np.errstate(all="ignore"):
             margins, by_value, by_omega = self.rule(found.value, found.omega)
-        count = _WATCHED * loop.plant.shape[1]
+        count = _WATCHED * loop.breaks
         none = (
             _NO_CROSSING * (1 / mesh.crossover if self.unit == "time" else 1)
             if self.higher_is_better
@@ -198,16 +203,16 @@ class Crossover(Margin):
         beyond = np.minimum(log_grid(start, start * _CROSSOVER_REACH, 4), loop.nyquist)
         sample = loop.at(1j * np.append(beyond, np.maximum(mesh.s.imag, start)))
         inputs, each = np.array(self.rows_of(loop)), np.arange(len(sample.s))
-        T = sample.Ti[:, inputs, inputs]
+        T = sample.broken.value[:, inputs, inputs]
         worst = inputs[T.real.argmax(axis=1)]
-        T = sample.Ti[each, worst, worst]
+        T = sample.broken.value[each, worst, worst]
         gain = np.abs(T / (1 - T))
         _, kept = np.unique(sample.s.imag, return_index=True)
 
         def jacobian(tangent: Tangent) -> Array:
-            weight = np.zeros_like(sample.Ti)
+            weight = np.zeros_like(sample.broken.value)
             weight[each, worst, worst] = 2 * gain / (1 + gain) ** 2 / (T * (1 - T) + 1e-300)
-            return sample.pull(sample.input_complementary(), 2 * weight, tangent)[kept]
+            return sample.pull(sample.broken, 2 * weight, tangent)[kept]
 
         return Rows((2 * (gain - 1) / (gain + 1))[kept], jacobian)
 
@@ -216,33 +221,40 @@ class DifferencedMargin(Margin):
     """The margin of a loop that is broken inside the controller, whose gradient comes from differences."""
 
     @abstractmethod
-    def _gain(self, loop: Loop, controller: Controller, s: Array) -> Array:
-        """The loop gain with another controller: a column for each place at which it is broken."""
+    def _gain(self, loop: Loop, controller: Controller, s: Array, G: Array) -> Array:
+        """The loop gain of a controller around the response G: a column for each place at which it is broken."""
 
     def _function(self, loop: Loop) -> Function:
-        return lambda s: self._gain(loop, loop.controller, s)
+        return lambda s: loop.apply(partial(self._gain, loop), s)
+
+    def _slopes(self, loop: Loop, s: Array, tangent: Tangent) -> Array:
+        G = loop.measured(s)
+        return tangent.slopes(lambda other: self._gain(loop, other, s, G))
 
     def _as_gain(self, values: Array) -> tuple[Array, Callable[[Array], Array]]:
         return values, np.positive
 
     def _pull(self, loop: Loop, at: Crossings, weight: Array, tangent: Tangent) -> Array:
-        each = np.arange(len(at.omega))
-        slopes = tangent.slopes(lambda other: self._gain(loop, other, 1j * at.omega)[each, at.loop])
+        slopes = self._slopes(loop, 1j * at.omega, tangent)[np.arange(len(at.omega)), at.loop]
         return np.real(weight[:, None] * slopes)
 
 
 class MismatchMargin(DifferencedMargin):
-    """The gain margin of the model-error loop. Only crossings at positive frequency count."""
+    """The gain margin of each model-error loop, with any others closed. Only positive frequencies count."""
 
     def missing(self, loop: Loop) -> str | None:
         controller = loop.controller
-        if isinstance(controller, Network) and controller.sizes.get(MISMATCH) == 1:
+        if isinstance(controller, Network) and MISMATCH in controller.sizes:
             return None
-        return "one loop with an internal model (the methods imc, mp_gm or smith)"
+        return "an internal model (the methods imc, mp_gm or smith)"
 
-    def _gain(self, loop: Loop, controller: Controller, s: Array) -> Array:
+    def _gain(self, loop: Loop, controller: Controller, s: Array, G: Array) -> Array:
         assert isinstance(controller, Network)
-        return controller.mismatch_loop(s, loop.plant.measured(s))[:, 0]
+        L = controller.mismatch_loop(s, G)
+        if L.shape[1] == 1:
+            return L[:, 0]
+        T = np.einsum("fij,fji->fi", L, inverse(np.eye(L.shape[1]) + L))
+        return np.asarray(T / (1 - T))
 
     def crossings(self, loop: Loop, s: Array) -> Crossings:
         found = super().crossings(loop, s)
@@ -252,22 +264,27 @@ class MismatchMargin(DifferencedMargin):
     def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:
         """The margin jumps as a crossing is born at zero frequency, but the slope there does not."""
         s = np.append(mesh.s[0] / _BEYOND, mesh.s)
-        L = self._function(loop)(s)[:, 0]
-        count, rows = np.argmax(-L.real * limit * _NEARLY < 1), super().excess(loop, mesh, limit, margin)
-        if count < 2:  # a crossing down there would meet the rule with room
-            return stacked([rows, constant(-1.0)])
-        slopes = L.imag[:count] / s.imag[:count]
-        scale = -np.sign(slopes[-1]) / np.abs(slopes).max() / s[0].imag
+        gains = self._function(loop)(s)
 
-        def jacobian(tangent: Tangent) -> Array:
-            return np.asarray(scale * tangent.slopes(lambda other: self._gain(loop, other, s[:1])[:, 0].imag))
+        def unborn(k: int, L: Array) -> Rows:
+            count = np.argmax(-L.real * limit * _NEARLY < 1)
+            if count < 2:  # a crossing down there would meet the rule with room
+                return constant(-1.0)
+            slopes = L.imag[:count] / s.imag[:count]
+            scale = -np.sign(slopes[-1]) / np.abs(slopes).max() / s[0].imag
+            return Rows(
+                scale * L.imag[:1] + _UNBORN + margin,
+                lambda tangent: scale * self._slopes(loop, s[:1], tangent)[:, k].imag,
+            )
 
-        return stacked([rows, Rows(scale * L.imag[:1] + _UNBORN + margin, jacobian)])
+        return stacked(
+            [super().excess(loop, mesh, limit, margin), *(unborn(*pair) for pair in enumerate(gains.T))]
+        )
 
-    def on_grid(self, loop: Loop, s: Array) -> float:
-        """The margin from the crossings within the grid `s`, whether or not the loop is stable."""
+    def on_grid(self, loop: Loop, s: Array, channel: int = 0) -> float:
+        """One loop's margin from the crossings within the grid `s`, whether or not it is stable."""
         found = self.crossings(loop, 1j * np.unique(up_to_nyquist(loop, s.imag, 1)))
-        return float(1 / np.max(-found.value.real, initial=1e-300))
+        return float(1 / np.max(-found.value.real[found.loop == channel], initial=1e-300))
 
 
 MISMATCH_MARGIN = MismatchMargin("GM_mismatch", _mismatch, higher_is_better=True)

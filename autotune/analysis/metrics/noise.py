@@ -18,8 +18,10 @@ _PER_PERIOD, _MOST_EVEN = 4, 5000  # intervals that follow the ripple of a dead 
 _GAUSS = np.polynomial.legendre.leggauss(3)
 
 
-def _deviations(loop: Loop) -> Array:
-    return np.asarray(np.array(loop.plant.noise) / loop.plant.spans[0])
+def deviations(loop: Loop) -> Array:
+    """Of each measurement, as a share of its span."""
+    plants = [loop.plant, *([loop.plant.inner] if loop.cascade and loop.plant.inner else [])]
+    return np.concatenate([np.array(plant.noise or 0.0) / plant.spans[0] for plant in plants])
 
 
 class InputNoise(Metric):
@@ -30,10 +32,14 @@ class InputNoise(Metric):
     """
 
     def missing(self, loop: Loop) -> str | None:
-        return None if loop.plant.noise else "the noise of each measurement, [plant] noise"
+        return (
+            None
+            if loop.plant.noise or deviations(loop).any()
+            else "the noise of each measurement, [plant] noise"
+        )
 
     def _power(self, loop: Loop, s: Array) -> Array:
-        noise = loop.at(s).noise().value[:, self.rows_of(loop)] * _deviations(loop)
+        noise = loop.at(s).noise().value[:, self.rows_of(loop)] * deviations(loop)
         return np.asarray((np.abs(noise) ** 2).sum(axis=2))
 
     def read(self, loop: Loop) -> Reading:
@@ -58,7 +64,7 @@ class InputNoise(Metric):
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         sample, sampled = loop.at(mesh.s), bool(loop.plant.sample_time)
-        X, variances = sample.noise(), _deviations(loop) ** 2
+        X, variances = sample.noise(), deviations(loop) ** 2
         gaps = np.diff(mesh.s.imag)
         shares = (np.append(gaps, 0) + np.append(0, gaps)) / (2 * loop.nyquist) if sampled else np.ones(1)
 

@@ -20,7 +20,7 @@ Curve = Callable[[Array, float], Array]
 
 
 def _several_dead_times(loop: Loop) -> bool:
-    blocks = [loop.plant.seen, *(edge.block for edge in loop.controller.edges())]
+    blocks = [loop, *(edge.block for edge in loop.controller.edges())]
     return len({delay for block in blocks for delay in getattr(block, "delays", ()) if delay}) > 1
 
 

@@ -45,6 +45,7 @@ from autotune.arrays import Array
 
 _ACCURATE, _USABLE = 4e-4, 0.01  # relative errors: where refining ends, and where a value is undefined
 _JOINED, _LOOSELY_JOINED = 2e-3, 0.02  # the same for the disagreement between windows
+_TRACE = 1e-3  # of the response to a disturbance without feedforward
 _FAIR_SHARE = 30  # percent of the step: the scale for the error of a small overshoot
 # With twice the smoothing, its error doubles at a kink and quadruples elsewhere; only that is trusted.
 _AT_KINK, _WHERE_SMOOTH = (1.8, 2.15), (3.7, 4.3)
@@ -119,8 +120,21 @@ class Transient(Metric):
     def read(self, loop: Loop, least_points: int = FINE) -> Reading:
         if self._diverges(loop):
             return Reading(np.inf)
+        if (trace := self._cancelled(loop)) is not None:
+            return Reading(trace)
         value, known = self._refined(loop, max(least_points, ringing_points(loop)))
         return Reading(value if known else np.nan)
+
+    def _cancelled(self, loop: Loop) -> float | None:
+        """The value, if feedforward leaves so little of a response that its own size is no guide to its error."""
+        if self.signal is not Sample.disturbance or loop.running is loop.controller:
+            return None
+        plain = loop.kept(Transient, lambda: Loop(loop.plant, loop.design))
+        alone = whole_response(plain, self.response_of(loop))
+        left = verified(loop, self.response_of(loop), alone.grid)
+        if left.bounded and alone.bounded and np.abs(left.y).max() < _TRACE * np.abs(alone.y).max():
+            return self._value(left)
+        return None
 
     def _refined(self, loop: Loop, points: int) -> tuple[float, bool]:
         """The value once more points no longer change it, and whether it is then known within 1 %."""

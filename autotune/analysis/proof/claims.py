@@ -14,10 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from autotune.analysis.metrics.base import Metric
+from autotune.analysis.metrics.noise import deviations
+from autotune.analysis.metrics.peaks import Peak
 from autotune.analysis.proof.closed import Closed
 from autotune.analysis.proof.diagram import Diagram
 from autotune.analysis.proof.enclosure import Enclosure
 from autotune.analysis.proof.matrices import largest_singular_value
+from autotune.controllers.network import MISMATCH
 from autotune.controllers.pid import TERMS
 
 Piece = Callable[[Closed, slice], tuple[Enclosure, Enclosure | None]]
@@ -70,7 +73,7 @@ def _at_unit_gain(k: int, height: Callable[[Enclosure, Enclosure], Enclosure]) -
     """The loop gain is 1 where Re S = 1/2. `height` is a function of Im S and the frequency."""
 
     def piece(closed: Closed, cells: slice) -> tuple[Enclosure, Enclosure]:
-        S, omega = closed.input_sensitivity(k)[cells], closed.cells.omega[cells]
+        S, omega = closed.broken(k)[cells], closed.cells.omega[cells]
         endless = closed.cells.top[cells] & (not closed.diagram.step)
         return height(S.imag, omega.widened(np.where(endless, np.inf, 0), endless)), S.real - 0.5
 
@@ -92,25 +95,28 @@ def _per_delay(side: Enclosure, omega: Enclosure) -> Enclosure:
 def _peaks(metric: Metric, diagram: Diagram) -> Claim | None:
     name, plant = metric.name.partition("[")[0], diagram.loop.plant
     rows, outputs = metric.rows_of(diagram.loop), range(plant.shape[0])
-    columns = rows if metric.only else outputs
+    columns, sensors = rows if metric.only else outputs, range(len(outputs) + diagram.loop.cascade)
+    if (
+        isinstance(metric, Peak)
+        and metric.offset is not None
+        and (diagram.loop.cascade or name == "disk_margin")
+    ):
+        level = 1 - metric.offset
+        return _peak(metric, [_norm(lambda closed, i, _: closed.broken(i) - level, [k], [k]) for k in rows])
     if name == "Ms":
         return _peak(metric, [_norm(Closed.sensitivity, rows, columns)])
     if name in ("Mt", "gamma"):
         return _peak(
             metric, [_norm(lambda closed, i, j: float(i == j) - closed.sensitivity(i, j), rows, columns)]
         )
-    if name == "Mp" and (diagram.output != "y" or not diagram.sensor):
+    if name == "Mp" and (diagram.output != "y" or not diagram.sensors[0]):
         return _peak(metric, [_norm(Closed.tracking, rows, columns)])
     if name == "noise_gain" and not diagram.lifted:
-        return _peak(metric, [_norm(Closed.noise, rows, outputs)])
+        return _peak(metric, [_norm(Closed.noise, rows, sensors)])
     if name == "input_noise" and not (diagram.lifted or diagram.step):
-        sizes = (np.array(plant.noise) / plant.spans[0]).tolist()
+        sizes = deviations(diagram.loop).tolist()
         return _peak(
-            metric, [_norm(lambda closed, i, j: closed.noise(i, j) * sizes[j], [k], outputs) for k in rows]
-        )
-    if name == "disk_margin":
-        return _peak(
-            metric, [_norm(lambda closed, i, _: closed.input_sensitivity(i) - 0.5, [k], [k]) for k in rows]
+            metric, [_norm(lambda closed, i, j: closed.noise(i, j) * sizes[j], [k], sensors) for k in rows]
         )
     return None
 
@@ -118,7 +124,7 @@ def _peaks(metric: Metric, diagram: Diagram) -> Claim | None:
 def claim_for(metric: Metric, diagram: Diagram) -> Claim | None:
     """None for a metric that can only be searched."""
     name, loops = metric.name.partition("[")[0], metric.rows_of(diagram.loop)
-    broken = [partial(Closed.input_sensitivity, k=k) for k in loops]
+    broken = [partial(Closed.broken, k=k) for k in loops]
     if name == "GM":  # S = 1 + 1 / (GM - 1)
         pieces = [_on_real_axis(S, 1.0) for S in broken]
         return Claim(pieces, lambda S: 1 + _reciprocal(S - 1), lambda GM: 1 + _reciprocal(GM - 1), 1 + _SMALL)
@@ -144,13 +150,18 @@ def claim_for(metric: Metric, diagram: Diagram) -> Claim | None:
         return Claim([_at_unit_gain(k, _per_delay) for k in loops], _reciprocal, _reciprocal, slowest)
     if name == "crossover":
         return Claim([_at_unit_gain(k, lambda _, omega: omega) for k in loops], float, float, slowest)
-    if name == "GM_mismatch" and diagram.single:
+    if name == "GM_mismatch":
+        channels = [partial(Closed.mismatch_loop, channel=k) for k in range(len(diagram.at[MISMATCH]))]
         return Claim(
-            [_on_real_axis(Closed.mismatch_loop, -1.0)], _reciprocal, _reciprocal, _SMALL, above_zero=True
+            [_on_real_axis(L, -1.0) for L in channels], _reciprocal, _reciprocal, _SMALL, above_zero=True
         )
-    if name == "setting_margin" and diagram.pid and diagram.pid.diagonal:
-        settings = np.argwhere([getattr(diagram.pid.pid, term) for term in TERMS]).tolist()
-        maps = [partial(Closed.around_setting, term=term, i=i, j=j) for term, i, j in settings]
+    if name == "setting_margin" and diagram.pids and all(pid.diagonal for pid in diagram.pids):
+        maps = [
+            partial(Closed.around_setting, number=number, term=k, i=i, j=j)
+            for number, pid in enumerate(diagram.pids)
+            for k, term in enumerate(TERMS)
+            for i, j in pid.used(term)
+        ]
         return Claim(
             [_on_real_axis(M, sign) for M in maps for sign in (1.0, -1.0)], _reciprocal, _reciprocal, _SMALL
         )

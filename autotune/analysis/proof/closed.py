@@ -5,8 +5,6 @@ from __future__ import annotations
 from functools import cached_property, reduce
 from operator import add
 
-import numpy as np
-
 from autotune.analysis.proof.diagram import Diagram
 from autotune.analysis.proof.enclosure import Enclosure, Value
 from autotune.analysis.proof.matrices import Cofactors, Entries, Neumann
@@ -27,14 +25,19 @@ class Closed:
             if any(row.degree for row in block.denominators):
                 self._set(target, {(k, k): value for k, value in enumerate(d)})
             self._put(target, source, n, -1.0)
-        if diagram.pid:
-            (sp, pv, op), pid = diagram.ports, diagram.pid.pid
-            self._terms = diagram.pid.terms(cells)
-            self._set(op, diagram.pid.denominator(cells))
-            for term, weight in zip(self._terms, (pid.b, 1.0, pid.c), strict=True):
+        self._terms = [pid.terms(cells) for pid in diagram.pids]
+        for pid, terms in zip(diagram.pids, self._terms, strict=True):
+            sp, pv, op = pid.ports
+            self._set(op, pid.denominator(cells))
+            for k, term in enumerate(terms):
                 self._put(op, pv, term, 1.0)
-                if at[sp] and np.any(weight):
-                    self._put(op, sp, term, -np.broadcast_to(weight, pid.shape))
+                weights = {place: pid.weights(cells, place)[k] for place in term if at[sp]}
+                self._put(
+                    op,
+                    sp,
+                    {p: term[p] * w for p, w in weights.items() if isinstance(w, Enclosure) or w},
+                    -1.0,
+                )
         self.inverse = (
             Cofactors(self._F, diagram.size, cells.u * 0j)
             if diagram.single
@@ -45,14 +48,11 @@ class Closed:
         at, self._own[signal] = self.diagram.at[signal], own
         self._F |= {(at[i], at[j]): value for (i, j), value in own.items()}
 
-    def _put(self, target: str, source: str, entries: Entries, weight: Array | float) -> None:
+    def _put(self, target: str, source: str, entries: Entries, sign: float) -> None:
         rows, columns = self.diagram.at[target], self.diagram.at[source]
         for (i, j), value in entries.items():
-            place, value = (
-                (rows[i], columns[j]),
-                value * (weight if isinstance(weight, float) else float(weight[i, j])),
-            )
-            self._F[place] = self._F[place] + value if place in self._F else value
+            place = rows[i], columns[j]
+            self._F[place] = self._F[place] + value * sign if place in self._F else value * sign
 
     def response(self, target: str, i: int, source: str, j: int) -> Enclosure:
         """From what is added to entry j of the signal `source` to entry i of `target`."""
@@ -72,26 +72,37 @@ class Closed:
         spans = self.diagram.loop.plant.spans[0]
         return self._S if self.diagram.single else self.response("y", i, "y", j) * float(spans[j] / spans[i])
 
-    def input_sensitivity(self, k: int) -> Enclosure:
-        """Of one loop, broken alone at the plant's input."""
+    def broken(self, k: int) -> Enclosure:
+        """S of the loop, broken alone at one of the places where margins are read."""
+        if self.diagram.loop.cascade:
+            signal = ("u alone", "y", "u")[k]
+            return self.response(signal, 0, signal, 0)
         return self._S if self.diagram.single else self.response("u", k, "u", k)
 
     def noise(self, i: int, j: int) -> Enclosure:
-        outputs, inputs = self.diagram.loop.plant.spans
-        found = self.response("u", i, "y", j) * float(outputs[j] / inputs[i])
-        return found * self.diagram.sensor.enclose(self.cells)[1][0, 0] if self.diagram.sensor else found
+        """In a cascade, j = 1 is the inner measurement."""
+        which, j = (j, 0) if self.diagram.loop.cascade else (0, j)
+        (signal, plant), sensor = self.diagram.reads[which], self.diagram.sensors[which]
+        found = self.response("u", i, signal, j) * float(plant.spans[0][j] / plant.spans[1][i])
+        return found * sensor.enclose(self.cells)[1][0, 0] if sensor else found
 
     def tracking(self, i: int, j: int) -> Enclosure:
         spans = self.diagram.loop.plant.spans[0]
         return self.response(self.diagram.output, i, "r", j) * float(spans[j] / spans[i])
 
-    def around_setting(self, term: int, i: int, j: int) -> Enclosure:
-        """M, where a relative change d of this entry of Kp, Ki or Kd has the return difference 1 + d M."""
-        at, (_, pv, op) = self.diagram.at, self.diagram.ports
-        return self.inverse.times(at[pv][j], at[op][i], self._terms[term][i, j])
+    def around_setting(self, number: int, term: int, i: int, j: int) -> Enclosure:
+        """M, where a relative change d of this entry of a PID's Kp, Ki or Kd has the return difference 1 + d M."""
+        at, pid, gain = self.diagram.at, self.diagram.pids[number], self._terms[number][term][i, j]
+        sp, pv, op = pid.ports
+        M = self.inverse.times(at[pv][j], at[op][i], gain)
+        if self.diagram.loop.cascade and sp == "sp":
+            return M - self.inverse.times(at[sp][j], at[op][i], gain * pid.weights(self.cells, (i, j))[term])
+        return M
 
-    def mismatch_loop(self) -> Enclosure:
-        """The loop broken at the model error: det F over that of the broken diagram, less 1."""
+    def mismatch_loop(self, channel: int) -> Enclosure:
+        """The loop broken at one model error: det F over that of the broken diagram, less 1."""
+        if not self.diagram.single:
+            return 1 / self.response(MISMATCH, channel, MISMATCH, channel) - 1.0
         k = self.diagram.at[MISMATCH][0]
         broken = {(i, j): value for (i, j), value in self._F.items() if j != k or i == k}
         paths = {place: value for place, value in self._F.items() if place != (k, k)}

@@ -14,17 +14,22 @@ from autotune.analysis.grids import band
 from autotune.analysis.loop import Loop
 from autotune.analysis.proof.blocks import Box, Unprovable
 from autotune.analysis.proof.cells import Cells
-from autotune.analysis.proof.parts import Block, PidBlock
+from autotune.analysis.proof.parts import Block, PidBlock, Sliding
 from autotune.arrays import Array, log_grid
-from autotune.controllers.network import Network, pid_of
+from autotune.controllers.network import Network
 from autotune.controllers.pid import PID
+from autotune.controllers.sampled import as_run
+from autotune.controllers.structures import Stage, frozen_at, pids_of
+from autotune.plant.expression import ExpressionMatrix
 from autotune.plant.formula import Formula, NoFormula
+from autotune.plant.matrix import TransferMatrix
 from autotune.plant.model import Family, Point
 from autotune.plant.transfer import ONE, Transfer
 
 _MOST_SIGNALS = 16  # of one loop, whose determinant is expanded
 _ROUND = 5000  # cells
 _PER_DECADE = 8  # of the first cells, where the loop acts
+_Rows = list[list[Transfer | Formula]]
 
 
 class Diagram:
@@ -35,17 +40,18 @@ class Diagram:
         self.step = loop.plant.sample_time
         self.reference = min(max(loop.survey.fast, band(loop).high), 2 / self.step if self.step else np.inf)
         self.slow = band(loop).low / self.reference  # where feedback starts to fade, on axis 0
-        names, used = list(family.parameters), family.models[alternative].G.names if family.models else set()
+        self._model = family.models[alternative] if family.models else None
+        names, used = list(family.parameters), self._model.loop_names if self._model else set()
         self.free = [k for k in family.free(alternative) if names[k] in used]
         self._axes = {names[k]: axis for axis, k in enumerate(self.free, start=1)}
         self.box = Box(family.parameters, self.reference)
         self.single = loop.plant.shape == (1, 1)
         self.axes = 1 + len(self.free) + 2 * bool(self.single and self.free)
-        pid = pid_of(loop.controller)
+        pids = pids_of(loop.controller).values()
         # An ideal derivative grows without bound. So the loop is closed around y / tau, which moves that
         # growth to the plant.
-        self.lifted = bool(pid and not pid.shortest_filter)
-        self.pid = PidBlock(pid, self.lifted) if pid else None
+        self.lifted = not all(pid.shortest_filter for pid in pids)
+        self.pids: list[PidBlock] = []
         self.at: dict[str, range] = {}
         self.blocks: list[tuple[str, str, Block]] = []
         self.with_setpoint = with_setpoint
@@ -68,30 +74,75 @@ class Diagram:
             self.at.setdefault(name, range(self.size, self.size + count))
         self.blocks.append((source, target, block))
 
+    def _rows(self, G: TransferMatrix, written: ExpressionMatrix | None, sensor: Transfer | None) -> _Rows:
+        """A matrix behind a `sensor`, with a formula for each entry that moves within the box."""
+        fixed = {name: value for name, value in self.box.nominal.items() if name not in self._axes}
+        rows: _Rows = [[g * sensor if sensor else g for g in row] for row in G.rows]
+        for i, j in np.ndindex(G.shape) if written else ():
+            if written and written.rows[i][j].names & self._axes.keys():
+                formula = written.rows[i][j].formula(fixed)
+                rows[i][j] = formula * Formula.fixed(sensor) if sensor else formula
+        return rows
+
+    def _analogue(self, source: str, target: str, rows: _Rows, lifted: bool = False) -> None:
+        self._add(source, target, Block(rows, self.box, self.step, analogue=True, lifted=lifted))
+
     def _add_plant(self) -> None:
-        plant, box, step = self.loop.plant, self.box, self.step
-        sensor, outputs = plant.measurement_filter, plant.shape[0]
-        fixed = {name: value for name, value in box.nominal.items() if name not in self._axes}
-        rows: list[list[Transfer | Formula]] = [list(row) for row in plant.G.rows]
-        for i, j in np.ndindex(plant.shape) if self.free else ():
-            if (expression := self.family.models[self.alternative].G.rows[i][j]).names & self._axes.keys():
-                rows[i][j] = expression.formula(fixed)
-        self.sensor = Block([[sensor]], box, step, analogue=True) if sensor else None
-        self.output = "output" if sensor and self.with_setpoint and not (step or self.lifted) else "y"
-        if sensor and self.output == "y":
-            rows = [
-                [g * Formula.fixed(sensor) if isinstance(g, Formula) else g * sensor for g in row]
-                for row in rows
-            ]
-        self._add("u", self.output, Block(rows, box, step, analogue=True, lifted=self.lifted))
+        plant, model = self.loop.plant, self._model
+        sensor, outputs, source = plant.measurement_filter, plant.shape[0], "u"
+        G, written = plant.G, model and model.G
+        self.reads = [("y", plant)]
+        if self.loop.cascade and plant.inner:
+            self.reads.append(("inner", plant.inner))
+            own = model and model.inner and model.inner.G
+            H = plant.inner.measurement_filter
+            seen = self._rows(plant.inner.G, own, H)
+            if model and model.outer and not self.step:  # a pole of the inner part then counts only once
+                source, G, written = "between", model.outer.at(self.box.nominal), model.outer
+                self._analogue("u", source, self._rows(plant.inner.G, own, None))
+                self._analogue(source, "inner", [[H or ONE]])
+            else:
+                self._analogue("u", "inner", seen)
+            self._analogue("u alone", "inner alone", seen)
+        self.output = "output" if sensor and self.with_setpoint and not (self.step or self.lifted) else "y"
+        self._analogue(
+            source, self.output, self._rows(G, written, sensor if self.output == "y" else None), self.lifted
+        )
         if self.output != "y":
-            filters = [[(sensor or ONE) * float(i == j) for j in range(outputs)] for i in range(outputs)]
-            self._add("output", "y", Block(filters, box, step, analogue=True))
+            self._analogue(
+                "output",
+                "y",
+                [[(sensor or ONE) * float(i == j) for j in range(outputs)] for i in range(outputs)],
+            )
+        self.sensors = [
+            Block([[H]], self.box, self.step, analogue=True) if (H := part.measurement_filter) else None
+            for _, part in self.reads
+        ]
+
+    def _add_pid(self, role: str, ports: tuple[str, str, str], with_setpoint: bool) -> None:
+        """Within one region, the settings of a schedule are linear in its variable."""
+        pid, to = pids_of(self.loop.controller)[Stage(role)], None
+        if self._model and self._model.over in self._axes:
+            _, low, high = self.family.parameters[self._model.over]
+            ends = (as_run(frozen_at(self.loop.given, at, self.step), self.step) for at in (low, high))
+            pid, last = (pids_of(end)[Stage(role)] for end in ends)
+            to = Sliding(last, self._model.over, low, high)
+        (inputs, outputs), block = pid.shape, PidBlock(pid, ports, self.lifted, to)
+        for name, count in zip(ports, (outputs * with_setpoint, outputs, inputs), strict=True):
+            self.at.setdefault(name, range(self.size, self.size + count))
+        if any(target == ports[2] for _, target, _ in self.blocks):
+            raise Unprovable
+        self.pids.append(block)
 
     def _add_controller(self) -> None:
-        controller, (outputs, inputs) = self.loop.controller, self.loop.plant.shape
-        self.ports = ("sp", "pv", "op") if isinstance(controller, Network) else ("r", "y", "u")
-        if isinstance(controller, Network) and not self.lifted:
+        controller = self.loop.controller
+        if isinstance(controller, PID):
+            self._add_pid("", ("r", "y", "u"), self.with_setpoint)
+        elif self.loop.cascade and not self.lifted:
+            self._add_pid("outer", ("r", "y", "sp"), self.with_setpoint)
+            self._add_pid("inner", ("sp", "inner", "u"), True)
+            self._add_pid("inner", ("manual", "inner alone", "u alone"), False)
+        elif isinstance(controller, Network) and not self.lifted:
             for k, (_, source, target, matrix) in enumerate(controller.links):
                 block = Block(matrix.rows, self.box, self.step, analogue=False)
                 if block.poles:  # they are the block's own, and no other block shares them
@@ -102,24 +153,20 @@ class Diagram:
                     self._add(f"{k} out", target, Block(wires, self.box, self.step, analogue=False))
                 elif source != "r" or self.with_setpoint:
                     self._add(source, target, block)
-            inputs, outputs = controller.pid.shape if controller.pid else (0, 0)
-        elif not isinstance(controller, PID):
+            if controller.pid:
+                self._add_pid("", ("sp", "pv", "op"), self.with_setpoint)
+        else:
             raise Unprovable
-        if self.pid:
-            for name, count in zip(self.ports, (outputs * self.with_setpoint, outputs, inputs), strict=True):
-                self.at.setdefault(name, range(self.size, self.size + count))
-            if any(target == self.ports[2] for _, target, _ in self.blocks):
-                raise Unprovable
 
     @property
     def poles(self) -> float:
         """The phase of det F from zero to infinity if the loop is stable, in half turns."""
-        return sum(block.poles for _, _, block in self.blocks) + (self.pid.integrators / 2 if self.pid else 0)
+        return sum(block.poles for _, _, block in self.blocks) + sum(pid.integrators for pid in self.pids) / 2
 
     @cached_property
     def cell_cost(self) -> float:
         """The work for one cell, where that of one loop with three ranges is 1."""
-        matrix = 1 if self.single else self.size**2 / 6
+        matrix = 1 + self.loop.cascade if self.single else self.size**2 / 6
         return (self.axes + 6) / 12 * matrix * (3 if self.step and self.free else 1)
 
     @property

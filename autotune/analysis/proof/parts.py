@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from autotune.analysis.proof.blocks import Box, Denominator, Numerator, denominator, split_at_axis
+from autotune.analysis.proof.blocks import Box, Denominator, Numerator, Unprovable, denominator, split_at_axis
 from autotune.analysis.proof.cells import Cells
 from autotune.analysis.proof.enclosure import Value
 from autotune.analysis.proof.held import Aliased, as_run, held
@@ -63,19 +65,52 @@ def _products(g: Transfer | Formula, step: float, analogue: bool) -> Sequence[Pr
     return [as_run(term, step) if step else term for term in Formula.fixed(g).terms]
 
 
+class Sliding(NamedTuple):
+    """A schedule's next PID, and the parameter that leads to it between two of its values."""
+
+    pid: PID
+    parameter: str
+    low: float
+    high: float
+
+
 class PidBlock:
     """d op = n_r sp - n_y pv. d is sigma in the directions that have integral action, and 1 in the others."""
 
-    def __init__(self, pid: PID, lifted: bool) -> None:
-        self.pid, self._lifted, self.integrators = pid, lifted, pid.integrators
-        rows = np.abs(pid.Ki).max(axis=1)
+    def __init__(
+        self, pid: PID, ports: tuple[str, str, str], lifted: bool, to: Sliding | None = None
+    ) -> None:
+        """`ports` names the signals sp, pv and op."""
+        self.pid, self.ports, self._lifted, self._to, self.integrators = (
+            pid,
+            ports,
+            lifted,
+            to,
+            pid.integrators,
+        )
+        self._ends = [pid, to.pid] if to else [pid]
+        rows = np.max([np.abs(end.Ki).max(axis=1) for end in self._ends], axis=0)
         if self.integrators == np.count_nonzero(rows):
             self.projector = np.diag(rows > 0).astype(float)
+        elif to:
+            raise Unprovable
         else:
             rows, columns = np.where(rows > 0, rows, 1)[:, None], np.abs(pid.Ki).max(axis=0)
             basis = np.linalg.svd(pid.Ki / rows / np.where(columns > 0, columns, 1))[0][:, : self.integrators]
             self.projector = rows * (basis @ basis.T) / rows.T
         self.diagonal = not (self.projector - np.diag(np.diagonal(self.projector))).any()
+
+    def used(self, name: str) -> list[tuple[int, int]]:
+        """The entries of a setting that are not zero."""
+        sizes = sum(np.abs(getattr(end, name)) for end in self._ends) + np.zeros(self.pid.shape)
+        return [(i, j) for i, j in np.argwhere(sizes).tolist()]
+
+    def setting(self, cells: Cells, name: str, at: tuple[int, int]) -> Value:
+        first, *last = (float(np.broadcast_to(getattr(end, name), self.pid.shape)[at]) for end in self._ends)
+        if not self._to or last == [first]:
+            return first
+        _, parameter, low, high = self._to
+        return (cells.values[parameter] - low) * ((last[0] - first) / (high - low)) + first
 
     def denominator(self, cells: Cells) -> Entries:
         one = np.eye(len(self.projector))
@@ -87,20 +122,27 @@ class PidBlock:
 
     def terms(self, cells: Cells) -> list[Entries]:
         """The P, I and D parts of n_y, with every one times tau if the PID is lifted."""
-        pid, w, lift = self.pid, cells.reference, int(self._lifted)
-        Tf = np.broadcast_to(pid.Tf, pid.shape)
-        rates = {
-            T: (1 - cells.tau / (cells.tau + cells.sigma * (T * w))) * cells.monomial(0, lift) / T
-            if T
-            else cells.sigma * w
-            for T in set(Tf[pid.Kd != 0].tolist())
-        }
+        w, lift = cells.reference, int(self._lifted)
+
+        @cache
+        def rate(T: Any) -> Value:
+            if isinstance(T, float) and not T:
+                return cells.sigma * w
+            return (1 - cells.tau / (cells.tau + cells.sigma * (T * w))) * cells.monomial(0, lift) / T
+
+        def part(name: str, factor: Callable[[tuple[int, int]], Value]) -> Entries:
+            return {at: factor(at) * self.setting(cells, name, at) for at in self.used(name)}
+
         d = self.denominator(cells)
         return [
-            _product(d, {at: cells.monomial(0, lift) * float(K) for at, K in np.ndenumerate(pid.Kp) if K}),
-            {at: cells.monomial(0, 1 + lift) * float(K / w) for at, K in np.ndenumerate(pid.Ki) if K},
-            _product(d, {at: rates[Tf[at]] * float(K) for at, K in np.ndenumerate(pid.Kd) if K}),
+            _product(d, part("Kp", lambda _: cells.monomial(0, lift))),
+            part("Ki", lambda _: cells.monomial(0, 1 + lift) * (1 / w)),
+            _product(d, part("Kd", lambda at: rate(cast(Any, self.setting(cells, "Tf", at))))),
         ]
+
+    def weights(self, cells: Cells, at: tuple[int, int]) -> list[Value]:
+        """Of the set point, in the P, I and D parts of one entry."""
+        return [self.setting(cells, "b", at), 1.0, self.setting(cells, "c", at)]
 
 
 def _product(A: Entries, B: Entries) -> Entries:

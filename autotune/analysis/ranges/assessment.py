@@ -25,7 +25,8 @@ from autotune.analysis.ranges.searching import EXHAUSTIVE, USUAL, Box, Effort, S
 from autotune.arrays import Array
 from autotune.controllers.base import Controller
 from autotune.controllers.pid import PID
-from autotune.plant.model import Family, Point
+from autotune.controllers.schedule import Schedule
+from autotune.plant.model import Family, Point, Region
 
 _SAMPLED_ENTRIES = 64  # over all plants whose sampled responses are kept; each takes about a megabyte
 # How wrong the coarse grids are taken to be about which of two plants is worse: as a rule, and at most.
@@ -33,6 +34,9 @@ _MISRANKED, _MOST_MISRANKED = 0.003, 0.02
 _CLEARLY_STABLE = 0.5  # of the nominal det(I + G K): a plant that keeps this much needs no test of its own
 _MOST_RIVALS = 6
 _RIVAL = 0.1  # a plant this near to the worst may become the worst as the controller changes
+
+Key = tuple[Metric, str | float]
+"""A metric, and its scope or the one value of a schedule at which it is wanted."""
 
 
 class Unstable(Exception):
@@ -74,16 +78,16 @@ class Assessment:
     ) -> None:
         """The `ruled` metrics get a finer reading. `known` plants were worst for a similar controller."""
         self.family, self.controller, self._weights, self._ruled = family, controller, weights, ruled
-        self.findings: dict[tuple[Metric, str], Finding] = {}
+        self.findings: dict[Key, Finding] = {}
         self.proved_stable: bool | None = None  # None until it has been tried
         self._known = dict.fromkeys(known)
-        self._anchors = [Point(k, family.centre.values) for k in range(max(1, len(family.models)))]
+        self._regions = family.regions(controller.values if isinstance(controller, Schedule) else ())
         self._loops: dict[Point, Loop] = {}
         self._sampled: dict[Point, Loop] = {}  # the loops that hold sampled responses, the oldest first
         self._room = 1 + _SAMPLED_ENTRIES // max(family.nominal.shape) ** 2
         self._readings: dict[tuple[Metric, Point], Reading] = {}
         self._searched = False
-        self._tried: set[tuple[Metric, str]] = set()  # the findings on which the proof has had its last word
+        self._tried: set[Key] = set()  # the findings on which the proof has had its last word
 
     def loop(self, point: Point) -> Loop:
         if point not in self._loops:
@@ -100,36 +104,44 @@ class Assessment:
         while len(self._sampled) > keep:
             self._sampled.pop(next(iter(self._sampled))).forget()
 
-    def find(self, wanted: Iterable[tuple[Metric, str]]) -> None:
+    def find(self, wanted: Iterable[Key]) -> None:
         """Add the findings for these metrics and scopes. The first call also searches for instability."""
         wanted = [key for key in wanted if key not in self.findings]
         found = self._suspects([metric for metric, scope in wanted if scope == "worst"])
+        values = {scope: self.family.regions_at(scope) for _, scope in wanted if isinstance(scope, float)}
+        own = {
+            at: self._suspects([m for m, scope in wanted if scope == at], regions=values[at]) for at in values
+        }
         for metric, scope in wanted:
-            if scope == "mean" and self.family.uncertain:
+            if isinstance(scope, float):
+                finding = self._worst(metric, own[scope].get(metric, []), values[scope])
+            elif scope == "mean" and self.family.uncertain:
                 weights = quadrature(self.family)
                 readings = {point: self._read(metric, [point]) for point in weights}
                 value = sum(weight * readings[point].value for point, weight in weights.items())
                 finding = Finding(value, {point: one.plants[point] for point, one in readings.items()})
             elif scope == "worst" and self.family.uncertain:
-                finding = self._worst(metric, found.get(metric, []))
+                finding = self._worst(metric, found.get(metric, []), self._regions)
             elif scope == "best" and self.family.uncertain:
                 others = self._suspects([metric], best=True).get(metric)
                 points = _near(others, _MOST_MISRANKED) if others else corners(self.family)
-                finding = self._read(metric, [*points, *self._anchors], -1)
+                finding = self._read(metric, [*points, *(anchor for _, anchor in self._regions)], -1)
             else:
                 finding = self._read(metric, [self.family.centre])
             self.findings[metric, scope] = finding
 
     def _suspects(
-        self, metrics: Sequence[Metric], effort: Effort = USUAL, best: bool = False
+        self,
+        metrics: Sequence[Metric],
+        effort: Effort = USUAL,
+        best: bool = False,
+        regions: Sequence[Region] = (),
     ) -> dict[Metric | None, list[Suspect]]:
         found: dict[Metric | None, list[Suspect]] = {}
         stability = not self._searched or (effort is EXHAUSTIVE and not self.proved_stable)
-        for anchor, nominal in [(anchor, self.loop(anchor)) for anchor in self._anchors]:
-            if self.family.free(anchor.alternative):
-                own = Box(self.family, anchor, nominal, self._known, effort).suspects(
-                    metrics, stability, best
-                )
+        for (family, anchor), nominal in [(one, self.loop(one.anchor)) for one in regions or self._regions]:
+            if family.free(anchor.alternative):
+                own = Box(family, anchor, nominal, self._known, effort).suspects(metrics, stability, best)
                 for point, badness in own.pop(None, []):
                     if badness > -_CLEARLY_STABLE:
                         self.loop(point)
@@ -138,21 +150,26 @@ class Assessment:
         self._searched = True
         return found
 
-    def _worst(self, metric: Metric, found: Sequence[Suspect]) -> Finding:
-        points = [anchor for anchor in self._anchors if not self.family.free(anchor.alternative)]
+    def _worst(self, metric: Metric, found: Sequence[Suspect], regions: Sequence[Region]) -> Finding:
+        points, whole = (
+            [anchor for family, anchor in regions if not family.free(anchor.alternative)],
+            regions is self._regions,
+        )
         if not found:  # the metric cannot be ranked in a batch
-            return self._read(metric, [*self._anchors, *self._known, *corners(self.family)])
+            ends = (point for family, anchor in regions for point in corners(family, only=anchor.alternative))
+            return self._read(
+                metric, [*(anchor for _, anchor in regions), *(self._known if whole else ()), *ends]
+            )
         finding = self._read(
             metric, points + _near(found, _MOST_MISRANKED if metric in self._ruled else _MISRANKED)
         )
-        if len(resonances(self.family)) and not isinstance(metric, Transient | Integrity):
+        if whole and len(resonances(self.family)) and not isinstance(metric, Transient | Integrity):
             finding = self._read(
                 metric, [self._polished(metric, next(iter(finding.plants))), *finding.plants]
             )
         self._known |= dict.fromkeys(finding.plants)
-        rivals = {
-            point: np.zeros(0) for point in _near(found, _RIVAL)[:_MOST_RIVALS] if point not in finding.plants
-        }
+        most = _MOST_RIVALS * (len(regions) if self.family.over else 1)
+        rivals = {point: np.zeros(0) for point in _near(found, _RIVAL)[:most] if point not in finding.plants}
         return finding._replace(plants=finding.plants | rivals)
 
     def _polished(self, metric: Metric, start: Point) -> Point:
@@ -182,7 +199,7 @@ class Assessment:
             float(readings[first].value), {point: readings[point].peaks for point in (first, *near)}
         )
 
-    def prove(self, limits: Mapping[tuple[Metric, str], float | None], last_word: bool = False) -> None:
+    def prove(self, limits: Mapping[Key, float | None], last_word: bool = False) -> None:
         """Prove stability and bound these findings, each against any limit, as far as that can be done."""
         limits = {
             key: limit
@@ -198,7 +215,11 @@ class Assessment:
             stability = scope == "worst" and self.proved_stable is None
             if not (questions or stability):
                 continue
-            family = self.family if scope == "worst" else Family(self.family.nominal)
+            regions = (
+                self._regions
+                if scope == "worst"
+                else [Region(Family(self.family.nominal), self.family.centre)]
+            )
             proofs = [
                 prove(
                     family,
@@ -208,7 +229,7 @@ class Assessment:
                     self.loop if stability else None,
                     last_word,
                 )
-                for anchor in self._anchors[: len(family.models) or 1]
+                for family, anchor in regions
             ]
             if stability:
                 self.proved_stable = all(stable for stable, _ in proofs)
@@ -231,7 +252,7 @@ class Assessment:
         """For rules that have no proof, and for stability if it has none."""
         for metric, found in self._suspects(metrics, EXHAUSTIVE).items():
             assert metric is not None
-            self._keep_worse(metric, "worst", self._worst(metric, found))
+            self._keep_worse(metric, "worst", self._worst(metric, found, self._regions))
 
     def _keep_worse(self, metric: Metric, scope: str, new: Finding) -> None:
         old = self.findings[metric, scope]
@@ -264,8 +285,7 @@ class Assessment:
         if not (finding.value and isinstance(nominal.controller, PID)):
             return
         held = [
-            Assessment(self.family, with_input_held(nominal, k).controller, None)
-            for k in metric.rows_of(nominal)
+            Assessment(self.family, with_input_held(nominal, k).given, None) for k in metric.rows_of(nominal)
         ]
         try:
             for others in held:

@@ -51,18 +51,21 @@ def some_corners(size: int, most: int) -> Array:
     return np.vstack([latin(most // 2, size).round(), 1 - latin(most // 2, size).round()])
 
 
-def corners(family: Family, most: int = _FEW_CORNERS) -> list[Point]:
-    """The corners of the box at each operating point; a sample of them where there are many."""
-    places = range(max(1, len(family.models)))
+def corners(family: Family, most: int = _FEW_CORNERS, only: int | None = None) -> list[Point]:
+    """The corners of the box at each operating point, or `only` one; a sample of them where there are many."""
+    places = range(max(1, len(family.models))) if only is None else [only]
     return [point for k in places for point in points_at(family, k, some_corners(len(family.free(k)), most))]
 
 
-@lru_cache(maxsize=4)
 def resonances(family: Family) -> Array:
     """The lightly damped poles and zeros of the nominal plant and the corners."""
-    roots = (
-        [family.at(point).G.roots for point in (family.centre, *corners(family))] if family.uncertain else []
-    )
+    return _resonances(family.whole or family)
+
+
+@lru_cache(maxsize=4)
+def _resonances(family: Family) -> Array:
+    plants = [family.at(point) for point in (family.centre, *corners(family))] if family.uncertain else []
+    roots = [part.G.roots for plant in plants for part in (plant, plant.inner) if part]
     return resonant(np.unique(np.concatenate([np.zeros(0), *roots])))
 
 

@@ -108,7 +108,7 @@ class Box:
 
     def _first_points(self, screens: Sequence[Screen], plants: Sequence[Point]) -> Array:
         size, effort, own = self._size, self.effort, self.anchor.alternative
-        known = [shares_of(self.family, p) for p in (self.anchor, *plants) if p.alternative == own]
+        known = [shares_of(self.family, p).clip(0, 1) for p in (self.anchor, *plants) if p.alternative == own]
         inside = np.vstack(
             [latin(effort.inside * (_HILLY_INSIDE if self._hilly else 1), size), self._pockets]
         )

@@ -14,13 +14,16 @@ import numpy as np
 
 from autotune.arrays import Array, rank
 from autotune.controllers.base import Controller
+from autotune.controllers.cascade import Cascade
 from autotune.controllers.discrete.diagram import Diagram
 from autotune.controllers.discrete.equations import Equations
 from autotune.controllers.discrete.fast import ringing_warnings, without_instant_lags
 from autotune.controllers.discrete.pid import add_pid, integral_times
 from autotune.controllers.discrete.recurrence import Recurrence
 from autotune.controllers.discrete.stability import unstable_modes
+from autotune.controllers.feedforward import FedForward
 from autotune.controllers.network import Network
+from autotune.controllers.structures import feedback_of
 from autotune.errors import InputError, located
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.statespace import StateSpace, state_space
@@ -32,7 +35,8 @@ class Discrete:
 
     The inputs of `system` are r, y and the cut, which is the limited value minus the wanted one. Its outputs
     are the wanted value, which does not depend on the cut, and then u. Its first states hold the part of each
-    set point that is still being faded in after a start.
+    set point that is still being faded in after a start. After the outputs, y holds any inner measurement and
+    then any measured disturbances.
     """
 
     system: Recurrence
@@ -40,21 +44,75 @@ class Discrete:
     shape: tuple[int, int]  # (plant inputs, plant outputs)
     windup: tuple[str, ...]  # warnings that matter if the inputs have limits
     ringing: tuple[str, ...]  # warnings that the sample time is too long for a block
+    cascade: bool = False
+
+    @property
+    def reads(self) -> int:
+        """The length of y."""
+        return len(self.system.outputs.T) - self.system.first_input - sum(self.shape)
 
 
 def discretize(controller: Controller, sample_time: float, model: TransferMatrix | None = None) -> Discrete:
-    """The discrete form of a PID or a network. `sample_time` is in the controller's time unit.
+    """The discrete form of any controller but a schedule. `sample_time` is in the controller's time unit.
 
     With a `model` of a stable plant, anti-windup works by that model and not by conditioning.
     """
     if not 0 < sample_time < math.inf:
         raise InputError(f"the sample time must be a positive number, not {sample_time:g}")
+    if isinstance(controller, Cascade | FedForward):
+        feedback = feedback_of(controller)
+        parts = [feedback.outer, feedback.inner] if isinstance(feedback, Cascade) else [feedback]
+        return _wired(controller, [discretize(part, sample_time, model) for part in parts])
     diagram = Diagram.of(controller)
     system, windup = (
         (_shielded(diagram, sample_time, model), []) if model else _protected(diagram, sample_time)
     )
     ringing = ringing_warnings(diagram.network, sample_time)
     return Discrete(system, sample_time, controller.shape, tuple(windup), tuple(ringing))
+
+
+def _wired(controller: Cascade | FedForward, parts: list[Discrete]) -> Discrete:
+    """The parts of a feedback, outermost first, with any feedforward around them.
+
+    What a limit cuts off a cascade's input is passed to the outer PID as the change of the inner set point that
+    would have asked for just what was applied. Its integrator then follows the inner measurement.
+    """
+    (inputs, outputs), step, feedback = controller.shape, parts[0].sample_time, feedback_of(controller)
+    equations, count = (
+        Equations(step),
+        len(controller.disturbances) if isinstance(controller, FedForward) else 0,
+    )
+    r, y, inner, d, cut = (equations.inputs(n) for n in (outputs, outputs, len(parts) - 1, count, inputs))
+    seen, added, both = equations.signals(outputs), equations.signals(inputs), equations.signals(2 * inputs)
+    equations.add(seen, y)
+    if isinstance(feedback, Cascade):
+        setpoint, passed = equations.signals(1), equations.signals(1)
+        equations.add(passed, cut, 1 / (feedback.inner.Kp.item() or feedback.inner.Ki.item() * step or 1.0))
+        outer, own = (
+            replace(part.system, labels=tuple(f"{role} {label}" for label in part.system.labels))
+            for role, part in zip(("outer", "inner"), parts, strict=True)
+        )
+        equations.add(setpoint, equations.include(outer, r + seen + passed)[:1])
+        equations.add(setpoint, added)
+        equations.add(both, equations.include(own, setpoint + inner + cut))
+    else:
+        equations.add(both, equations.include(parts[0].system, r + seen + cut))
+        equations.add(both, added + added)
+    if isinstance(controller, FedForward):
+        blocks = [("feedforward", controller.F, d, added)]
+        if controller.expected:
+            blocks += [
+                ("disturbance model", -controller.expected.Gd, d, seen),
+                ("model of its effect", -controller.expected.G, added, seen),
+            ]
+        for name, block, source, target in blocks:
+            for i, row in enumerate(block.rows):
+                part = TransferMatrix([[without_instant_lags(g, step) for g in row]])
+                equations.tustin(state_space(part), source, [target[i]], f"{name}, row {i + 1}")
+    windup, ringing = (
+        tuple(dict.fromkeys(w for part in parts for w in getattr(part, key))) for key in ("windup", "ringing")
+    )
+    return Discrete(equations.solve(both), step, controller.shape, windup, ringing, len(parts) > 1)
 
 
 def _shielded(diagram: Diagram, step: float, model: TransferMatrix) -> Recurrence:
@@ -133,7 +191,7 @@ def _assemble(diagram: Diagram, step: float, back: Array | None, patience: float
     inputs, outputs = network.shape
     signals = {name: equations.signals(size) for name, size in network.sizes.items()}
     fading = equations.states(outputs, "start")
-    equations.add(fading, fading, np.expm1(-step / _fade_times(network, step)))
+    equations.add(fading, fading, np.expm1(-step / fade_times(network, step)))
     equations.add(signals["r"], fading, -1.0)
     equations.add(signals["r"] + signals["y"], equations.inputs(2 * outputs))
 
@@ -170,7 +228,7 @@ def _slowest(network: Network, step: float) -> float:
     return float(np.max(1 / np.abs(roots), initial=step))
 
 
-def _fade_times(network: Network, step: float) -> Array:
+def fade_times(network: Network, step: float) -> Array:
     """How slowly an error at the start is let in. With its Ti, a PI moves by integral action alone."""
     times = np.zeros(network.shape[1])
     if network.pid and network.pid.shape[1] == len(times):

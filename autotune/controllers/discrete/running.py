@@ -13,22 +13,13 @@ from autotune.controllers.discrete.recurrence import Memory
 from autotune.errors import InputError
 
 
-class Running:
-    """A controller that starts at rest. Signals and limits are deviations from that point."""
+class Limiter:
+    """Keeps a controller's outputs within their range and rates, from rest."""
 
-    def __init__(self, discrete: Discrete, limits: Limits) -> None:
-        inputs, outputs = discrete.shape
-        self._memory = Memory(discrete.system)
-        self._r, self._y, self.cut = np.split(self._memory.inputs, [outputs, 2 * outputs])
-        self._wanted, self._output = np.split(discrete.system.outputs, 2)
-        self._low, self._high, self._move = limits.low, limits.high, limits.rate * discrete.sample_time
+    def __init__(self, limits: Limits, step: float) -> None:
+        self._low, self._high, self._move = limits.low, limits.high, limits.rate * step
         self._free = not np.isfinite(limits).any()
-        self._last = np.zeros(inputs)
-
-    def _read(self, r: Array, y: Array) -> Array:
-        """The wanted value, before the limits."""
-        self._r[:], self._y[:] = r, y
-        return np.asarray(self._wanted.dot(self._memory.z))
+        self._last = np.zeros(len(limits.low))
 
     def _limit(self, wanted: Array) -> Array:
         """The nearest value within the rates and then the range."""
@@ -36,6 +27,21 @@ class Running:
             return wanted
         near = np.minimum(np.maximum(wanted, self._last - self._move), self._last + self._move)
         return np.asarray(np.minimum(np.maximum(near, self._low), self._high))
+
+
+class Running(Limiter):
+    """A controller that starts at rest. Signals and limits are deviations from that point."""
+
+    def __init__(self, discrete: Discrete, limits: Limits) -> None:
+        super().__init__(limits, discrete.sample_time)
+        outputs, self._memory = discrete.shape[1], Memory(discrete.system)
+        self._r, self._y, self.cut = np.split(self._memory.inputs, [outputs, outputs + discrete.reads])
+        self._wanted, self._output = np.split(discrete.system.outputs, 2)
+
+    def _read(self, r: Array, y: Array) -> Array:
+        """The wanted value, before the limits."""
+        self._r[:], self._y[:] = r, y
+        return np.asarray(self._wanted.dot(self._memory.z))
 
     def step(self, r: Array, y: Array) -> Array:
         """The plant input for this sample."""

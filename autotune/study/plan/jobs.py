@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from autotune.errors import InputError, located
+from autotune.methods.composite import composed
 from autotune.problem.case import Case
 from autotune.problem.goal import Constraint, Goal, Quantity
 from autotune.problem.method import problem_for
@@ -66,7 +67,7 @@ class Job:
             if self.checks:
                 controller, goal = require_fit(case, None), case.goal or Goal({})
             else:
-                problem = problem_for(case)
+                problem = composed(problem_for(case))
                 controller, goal = problem.first_level.build(problem.first_level.seed), run.goal_of(problem)
             require_applicable(case, goal, controller)
             with located("measuring"):

@@ -13,6 +13,7 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 from optuna.trial import TrialState
 
 from autotune.errors import InputError
+from autotune.methods.composite import composed
 from autotune.problem.method import problem_for
 from autotune.solvers.tpe import quiet_optuna
 from autotune.study.plan.axes import Axis
@@ -74,7 +75,7 @@ class SearchPlan(Plan):
     def _method_variables(self) -> tuple[dict[str, Axis], Settings]:
         case = self._job(0, {}).case()
         with working_on(case):
-            variables = problem_for(case).first_level.free
+            variables = composed(problem_for(case)).first_level.free
         if not variables:
             raise InputError("front: the method has no free variable; give `over` or `limits`")
         space = {}

@@ -16,8 +16,7 @@ import numpy as np
 
 from autotune.controllers.base import Controller
 from autotune.controllers.forms import from_parallel
-from autotune.controllers.network import Network
-from autotune.controllers.pid import PID
+from autotune.controllers.structures import pids_of
 from autotune.problem.goal import Constraint
 from autotune.result import Result
 from autotune.study.outcome import Kind
@@ -147,18 +146,16 @@ class Trial:
 
 
 def _pid_settings(controller: Controller) -> dict[str, float]:
-    pid = controller.pid if isinstance(controller, Network) else controller
-    if not isinstance(pid, PID):
-        return {}
-    gains, diagonal = np.array([pid.Kp, pid.Ki, pid.Kd]), np.eye(*pid.shape, dtype=bool)
-    if gains[:, ~diagonal].any():
-        return {}
     found: dict[str, float] = {}
-    for loop, (Kp, Ki, Kd) in enumerate(gains[:, diagonal].T.tolist(), start=1):
-        suffix = f"_{loop}" if min(pid.shape) > 1 else ""
-        if Kp:
-            standard = from_parallel("standard", Kp, Ki, Kd, 0.0)
-            found |= {name + suffix: value for name, value in standard._asdict().items()}
+    for stage, pid in pids_of(controller).items():
+        gains, diagonal = np.array([pid.Kp, pid.Ki, pid.Kd]), np.eye(*pid.shape, dtype=bool)
+        if gains[:, ~diagonal].any():
+            return {}
+        for loop, (Kp, Ki, Kd) in enumerate(gains[:, diagonal].T.tolist(), start=1):
+            suffix = f"_{loop}" * (min(pid.shape) > 1) + stage.suffix
+            if Kp:
+                standard = from_parallel("standard", Kp, Ki, Kd, 0.0)
+                found |= {name + suffix: value for name, value in standard._asdict().items()}
     return found
 
 

@@ -1,0 +1,75 @@
+"""The designs that are shown beside a result."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from autotune.analysis.loop import Loop
+from autotune.controllers.base import Controller
+from autotune.errors import InputError
+from autotune.methods.multiloop import multiloop_rules
+from autotune.problem.case import Case
+from autotune.problem.goal import Goal, Quantity
+from autotune.problem.method import Problem, Structure
+from autotune.result import Design
+from autotune.tuning.structures import Tuned, tuned
+from autotune.tuning.task import Task
+from autotune.tuning.verdict import Verdict, reported
+
+
+def _applying(case: Case, goal: Goal, controller: Controller) -> Goal:
+    """What this other kind of controller can be judged by. Its rules are final."""
+    loop = Loop(case.plant, controller, case.weights)
+
+    def applies(quantity: Quantity) -> bool:
+        with suppress(InputError):
+            return bool(not quantity.metric.missing(loop) and quantity.metric.rows_of(loop))
+        return False
+
+    return Goal(
+        {quantity: weight for quantity, weight in goal.objective.items() if applies(quantity)},
+        tuple(replace(rule, default=False) for rule in goal.constraints if applies(rule.quantity)),
+    )
+
+
+def _optimum(problem: Problem[Any], task: Task) -> Design | None:
+    """The best design of a simpler problem, if there is time to find it."""
+    with task.watch.aside(), suppress(InputError):
+        if level := task.watch.in_time(partial(getattr, problem, "first_level")):
+            goal = _applying(problem.case, task.goal, level.build(level.seed))
+            best = tuned(Structure("", problem, contained=True), goal, task.watch, None).designs.best
+            design = best.verdict.complete().design(best.values)
+            return None if task.watch.halted else design
+    return None
+
+
+def beside(chosen: Tuned, found: Sequence[Tuned]) -> dict[str, Design]:
+    """The versions that were not chosen, the optima of simpler problems, and familiar rules."""
+    task, problem = chosen.designs.task, chosen.structure.problem
+    case, known = task.case, chosen.designs.best.verdict.suspects
+    others = {one.structure.name: one.designs.best for one in found if one is not chosen}
+    designs = {
+        name: best.verdict.complete().design(best.values)
+        for name, best in others.items()
+        if best.verdict.finished
+    }
+    for name, simpler in problem.simpler_problems().items():
+        designs |= {name: design} if not task.watch.halted and (design := _optimum(simpler, task)) else {}
+    own = task.watch.in_time(problem.baselines) or {}
+    for name, controller in (
+        own | (task.watch.in_time(partial(multiloop_rules, case.plant.seen)) or {})
+    ).items():
+        if case.block and not case.block.can_run(controller):
+            continue
+        installed = case.block.installed(controller) if case.block else controller
+        # Searching the ranges of several loops for every figure would take longer than the tuning.
+        brief = name not in own and case.family.uncertain
+        figures = [Quantity("Ms")] if brief else reported(case, task.goal, installed)
+        measured = dict.fromkeys([*_applying(case, task.goal, installed).quantities, *figures], 1.0)
+        verdict = Verdict(case, Goal(measured), installed, task.watch, known)
+        designs |= {name: verdict.design({})} if verdict.finished else {}
+    return designs
