@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from autotune.errors import InputError, located, unknown
-from autotune.fitting.estimate import fit_records
+from autotune.fitting.estimate import fit_cascade, fit_records
 from autotune.fitting.record import Record
 from autotune.fitting.result import Fit
 from autotune.records.columns import Key
@@ -64,6 +64,9 @@ def fit(
     time_format: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    inner: Key | None = None,
+    arrangement: str = "series",
+    schedule: Key | None = None,
 ) -> Fit:
     """Fit a model with dead time to one or more records. Several records give parameter ranges.
 
@@ -76,6 +79,10 @@ def fit(
         input_before: The inputs at which the plant rested before the first row.
         time_unit: It labels plain numbers, and converts times that state a unit.
         time_format, decimal, sheet: They settle an unclear stamp, decimal mark or sheet of a workbook.
+        inner, arrangement: The column of a cascade's inner measurement, which gives both models; and whether
+            the output follows it in "series", or the input drives both in "parallel".
+        schedule: A column that says at which level each record was taken. The records then become the
+            operating points of a schedule over it, and not ranges.
 
     Gains are in the columns' own units. A record that cannot be read with certainty, or that cannot identify
     the plant, raises `InputError`.
@@ -95,7 +102,11 @@ def fit(
         raise InputError("the input before the record must be a finite number")
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark is . or , and not {decimal!r}")
-    request = Request(time, _keys(inputs), _keys(outputs), _keys(setpoints), dt, time_format, before)
+    request = Request(
+        time, _keys(inputs), _keys(outputs), _keys(setpoints), dt, time_format, before, inner, schedule
+    )
+    if arrangement not in ("series", "parallel"):
+        raise unknown("arrangement", arrangement, ("series", "parallel"))
     sources = [records] if isinstance(records, str | os.PathLike | pd.DataFrame) else list(records)
     names = [f"frame {k + 1}" if isinstance(s, pd.DataFrame) else os.fspath(s) for k, s in enumerate(sources)]
     short = [Path(name).name for name in names]
@@ -107,4 +118,13 @@ def fit(
             return to_record(read_table(name, decimal, sheet), label, request)
 
     found = list(map(read, sources, names, short if len(set(short)) == len(short) else names))
-    return fit_records(_in_one_unit(found, time_unit), model, start, end)
+    found = _in_one_unit(found, time_unit)
+    if inner is None:
+        result = fit_records(found, model, start, end)
+    else:
+        result = fit_cascade(found, arrangement == "series", model, start, end)
+    if schedule is not None:
+        result = replace(result, over=found[0].level_name)
+        if len(result.levels) < 2:
+            raise InputError(f"a schedule needs records at two or more levels of {result.over}")
+    return result

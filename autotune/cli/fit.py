@@ -34,6 +34,16 @@ _WORDS = {
 @click.option(
     "--setpoint", "setpoints", metavar="COL", multiple=True, help="The set point of a closed-loop test."
 )
+@click.option("--inner", metavar="COL", help="The inner measurement of a cascade; both models are fitted.")
+@click.option(
+    "--arrangement",
+    type=click.Choice(["series", "parallel"], case_sensitive=False),
+    default="series",
+    help="Whether the output follows the inner measurement, or the input drives both [series].",
+)
+@click.option(
+    "--schedule", metavar="COL", help="Make each record an operating point, at its mean of this column."
+)
 @click.option("--dt", type=float, metavar="TIME", help="The sample time, if no column holds the time.")
 @click.option(
     "--model",
@@ -118,7 +128,7 @@ def _rows(element: Element, unit: str) -> list[list[str]]:
 
 
 def _show(result: Fit) -> None:
-    for record in result.records:
+    for record in [*(result.inner.records if result.inner else ()), *result.records]:
         clock = f", time from {record.time_name}" if record.time_name else ""
         say(f"{record.name}: {len(record.time)} rows{clock}", "bold")
         for output, row, percent in zip(
@@ -131,9 +141,16 @@ def _show(result: Fit) -> None:
                     table(["", "value", "95 %"], _rows(element, result.time_unit))
             say(f"Fit of {output}: {percent:.1f} %", "bold")
         say()
-    if result.parameters:
+    if result.over:
+        say(f"Operating points of {result.over}", "bold")
+        points = (
+            [f"{level:g}", ", ".join(record.name for record in fit.records)] for level, fit in result.levels
+        )
+        table(["at", "records"], points, text_columns=2)
+        say()
+    elif parameters := result.problem()["plant"].get("parameters"):
         say(f"Ranges over {len(result.records)} records", "bold")
-        ranges = ([name, *(f"{value:.4g}" for value in r)] for name, r in result.parameters.items())
+        ranges = ([name, *(f"{value:.4g}" for value in r.values())] for name, r in parameters.items())
         table(["", "nominal", "min", "max"], ranges)
         say()
     for note in result.notes:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -82,6 +83,7 @@ def _fit_record(
         fit_percent=fits,
         notes=notes,
         warnings=warnings,
+        level=None if record.levels is None else float(np.nanmean(record.levels)),
     )
 
 
@@ -148,3 +150,28 @@ def fit_records(
         if forms != own:
             fits[k] = fit(record, forms)
     return Fit(fits, records[0].time_unit, list(_disagreements(fits)))
+
+
+def fit_cascade(
+    records: Sequence[Record], series: bool, model: str, start: float | None, end: float | None
+) -> Fit:
+    """Both models of a cascade, from records whose second output is the inner measurement."""
+
+    def alone(record: Record, k: int) -> Record:
+        return replace(record, outputs=record.outputs[:, [k]], output_names=[record.output_names[k]])
+
+    def driven(record: Record, first: RecordFit) -> Record:
+        """The inner measurement moves between samples, so over each it is held at its mean."""
+        signal = held(record.outputs[:, 1])
+        means = np.append((signal[1:] + signal[:-1]) / 2, signal[-1])[:, None]
+        own = {
+            "input_names": [record.output_names[1]],
+            "before": [float(first.fitted[0, 0])],
+            "setpoints": None,
+        }
+        return replace(alone(record, 0), inputs=means, **own)  # type: ignore[arg-type]
+
+    inner = fit_records([alone(record, 1) for record in records], model, start, end)
+    pairs = zip(map(in_order, records), inner.records, strict=True)
+    outer = [driven(record, first) if series else alone(record, 0) for record, first in pairs]
+    return replace(fit_records(outer, model, start, end), inner=inner, series=series)

@@ -35,6 +35,8 @@ class Record:
     lines: Array | None = None
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    levels: Array | None = None  # of the variable that a schedule will read
+    level_name: str = ""
 
     def rows(self, index: Array | slice) -> Record:
         return replace(
@@ -43,6 +45,7 @@ class Record:
             inputs=self.inputs[index],
             outputs=self.outputs[index],
             setpoints=None if self.setpoints is None else self.setpoints[index],
+            levels=None if self.levels is None else self.levels[index],
             lines=None if self.lines is None else self.lines[index],
         )
 

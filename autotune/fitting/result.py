@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +13,8 @@ from autotune.arrays import Array
 from autotune.fitting.element import Element, rounded
 
 Elements = Sequence[Sequence[Element]]  # rows are outputs
+
+_SAME_LEVEL = 0.1  # of the range of the levels: records that lie closer make one operating point
 
 
 class Spread(NamedTuple):
@@ -43,6 +45,7 @@ class RecordFit:
     fit_percent: Sequence[float]
     notes: Sequence[str]
     warnings: Sequence[str]
+    level: float | None = None  # the mean of the variable that a schedule will read
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -53,6 +56,7 @@ class RecordFit:
                 "outputs": list(self.output_names),
             },
             "rows": len(self.time),
+            **({} if self.level is None else {"at": self.level}),
             "rows_used": self.used.sum(axis=0).tolist(),
             **_model(self.elements, self.fit_percent),
         }
@@ -88,6 +92,9 @@ class Fit:
     records: Sequence[RecordFit]
     time_unit: str = ""
     doubts: Sequence[str] = ()  # warnings about the records taken together
+    inner: Fit | None = None  # from the input to a cascade's inner measurement
+    series: bool = False  # then this fit runs from that measurement, and otherwise from the input
+    over: str = ""  # the variable of a schedule, of which each record has its `level`
 
     @property
     def input_names(self) -> Sequence[str]:
@@ -137,11 +144,13 @@ class Fit:
     @property
     def notes(self) -> list[str]:
         """What was assumed."""
-        return [text for record in self.records for text in self._labelled(record, record.notes)]
+        own = (text for record in self.records for text in self._labelled(record, record.notes))
+        return list(dict.fromkeys([*(self.inner.notes if self.inner else ()), *own]))
 
     @property
     def warnings(self) -> list[str]:
-        return [*(text for r in self.records for text in self._labelled(r, r.warnings)), *self.doubts]
+        own = (text for record in self.records for text in self._labelled(record, record.warnings))
+        return list(dict.fromkeys([*(self.inner.warnings if self.inner else ()), *own, *self.doubts]))
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON data."""
@@ -153,26 +162,57 @@ class Fit:
             "time_unit": self.time_unit or None,
             "parameters": {name: r._asdict() for name, r in self.parameters.items()},
             "records": [record.to_dict() for record in self.records],
+            **({"inner": self.inner.to_dict()} if self.inner else {}),
             "notes": self.notes,
             "warnings": self.warnings,
         }
 
-    def problem(self) -> dict[str, Any]:
-        """The content of a problem file for this plant."""
+    @property
+    def levels(self) -> list[tuple[float, Fit]]:
+        """For a schedule: each operating point, and the fit of the records that were taken there."""
+        levels = np.array([record.level for record in self.records], dtype=float)
+        order = np.argsort(levels)
+        groups = np.split(
+            order,
+            1 + np.flatnonzero(np.diff(levels[order]) > _SAME_LEVEL * np.ptp(levels) / len(levels) ** 0.5),
+        )
+
+        def some(fit: Fit, group: Array) -> Fit:
+            return replace(
+                fit, records=[fit.records[k] for k in group], inner=fit.inner and some(fit.inner, group)
+            )
+
+        return [(rounded(levels[group].mean()), some(self, group)) for group in groups]
+
+    def _model(self, suffix: str, parameters: dict[str, Any]) -> dict[str, Any]:
+        """G and any inner one. Their ranges are added to `parameters`."""
         G = [
             [
-                e.expression({key: self._name(key, i, j) for key in ranges})
+                e.expression({key: self._name(key, i, j) + suffix for key in ranges})
                 for j, (e, ranges) in enumerate(row)
             ]
             for i, row in enumerate(self._boxes)
         ]
-        plant: dict[str, Any] = {
-            "G": G[0][0] if len(G) == len(G[0]) == 1 else G,
-            "inputs": list(self.input_names),
-            "outputs": list(self.output_names),
+        parameters |= {name + suffix: r._asdict() for name, r in self.parameters.items()}
+        inner = {"inner": self.inner._model(f"_inner{suffix}", parameters)} if self.inner else {}
+        return {"G": G[0][0] if len(G) == len(G[0]) == 1 else G, **inner}
+
+    def problem(self) -> dict[str, Any]:
+        """The content of a problem file for this plant."""
+        parameters: dict[str, Any] = {}
+        points = enumerate(self.levels if self.over else (), start=1)
+        models = [{"at": level} | fit._model(f"_at{k}", parameters) for k, (level, fit) in points]
+        plant, *others = models or [self._model("", parameters)]
+        plant |= {"inputs": list((self.inner or self).input_names), "outputs": list(self.output_names)}
+        if self.inner:
+            plant["inner"] |= {
+                "name": self.inner.output_names[0],
+                "arrangement": "series" if self.series else "parallel",
+            }
+        plant |= {
+            key: value for key, value in (("parameters", parameters), ("alternatives", others)) if value
         }
-        if self.parameters:
-            plant["parameters"] = {name: r._asdict() for name, r in self.parameters.items()}
         source = self.records[0].name if len(self.records) == 1 else f"{len(self.records)} records"
         unit = {"time_unit": self.time_unit} if self.time_unit else {}
-        return {"title": f"Fitted to {source}", **unit, "plant": plant}
+        schedule = {"schedule": {"over": self.over}} if self.over else {}
+        return {"title": f"Fitted to {source}", **unit, "plant": plant, **schedule}

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import tomli_w
 
@@ -15,7 +16,7 @@ from autotune.fitting.result import Fit
 _FITTED_KEYS = {"title", "time_unit", "plant", "G", "inputs", "outputs", "parameters"}
 
 
-def require_only_a_model(path: str | Path) -> None:
+def require_only_a_model(path: str | Path, new: Mapping[str, Any]) -> None:
     """Raise if `path` holds more than an earlier fit wrote there, since that would be lost."""
     if not Path(path).is_file():
         return
@@ -24,7 +25,7 @@ def require_only_a_model(path: str | Path) -> None:
     except InputError:
         return
     plant = data.get("plant")
-    extra = {*data, *(plant if isinstance(plant, dict) else ())} - _FITTED_KEYS
+    extra = {*data, *(plant if isinstance(plant, dict) else ())} - _FITTED_KEYS - {*new, *new["plant"]}
     if extra:
         raise InputError(
             f"{path}: it also holds {', '.join(sorted(extra))}, which would be lost; choose another name"
@@ -33,7 +34,7 @@ def require_only_a_model(path: str | Path) -> None:
 
 def write_problem(result: Fit, path: str | Path, inputs: Iterable[str | Path] = ()) -> None:
     """Write the plant as a problem file, never over one of `inputs`. Warnings go with it as comments."""
-    require_only_a_model(path)
+    require_only_a_model(path, result.problem())
     comments = "".join(
         "# warning: " + "".join(c if c.isprintable() else " " for c in warning) + "\n"
         for warning in result.warnings

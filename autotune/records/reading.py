@@ -31,6 +31,8 @@ class Request:
     dt: float | None = None
     time_format: str | None = None
     before: Sequence[float] | None = None
+    inner: Key | None = None  # it becomes the last output
+    level: Key | None = None
 
 
 def _first(table: Table, column: Column, rows: Array) -> str:
@@ -106,7 +108,10 @@ def to_record(table: Table, name: str, request: Request) -> Record:
         for keys in (request.inputs, request.outputs, request.setpoints)
     )
     time = None if request.time is None else columns.find(table, request.time)
-    named = [*inputs, *outputs, *setpoints, *([time] if time else [])]
+    inner, level = (
+        [] if key is None else [columns.find(table, key)] for key in (request.inner, request.level)
+    )
+    named = [*inputs, *outputs, *inner, *setpoints, *([time] if time else [])]
     for column in named:
         if named.count(column) > 1:
             raise InputError(f"{column.label} is given twice; each column has one role")
@@ -116,10 +121,13 @@ def to_record(table: Table, name: str, request: Request) -> Record:
         guessed.append(("the time", time))
     if not (inputs and outputs):
         inputs, outputs = columns.guess_signals(
-            table, inputs, outputs, [*setpoints, *([time] if time else [])]
+            table, inputs, outputs, [*setpoints, *inner, *([time] if time else [])]
         )
         guessed += [("input", c) for c in inputs if c not in named]
         guessed += [("output", c) for c in outputs if c not in named]
+    if inner and len(inputs + outputs) != 2:
+        raise InputError("a cascade has one input, one inner measurement and one output")
+    outputs = [*outputs, *inner]
     if request.before is not None and len(request.before) != len(inputs):
         raise InputError(f"give one value of --input-before for each of the {len(inputs)} inputs")
     setpoints = setpoints or [
@@ -162,6 +170,8 @@ def to_record(table: Table, name: str, request: Request) -> Record:
         before=request.before,
         setpoints=np.column_stack([c.numbers[0] for c in setpoints]) if setpoints else None,
         lines=table.lines,
+        levels=_signal(table, level[0], timed, "", []) if level else None,
+        level_name=level[0].label if level else "",
         notes=notes + axis.notes,
         warnings=warnings + axis.warnings,
     )

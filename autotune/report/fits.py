@@ -109,26 +109,30 @@ def _estimates(record: RecordFit, unit: str) -> list[Block]:
 
 
 def document(fit: Fit) -> Document:
-    problem = fit.problem()
+    problem, fits = fit.problem(), [one for one in (fit.inner, fit) if one]
     rows = [
         [f"{source} -> {output}", text]
-        for output, row in zip(fit.output_names, fit.G, strict=True)
-        for source, text in zip(fit.input_names, row, strict=True)
+        for one in fits
+        for output, row in zip(one.output_names, one.G, strict=True)
+        for source, text in zip(one.input_names, row, strict=True)
     ]
     model: list[Block] = [
         Section("Plant" + f" (time in {fit.time_unit})" * bool(fit.time_unit), ["", ""], rows, 2)
     ]
-    if fit.parameters:
-        ranges = [[name, *map(figure, values)] for name, values in fit.parameters.items()]
+    if parameters := problem["plant"].get("parameters"):
+        ranges = [[name, *map(figure, values.values())] for name, values in parameters.items()]
         model.append(
             Section(f"Ranges over {len(fit.records)} records", ["", "nominal", "min", "max"], ranges)
         )
     model += [*(f"Note: {note}" for note in fit.notes), Listing("The problem file", tomli_w.dumps(problem))]
     parts = [Part("Model", model)]
     for index, record in enumerate(fit.records):
-        parts.append(Part(record.name, [*_estimates(record, fit.time_unit), *_charts(fit, index)]))
+        own = ([*_estimates(one.records[index], fit.time_unit), *_charts(one, index)] for one in fits)
+        parts.append(Part(record.name, [block for blocks in own for block in blocks]))
     scores = (
-        f"{name} {percent:.1f} %" for name, percent in zip(fit.output_names, fit.fit_percent, strict=True)
+        f"{name} {percent:.1f} %"
+        for one in fits
+        for name, percent in zip(one.output_names, one.fit_percent, strict=True)
     )
     verdict = ("Lowest fit: " if fit.records[1:] else "Fit: ") + ", ".join(scores)
     subtitle = "A model from measurements. A fit of 100 % is exact, and 0 % is no better than the mean."

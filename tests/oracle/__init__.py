@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tests.oracle import frequency, settings, transients
+from tests.oracle import frequency, settings, structures, transients
 from tests.oracle.diagram import Undecided
 from tests.oracle.loop import Loop, nominal
 from tests.oracle.sampled import loop_of
@@ -39,9 +39,17 @@ class Verdict(NamedTuple):
 
 def known(problem, controller):
     """The names of all the metrics that the oracle can judge for this problem and controller."""
+    if "points" in controller:
+        return known(problem, controller["points"][0])
+    if "outer" in controller:
+        return [name for name in structures.CASCADE_NAMES if name != "iae_dist" or "Gd" in problem["plant"]]
     plant, weights, blocks = problem["plant"], problem.get("weights", {}), controller.get("blocks", [])
     names = (*transients.NAMES, *frequency.NAMES, *_ON_REQUEST)
-    missing = {name: "Gd" not in plant for name in names if name.endswith("_dist")} | {
+    missing = {
+        name: "Gd" not in plant or ("feedforward" in controller and name != "iae_dist")
+        for name in names
+        if name.endswith("_dist")
+    } | {
         "mu_rs": "wu" not in weights,
         "mu_rp": "wp" not in weights,
         "GM_mismatch": all(block["to"] != "mismatch" for block in blocks),
@@ -70,6 +78,20 @@ def _plants(problem, inside):
             yield problem | {"plant": plant | other}, values
 
 
+def _judged(problem, controller, values, code, names):
+    """{name: (value, error)} for one plant, or None if its loop is unstable."""
+    if "outer" in controller:
+        return structures.measured(problem, controller, values, names)
+    fed = [name for name in names if name == "iae_dist" and "feedforward" in controller]
+    loop = loop_of(problem, controller, values, None if "feedforward" in controller else code)
+    if not loop.stable:
+        return None
+    found = _measured(loop, [name for name in names if name not in fed])
+    if "integrity" in names:
+        found["integrity"] = settings.integrity(problem, controller, values), 0.0
+    return found | (structures.measured(problem, controller, values, fed) if fed else {})
+
+
 def _measured(loop, names):
     """{name: (value, error)} for all but integrity, which needs other loops."""
     found = {}
@@ -95,13 +117,18 @@ def judge(problem, controller, names=None, *, code=None, inside=4, nominal_only=
     wanted = [name for name in possible if name not in _ON_REQUEST] if names is None else names
     if unknown := set(wanted) - set(possible):
         raise KeyError(f"no such metric for this loop: {sorted(unknown)}")
-    for one, values in [(problem, {})] if nominal_only else _plants(problem, inside):
-        loop = loop_of(one, controller, values, code)
-        if not loop.stable:
+    designs, code = (
+        (structures.frozen(problem, controller), None)
+        if "points" in controller
+        else ([(problem, controller)], code)
+    )
+    for one, design, values in (
+        (one, design, values)
+        for own, design in designs
+        for one, values in ([(own, {})] if nominal_only else _plants(own, inside))
+    ):
+        if (found := _judged(one, design, values, code, wanted)) is None:
             return Verdict(False, {}, {}, {"stable": values})
-        found = _measured(loop, wanted)
-        if "integrity" in wanted:
-            found["integrity"] = settings.integrity(one, controller, values), 0.0
         for name, (value, error) in found.items():
             sign = -1 if name in LARGER_IS_BETTER else 1
             if name not in metrics or sign * value > sign * metrics[name]:
