@@ -4,16 +4,26 @@ import math
 
 from pytest import approx
 
+import autotune
 from autotune.problem.goal import Constraint
 from tests.oracle import judge
 
 FOPDT = "2*exp(-3*s)/(10*s+1)"
+STRICT_C = ["cc", "-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
 
 
 def problem(G, *rules, minimize=None, plant=None, **method):
     goal = {"subject_to": list(rules)} if rules else {}
     goal |= {"minimize": minimize} if minimize else {}
     return {"plant": {"G": G, **(plant or {})}, "method": method, **({"goal": goal} if goal else {})}
+
+
+def heat_integrated_as_printed():
+    """With the last gain negative, which makes the paper's controller unstable."""
+    case = autotune.load("heat_integrated_published")
+    G = [list(row) for row in case.data["plant"]["G"]]
+    G[3][3] = f"-{G[3][3]}"
+    return autotune.load(case, {"plant.G": G})
 
 
 def in_python(case):

@@ -16,7 +16,7 @@ from autotune.plant.matrix import TransferMatrix
 from autotune.plant.model import Plant
 
 CASCADE_BREAKS = ("inner", "outer", "input")
-"""The inner loop with the outer in manual, the outer with the inner closed, and the input with both closed."""
+"""The inner loop with the outer in manual; the outer with the inner closed; the input with both closed."""
 
 
 def break_index(plant: Plant, name: str) -> int:
@@ -30,7 +30,7 @@ def break_index(plant: Plant, name: str) -> int:
 
 
 class CascadeSample(Sample):
-    """G Ky has rank one, so S is worked out from the two loop gains. An inverse would lose it to round-off."""
+    """G Ky has rank one, so S comes from the two loop gains. An inverse would lose it to round-off."""
 
     @property
     def _inner(self) -> Plant:
@@ -126,7 +126,7 @@ class AtBreak:
 
 
 def sample_of(plant: Plant, controller: Controller, s: Array, K: tuple[Array, Array] | None = None) -> Sample:
-    """The loop of a controller as it runs. `K` is its response at these points, where that is known already."""
+    """The loop of a controller as it runs. `K` is its response at these points, if that is known."""
     K, forward = K or controller.remembered(s), None
     if isinstance(controller, FedForward):
         forward = controller.disturbances, partial(controller.forward, s)

@@ -111,7 +111,10 @@ def _of_cascade(loop: Loop) -> Iterator[str]:
     poles = plant.measured_twice.unstable_poles
     poles = poles[poles != 0]
     if (np.abs(poles[:, None] - poles) < _SAME * np.abs(poles)).sum() > len(poles):
-        yield "both paths have nearly the same unstable pole, which counts twice; if it is one mode, write it alike"
+        yield (
+            "both paths have nearly the same unstable pole, which counts twice; "
+            "if it is one mode, write it alike"
+        )
     gain = steady_gain(plant.G).item() / steady_gain(plant.inner.G).item()
     if not len(poles) and gain * cascade.outer.signs.item() < 0:
         yield f'the outer controller needs action = "{"reverse" if gain > 0 else "direct"}"'

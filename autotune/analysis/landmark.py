@@ -15,7 +15,7 @@ _SMALL_GAIN = 0.8  # below this, a loop gain cannot wind, however its phase turn
 
 
 class Landmark:
-    """A stable loop with a plain PID or a cascade. Another one is stable on that plant if det S turns as far."""
+    """A stable loop with a plain PID or a cascade. Another is stable on that plant if det S turns as far."""
 
     def __init__(self, loop: Loop, s: Array) -> None:
         sample, self._s, self._survey = loop.at(s), s, loop.survey

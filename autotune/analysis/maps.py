@@ -34,6 +34,7 @@ class Map(NamedTuple):
     setpoint: bool = False
     mask: Array | None = None
     forward: bool = False
+    round_off: float = 0.0  # where it is the difference of two larger maps
 
     def times(self, factor: Array) -> Map:
         """The map times a number for each point, or for each point and row."""
@@ -46,7 +47,7 @@ class Map(NamedTuple):
 
 
 class Sample:
-    """The loop's matrices at points `s`. G leads from the controller's output to all that its feedback reads."""
+    """The loop's matrices at points `s`. G leads from the controller's output to what its feedback reads."""
 
     def __init__(
         self,
@@ -77,7 +78,7 @@ class Sample:
 
     @property
     def closing(self) -> Array:
-        """det S of each loop that must be stable, a column each. It is infinite where a pole crosses the axis."""
+        """det S of each loop that must be stable, a column each. A pole on the axis makes it infinite."""
         return determinant(self.S)[:, None]
 
     @property
@@ -155,10 +156,12 @@ class Sample:
 
     def _from_disturbance(self, alone: Array, load: Array) -> Map:
         """`alone` is the map without feedforward, and `load` the one from the controller's output."""
-        if self._forward:
-            value = alone + product(load, self.Kf)
-            alone = value * (np.abs(value) > _CANCELLED * np.abs(alone))
-        return Map(alone, lambda: (-load, self._disturbed), forward=bool(self._forward))
+        X = Map(alone, lambda: (-load, self._disturbed))
+        if not self._forward:
+            return X
+        value, floor = alone + product(load, self.Kf), _CANCELLED * np.abs(alone)
+        round_off = float(floor.max(initial=0, where=np.isfinite(floor)))
+        return X._replace(value=value * (np.abs(value) > floor), forward=True, round_off=round_off)
 
     def _from_setpoint(self, load: Array) -> Map:
         value = self.H if load is self.SG else product(load, self.Kr)

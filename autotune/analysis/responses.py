@@ -36,12 +36,12 @@ def target_of(signal: Signal, X: Map) -> Array:
     return np.asarray(target if X.mask is None else target * X.mask)
 
 
-def limits(grid: TimeGrid, F: Array, target: Array) -> tuple[Array, Array]:
+def limits(grid: TimeGrid, F: Array, target: Array, round_off: float) -> tuple[Array, Array]:
     """The initial and the final values, from the transform F at the grid's points."""
     initial, final = grid.limits(F)
     # Integral action makes the offset exactly zero, which matters when it is integrated for ever.
     size = np.abs(F[: -4 : grid.points]).max(axis=(0, 1))
-    doubt = _OFFSET_FLOOR * size + _OFFSET_DOUBT * np.abs(F[-3] - F[-4])
+    doubt = _OFFSET_FLOOR * size + _OFFSET_DOUBT * np.abs(F[-3] - F[-4]) + round_off
     return initial, np.where(np.abs(final - target) <= doubt, target, final)
 
 
@@ -54,7 +54,7 @@ class Response:
         self._sample = loop.at(grid.s)
         self._map = signal(self._sample)
         self.target = target_of(signal, self._map)
-        self.initial, self.final = limits(grid, self._map.value, self.target)
+        self.initial, self.final = limits(grid, self._map.value, self.target, self._map.round_off)
         self.loops = np.flatnonzero(np.diagonal(self.target))  # those whose own set point is stepped
         self.bounded = bool(np.isfinite(self.initial).all() and np.isfinite(self.final).all())
 

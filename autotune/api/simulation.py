@@ -94,7 +94,7 @@ def _plant_at(case: Case, value: float | None, strict: bool) -> Plant:
 
 
 def _variable(case: Case, model: NonlinearPlant) -> Source:
-    """The signal of the model that the schedule is over: the one of that name, or else a spare last output."""
+    """The model's signal that the schedule reads: the one of that name, or else a spare last output."""
     sensed = [*case.outputs, *(case.plant.inner.outputs if case.plant.inner else ())]
     spare = [case.family.over] * (model.shape[0] > len(sensed))
     disturbances = case.disturbances if len(case.disturbances) == len(model.d) else [""] * len(model.d)

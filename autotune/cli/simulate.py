@@ -98,7 +98,8 @@ def _show(data: dict[str, Any], title: str, unit: str, sample_time: float) -> No
 
 def _show_cycles(cycles: list[dict[str, Any]], unit: str) -> None:
     causes = {
-        "valve": "The valve is the cause: with a perfect one the loop settles. Retuning mostly changes the period.",
+        "valve": "The valve is the cause: with a perfect one the loop settles. "
+        "Retuning mostly changes the period.",
         "tuning": "It also swings with a perfect valve, so look at the tuning and the noise first.",
     }
     say("\nCycles", "bold")

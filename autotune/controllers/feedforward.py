@@ -104,4 +104,5 @@ class FedForward(Controller):
         return self.feedback.to_dict() | {"feedforward": own | models}
 
     def __repr__(self) -> str:
-        return f"{self.feedback!r} with feedforward {dict(zip(self.disturbances, zip(*self.elements, strict=True), strict=True))}"
+        columns = dict(zip(self.disturbances, zip(*self.elements, strict=True), strict=True))
+        return f"{self.feedback!r} with feedforward {columns}"

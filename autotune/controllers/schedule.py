@@ -58,12 +58,12 @@ class Schedule(Controller):
         return self.controllers[0].shape
 
     def around(self, value: float) -> tuple[int, int]:
-        """The numbers of the points on either side of a value. They are equal at a point, or beyond the ends."""
+        """The numbers of the points on either side of a value. They are equal at a point or past an end."""
         k = max(bisect_right(self.values, value) - 1, 0)
         return k, k + (self.values[k] < value < self.values[-1])
 
     def at(self, value: float, step: float = 0.0) -> Controller:
-        """The controller while the variable rests at this value. A scan delivers no filter under half a `step`."""
+        """The controller while the variable rests here. A scan delivers no filter under half a `step`."""
         low, high = self.around(value)
         if low == high:
             return self.controllers[low]

@@ -177,7 +177,8 @@ class Sheet:
             found += [f"Tf/Td = {', '.join(ratios)}."] * bool(ratios)
         if self.over:
             found.append(
-                f"Between the values of {self.over}, interpolate the parallel Kp, Ki, Kd and Tf linearly; beyond them, hold."
+                f"Between the values of {self.over}, interpolate the parallel Kp, Ki, Kd and Tf linearly; "
+                "beyond them, hold."
             )
         return found
 
@@ -293,7 +294,8 @@ def sheet(controller: Controller, block: Block, labels: Labels) -> Sheet:
         )
     if isinstance(feedback, Schedule) and block.form != "parallel":
         warnings.append(
-            "a block that interpolates these numbers runs other settings between the points than the parallel "
+            "a block that interpolates these numbers runs other settings between the points than the "
+            "parallel "
             "gains that were verified; use the parallel form or the exported code, or add points"
         )
     return Sheet(

@@ -163,7 +163,7 @@ class CascadePid(Problem[CascadeOptions]):
 
     @cached_property
     def _paths(self) -> tuple[Factored, Any, Transfer]:
-        """The inner path and its unstable poles; and the whole path, over what can be inverted of the inner."""
+        """The inner path and its unstable poles; and the whole path over the inner's invertible part."""
         g = self._inner_plant.seen[0, 0]
         poles = split_unstable(g)[0]
         if len(poles) and len(g.terms) > 1:
@@ -180,11 +180,6 @@ class CascadePid(Problem[CascadeOptions]):
         inner = self.case.plant.inner
         if inner is None:
             raise InputError("method: a cascade needs the path to its inner measurement, [plant.inner]")
-        g = inner.G[0, 0]
-        if not (g and split_unstable(g)[1].series(1)[0]):
-            raise InputError(
-                "plant.inner.G: its gain is zero at steady state, so the inner loop can hold nothing"
-            )
         return inner
 
     @cached_property

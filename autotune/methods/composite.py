@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Annotated, Any, TypeVar
 
+import numpy as np
 from pydantic import BeforeValidator, Field
 
 from autotune.analysis.loop import Loop
@@ -16,7 +17,7 @@ from autotune.controllers.feedforward import Expected, FedForward, LeadLag
 from autotune.controllers.network import MISMATCH, Network
 from autotune.controllers.pid import PID
 from autotune.controllers.schedule import Schedule
-from autotune.controllers.structures import Stage
+from autotune.controllers.structures import Stage, pids_of
 from autotune.errors import InputError, located
 from autotune.methods.cascade import CascadePid
 from autotune.methods.feedforward import MAX_RATIO, Column, steady_gains
@@ -92,7 +93,7 @@ class WithFeedforward(_Around[FeedforwardOptions]):
 
     @cached_property
     def _expected(self) -> Expected | None:
-        """A stable internal model must carry the disturbance too, or the feedback would undo the feedforward."""
+        """A stable internal model must carry the disturbance too, or feedback undoes the feedforward."""
         plant, seed = self.case.plant, self._seed
         assert plant.Gd is not None
         Gd = TransferMatrix(
@@ -127,7 +128,8 @@ class WithFeedforward(_Around[FeedforwardOptions]):
             if not any(element.gain for element in found):
                 self.warnings.append(
                     f"method.feedforward: {self.case.disturbances[column]} needs no lasting move of "
-                    f"{'the inner set point' if self.case.plant.inner else 'any input'}, so it gets no feedforward"
+                    f"{'the inner set point' if self.case.plant.inner else 'any input'}, "
+                    "so it gets no feedforward"
                 )
             shortest = max(self.case.plant.sample_time / 2, time / 1e3)
             for i, (gain, lead, lag, delay) in enumerate(found):
@@ -240,7 +242,21 @@ class Scheduled(_Around[Table]):
                 f"schedule: only PID settings can be interpolated, and this {controller.kind} controller has "
                 'other blocks; use "imc_pid" without a decoupler, or "gimc"'
             )
-        return self.whole([part.first_level for part in self.parts])
+        level = self.whole([part.first_level for part in self.parts])
+        self._require_one_action(level.build(level.seed))
+        return level
+
+    def _require_one_action(self, seed: Controller) -> None:
+        """Between two points of opposite action, the integral gain would pass through zero."""
+        pids = pids_of(seed)
+        for stage, pid in pids.items():
+            after = pids.get(stage._replace(point=stage.point + 1))
+            if after and np.linalg.det(pid.Ki.T @ after.Ki) < 0:
+                low, high = self.case.points[stage.point - 1 : stage.point + 1]
+                raise InputError(
+                    f"schedule: the plant's gain changes sign between {self.case.family.over} = {low:g} and "
+                    f"{high:g}, where no controller can hold it; schedule each side of that on its own"
+                )
 
     def structures(self) -> list[Structure]:
         versions = zip(self.base.structures(), *(part.structures() for part in self.parts), strict=False)

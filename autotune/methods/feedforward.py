@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -57,10 +57,12 @@ def design(plant: Plant, controller: Controller, max_ratio: float = MAX_RATIO) -
         raise InputError("feedforward needs a model of the disturbance; add Gd to [plant]")
     if not 1 <= max_ratio < np.inf:
         raise InputError("the largest ratio of lead to lag must be a number of at least 1")
+    count = plant.Gd.shape[1]
+    plant = replace(plant, disturbances=plant.disturbances or [f"d{j + 1}" for j in range(count)])
     loop = Loop(plant, Loop(plant, controller).design)
     if not loop.stable:
         raise InputError("the feedback loop is unstable, which feedforward cannot mend; retune it first")
-    columns = [Column(loop, j) for j in range(plant.Gd.shape[1])]
+    columns = [Column(loop, j) for j in range(count)]
     elements = [list(row) for row in zip(*(column.best(max_ratio) for column in columns), strict=True)]
     before, static, after = (
         METRICS["iae_dist"]

@@ -88,7 +88,7 @@ class Imc(LoopByLoop[ImcOptions]):
         ]
 
     def widen(self, values: Values) -> Space | None:
-        """With all the freedom, gamma is a variable too; or if the plant is not stable, the set point's lambda."""
+        """All the freedom adds gamma, or if the plant is not stable, the set point's own lambda."""
         if self.options.freedom == "lambda":
             return None
         variables = [

@@ -1,8 +1,8 @@
 """Internal models of integrating and unstable plants, in which every block is stable.
 
 A copy of such a plant would drift or run away beside the real one. So the filter f is chosen to give
-1 - f rest a zero on each of those poles, and one more at s = 0, which rejects a load without offset. The poles
-are then divided out. That division needs a rational dead time, so this one block has a Pade approximant.
+1 - f rest a zero on each of those poles, and one more at s = 0, which rejects a load without offset. The
+poles are then divided out. That needs a rational dead time, so this one block has a Pade approximant.
 """
 
 from __future__ import annotations
@@ -87,7 +87,7 @@ class Unstable:
         return max(1, self._exact.invertible.relative_degree)
 
     def _cancelling(self, rest: Transfer, lam: float, order: int) -> tuple[Transfer, Transfer]:
-        """The numerator of f, and the stable R of 1 - f rest = s D R, where D has the unstable poles as zeros."""
+        """The numerator of f, and the stable R of 1 - f rest = s D R, where D is 0 at each unstable pole."""
         rest = rest.without_delay() * pade(rest.delay, self.step)
         try:
             lead = Factored(ONE, rest).lead(lam, order, self.poles)
@@ -103,12 +103,12 @@ class Unstable:
         return Transfer.of(Term.polynomial(lead)), R
 
     def _setpoint(self, lam: float) -> tuple[Transfer, Transfer]:
-        """The input that makes the model follow a set point with this lambda, and the output that it gives."""
+        """The input that makes the model follow a set point with this lambda, and the model's output."""
         lags = Transfer.lags(1, [lam] * self._order)
         return with_zeros(self.poles) * lags / self._stable_part, self._exact.rest * lags
 
     def imc(self, lam: float, setpoint: float | None) -> Blocks:
-        """Q / (1 - Q G) on the measurement. A set point has a lambda of its own, or else goes through f too."""
+        """Q / (1 - Q G) on the measurement. A set point has its own lambda, or goes through f too."""
         if not len(self.poles):
             Q, response = self._setpoint(lam)
             return Blocks(Q, Q, response)
@@ -122,7 +122,7 @@ class Unstable:
         return Blocks(feedback * response + reset * effort, feedback, ONE - reset)
 
     def smith(self, lam: float) -> tuple[Transfer, Transfer]:
-        """The filter F on the measurement, and G0 - F G, of the filtered predictor pv = F y + (G0 - F G) op."""
+        """The filter F, and G0 - F G, of the filtered predictor pv = F y + (G0 - F G) op."""
         if not (len(self.poles) and self.g.delay):
             return ONE, self.g.without_delay() - self.g if self.g.delay else ZERO
         lead, R = self._cancelling(Transfer.lags(1, delay=self.g.delay), lam, 0)

@@ -225,6 +225,10 @@ def require_controllable(case: Case, integrates: bool = True) -> None:
     outputs, inputs = G.shape
     if outputs > inputs:
         raise InputError(f"plant.G: {inputs} inputs cannot hold {outputs} outputs at their set points")
+    if (inner := case.plant.inner) and not rank(steady_gain(inner.G), SINGULAR):
+        raise InputError(
+            "plant.inner.G: its gain is zero at steady state, so the inner loop can hold nothing"
+        )
     if rank(steady_gain(G) if integrates else loop_gain(G), SINGULAR) < outputs:
         doubts = "".join(f" ({warning})" for warning in case.warnings if "for a dead time" in warning)
         fault = "G(0) is singular" if outputs > 1 else "G(0) is zero (singular)"

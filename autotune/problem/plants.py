@@ -112,7 +112,8 @@ class Plants:
         counts = {len(Gd.rows[0]) for Gd in (model.Gd, inner.Gd) if Gd}
         if len(counts) > 1:
             raise InputError(
-                'plant.inner.Gd: it needs a column for each column of plant.Gd; write "0" where one does not act'
+                "plant.inner.Gd: it needs a column for each column of plant.Gd; "
+                'write "0" where one does not act'
             )
         none = ["0"] * max(counts, default=0)
         direct, inside = (Gd.texts[0] if Gd else none for Gd in (model.Gd, inner.Gd))
@@ -164,7 +165,8 @@ class Plants:
         parts = [inner.G, model.outer.at(values)] if model.outer else []
         if sum(len(part.unstable_poles) for part in parts) > len(plant.measured_twice.unstable_poles):
             raise InputError(
-                "plant.inner.G: its zero at s = 0 hides the integrator of plant.G, which no controller can then hold"
+                "plant.inner.G: its zero at s = 0 hides the integrator of plant.G, "
+                "which no controller can then hold"
             )
         return plant
 
@@ -187,7 +189,8 @@ class Plants:
         fixed, ranges = self._values, self._ranges
         if ranged := sorted(n for m in models for n in m.loop_names if ranges[n].min < ranges[n].max):
             raise InputError(
-                f"G already has a range on {ranged[0]}; give ranges in [plant.parameters], or this key, not both"
+                f"G already has a range on {ranged[0]}; "
+                "give ranges in [plant.parameters], or this key, not both"
             )
         spread = Percentages(table.gain / 100, table.lag / 100, table.delay / 100)
         taken = "_" * max((len(n) - len(n.rstrip("_")) + 1 for n in fixed if n[0] in "KTL"), default=0)

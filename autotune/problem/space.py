@@ -110,7 +110,7 @@ class Space:
         seed, by_ratio, joint, scales = self._arrays
         x = np.where(by_ratio, seed * np.exp(z), seed + scales @ np.sinh(z))
         # Landing exactly on a bound matters where that bound is zero.
-        x = np.where(joint | (np.abs(x) > 1e-12 * np.abs(seed)), x, 0.0)
+        x = np.where(joint | (np.abs(x) > 1e-12 * (np.abs(seed) + ~by_ratio * np.diagonal(scales))), x, 0.0)
         x = np.where(joint, x, np.clip(x, *self._limits))
         return self.seed | dict(zip((v.name for v in self.free), x.tolist(), strict=True))
 

@@ -50,7 +50,7 @@ def _crossings(loop: Loop, name: str) -> list[Crossing]:
 
 
 def _gains(loop: Loop, omega: Array, cascade: bool) -> Array:
-    """L at each place where the result's loop is broken. Beside a `cascade`, a single loop has no inner one."""
+    """L at each place where the loop is broken. Beside a `cascade`, a single loop has no inner one."""
     sample = loop.at(1j * omega)
     T, S = (np.diagonal(X, axis1=1, axis2=2) for X in (sample.broken.value, sample.Si))
     return canvas.finite(T / (1 - T) if loop.cascade else T / S * ([np.nan, 1, 1] if cascade else 1))
@@ -171,7 +171,10 @@ class Margins:
     def chart(self) -> Chart:
         caption = "The loop gain, broken at the plant input."
         if self.scene.loop.cascade:
-            caption = "The inner loop with the outer in manual, the outer with the inner closed, and both broken at the input."
+            caption = (
+                "The inner loop with the outer in manual, the outer with the inner closed, "
+                "and both broken at the input."
+            )
         elif self.count > 1:
             caption = "Each loop is broken at its plant input while the others stay closed."
         caption += " The cross is the critical point, and the grey circle has unit radius."

@@ -142,7 +142,7 @@ def _steps(
     outside: Array,
     every: int,
 ) -> tuple[Array, str]:
-    """A row of y, u, the cut, the valves and what was read for each step; and the reason if they end early."""
+    """A row of y, u, the cut, the valves and what was read for each step; and why they end early, if so."""
     read, direct, u = setup.reader(), process.direct[setup.picks], np.zeros(process.direct.shape[1])
     seen, sizes = read(np.zeros(len(process.direct)), u), [len(sensors(setup.plant)), *[len(u)] * 3]
     rows = np.zeros((len(r), sum(sizes) + len(seen)))

@@ -3,10 +3,11 @@
 from studies.benchmarks.random_problems import Dice, Drawn
 
 
-def _lags(dice, time, *, gain=None, shortest_delay=0.05):
+def _lags(dice, time, *, gain=None):
     """One or two lags of about this size, with a dead time; now and then with an inverse response."""
     gain = gain or dice.between(0.1, 20) * dice.pick(1, 1, -1)
-    text = f"{gain}*exp(-{dice.between(shortest_delay * time, 0.7 * time)}*s)/({dice.between(time, 3 * time)}*s+1)"
+    delay = dice.between(0.05 * time, 0.7 * time)
+    text = f"{gain}*exp(-{delay}*s)/({dice.between(time, 3 * time)}*s+1)"
     if dice.chance(0.4):
         text += f"/({dice.between(0.05 * time, time)}*s+1)"
         text += f"*(1-{dice.between(0.05 * time, 0.5 * time)}*s)" * dice.chance(0.25)

@@ -10,6 +10,7 @@ from autotune import PID
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics import METRICS
 from autotune.analysis.metrics.faults import SETTING_MARGIN
+from autotune.analysis.metrics.margins import MISMATCH_MARGIN
 from autotune.analysis.proof.bounding import untied
 from autotune.analysis.proof.cells import frequency_at
 from autotune.analysis.proof.claims import claim_for
@@ -98,6 +99,9 @@ LOOPS = {
         PID(np.diag([0.4, 1]), np.diag([0.04, 0.2])),
     ),
     "two loops, one integrator": (SQUARE, PID(np.diag([0.4, 1]), [[0.04, 0.04], [0.01, 0.01]])),
+    "cascade": (FOPDT | {"inner": {"G": "K exp(-0.5s)/(0.2T s+1)"}}, {"form": "PID"}),
+    "sampled cascade": (FOPDT | {"inner": {"G": "exp(-0.2L s)/(2s+1)"}, "sample_time": 0.4}, {"form": "PI"}),
+    "unstable imc": (FOPDT | {"G": "K exp(-0.1 L s)/(T s-1)"}, {"name": "imc"}),
     "two sampled smith loops": (SQUARE | {"sample_time": 0.6}, {"name": "smith"}),
 }
 
@@ -153,20 +157,22 @@ def test_no_plant_lies_outside_the_closed_loops_enclosures(name, seed):
 
     last = diagram.loop.plant.shape[0] - 1
     assert holds(closed.sensitivity(0, last), [x.S[0, 0, last] for x in samples])
-    assert holds(closed.input_sensitivity(last), [x.Si[0, last, last] for x in samples])
-    if diagram.pid and diagram.pid.diagonal:
+    for place in range(3) if diagram.loop.cascade else [last]:
+        assert holds(closed.broken(place), [1 - x.broken.value[0, place, place] for x in samples])
+    if isinstance(pid := diagram.loop.design, PID) and not (pid.used & ~np.eye(last + 1, dtype=bool)).any():
         M = [
-            SETTING_MARGIN._gain(loop, loop.controller, x.s)[0, 0]
+            SETTING_MARGIN._gain(loop, loop.controller, x.s, loop.plant.measured(x.s))[0, 0]
             for loop, x in zip(loops, samples, strict=True)
         ]
-        assert holds(closed.around_setting(0, 0, 0), M)
+        assert holds(closed.around_setting(0, 0, 0, 0), M)
     if not METRICS["GM_mismatch"].missing(diagram.loop):
         gains = [
-            loop.controller.mismatch_loop(x.s, loop.plant.measured(x.s)).item()
+            MISMATCH_MARGIN._gain(loop, loop.controller, x.s, loop.plant.measured(x.s))[0, last]
             for loop, x in zip(loops, samples, strict=True)
         ]
-        assert holds(closed.mismatch_loop(), gains)
-    for metric in (METRICS[key] for key in ("Ms", "Mt", "Mp", "noise_gain")):
+        assert holds(closed.mismatch_loop(last), gains)
+    peaks = ("Mp", "noise_gain") if diagram.loop.cascade else ("Ms", "Mt", "Mp", "noise_gain")
+    for metric in (METRICS[key] for key in peaks):  # a cascade has the first two at each place, as above
         if claim := claim_for(metric, diagram):
             height, _ = claim.pieces[0](closed, slice(None))
             assert holds(

@@ -1,5 +1,4 @@
 import ast
-import ctypes
 import shutil
 import subprocess
 
@@ -12,50 +11,9 @@ from autotune.api.simulation import simulate
 from autotune.controllers.network import Link, Network
 from autotune.controllers.pid import PID
 from tests.discrete_loops import LOOPS, block, wire
+from tests.support import STRICT_C
 
-STRICT = ["cc", "-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
 LAG = {"plant": {"G": "2 exp(-s)/(5s+1)"}}
-
-
-class Compiled:
-    """The exported C behind the interface of the exported Python class."""
-
-    def __init__(self, code, folder, r, y, u):
-        if not shutil.which("cc"):
-            pytest.skip("no C compiler")
-        source = folder / "controller.c"
-        source.write_text(code.text + "const int size = sizeof(controller_state);\n", encoding="utf-8")
-        subprocess.run([*STRICT, "-shared", "-fPIC", source, "-o", folder / "controller.so"], check=True)
-        self.library = ctypes.CDLL(str(folder / "controller.so"))
-        # Memory full of NaN shows anything that init leaves unset.
-        self.state = np.full(ctypes.c_int.in_dll(self.library, "size").value // 8 + 1, np.nan)
-        self.inputs = len(u)
-        assert self.call("init", r, y, u) == 0
-
-    def call(self, name, *signals):
-        arrays = [self.state, *(np.asarray(signal, dtype=float) for signal in signals)]
-        return getattr(self.library, f"controller_{name}")(*(a.ctypes for a in arrays))
-
-    def start(self, r, y, u):
-        assert self.call("start", r, y, u) == 0
-
-    def step(self, r, y):
-        u = np.zeros(self.inputs)
-        self.fault = bool(self.call("step", np.array(r, dtype=float), np.array(y, dtype=float), u))
-        return list(u)
-
-
-@pytest.fixture(params=["python", "c"])
-def build(request, tmp_path):
-    def make(problem, controller, r, y, u, **options):
-        code = export(problem, controller, to=request.param, **options)
-        if request.param == "c":
-            return Compiled(code, tmp_path, r, y, u)
-        names = {}
-        exec(code.text, names)
-        return names["Controller"](r, y, u)
-
-    return make
 
 
 @pytest.mark.parametrize("name", LOOPS)
@@ -157,7 +115,7 @@ def test_the_c_file_is_its_own_header(tmp_path):
         "int main(void) { level_state c; double r = 6, y = 5, u = 30;\n"
         "level_init(&c, &y, &y, &u); level_step(&c, &r, &y, &u); return (int)u; }\n"
     )
-    subprocess.run([*STRICT, "-O2", "main.c", "level.c", "-o", "main"], cwd=tmp_path, check=True)
+    subprocess.run([*STRICT_C, "-O2", "main.c", "level.c", "-o", "main"], cwd=tmp_path, check=True)
     assert subprocess.run([tmp_path / "main"]).returncode == 32
 
 

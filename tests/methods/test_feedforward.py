@@ -2,13 +2,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from pytest import approx
 
+import autotune
 from autotune.controllers.pid import PID
 from autotune.errors import InputError
 from autotune.methods.feedforward import design
 from autotune.plant.model import Plant
 from autotune.simulation.run import run
 from tests.discrete_loops import LOOPS, block, scenario
+from tests.oracle import judge
+from tests.structures import PROBLEMS, tuned
 
 G = block("2 exp(-s)/(5s+1)")
 PI = PID(1, 0.2)
@@ -67,3 +71,56 @@ def test_the_column_figures_agree_with_a_simulation():
 def test_what_feedforward_cannot_do_is_named(plant, controller, cause):
     with pytest.raises(InputError, match=cause):
         design(plant, controller)
+
+
+def _ise_of(lead, lag, Tu, Td, L):
+    """Of the open loop, by Parseval's theorem."""
+    omega = np.linspace(1e-6, 2000, 2_000_000)
+    s = 1j * omega
+    error = (1 / (Td * s + 1) - (lead * s + 1) / (lag * s + 1) * np.exp(-L * s) / (Tu * s + 1)) / s
+    return np.trapezoid(abs(error) ** 2, omega) / np.pi
+
+
+@pytest.mark.parametrize(
+    ("times", "lead", "lag", "ise"),
+    [((1, 2, 0.5), 2.354, 3.017, 0.02211), ((1.8, 1.5, 0.2), 0.875, 0.452, 0.00365)],
+)
+def test_the_lead_lag_of_least_open_loop_ise(times, lead, lag, ise):
+    Tu, Td, L = times
+    problem = {
+        "plant": {"G": f"exp(-{L}s)/({Tu}s+1)", "Gd": f"1/({Td}s+1)"},
+        # An internal model carries the disturbance, so on its own plant the feedback stays idle.
+        "method": {"name": "imc", "lambda": 1, "feedforward": ["d1"]},
+        "goal": {"minimize": "ise_dist"},
+    }
+    result = autotune.tune(problem)
+    found = result.controller.elements[0][0]
+    assert result.objective == approx(ise, rel=5e-3)
+    assert result.objective == approx(_ise_of(found.lead, found.lag, *times), rel=2e-3)
+    assert found == approx((-1, lead, lag, 0), rel=0.02, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["feedforward", "imc with feedforward", "smith with feedforward"])
+def test_feedforward_is_tuned_with_the_feedback(name):
+    result = tuned(name)
+    found = judge(PROBLEMS[name], result.controller.to_dict(), ["iae_dist", "Ms"]).metrics
+    assert result.feasible and result.metrics["iae_dist"] == approx(found["iae_dist"], rel=3e-3)
+    assert found["iae_dist"] < 0.15 * result.baselines["feedback alone"].metrics["iae_dist"]
+    trace = autotune.simulate(result, scenario={"events": [{"disturbance": "feed"}], "duration": 200})
+    assert trace.iae[0] == approx(found["iae_dist"], rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["imc_pid", "imc", "smith"])
+def test_feedback_does_not_undo_a_perfect_feedforward(name):
+    plant = {"G": "2 exp(-s)/(5s+1)", "Gd": "3 exp(-2.5s)/(8s+1)"}
+    result = autotune.tune({"plant": plant, "method": {"name": name, "feedforward": True}})
+    assert result.controller.elements[0][0] == approx((-1.5, 5, 8, 1.5), rel=0.01)
+    assert result.metrics["peak_dist"] < 3e-3
+
+
+def test_round_off_in_a_cancelled_disturbance_is_no_offset():
+    plant = {"G": "-0.147 exp(-0.0356s)/(0.657s+1)", "Gd": "-16.1 exp(-0.0954s)/(0.84s+1)"}
+    assert (
+        autotune.tune({"plant": plant, "method": {"name": "imc", "feedforward": True}}).metrics["iae_dist"]
+        < 1e-4
+    )

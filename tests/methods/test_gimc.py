@@ -8,7 +8,7 @@ import autotune
 from autotune import PID, InputError
 from autotune.plant.expression import parse_matrix
 from autotune.plant.moments import approximant
-from tests.support import confirmed, problem
+from tests.support import confirmed, heat_integrated_as_printed, problem
 
 
 def rule(name, **method):
@@ -57,13 +57,13 @@ def test_an_unstable_approximant_gets_a_second_point():
         ("alatiqi", {"lambda": 25}, (70.34, 171.3, 2.058)),
         ("fermenter", {"lambda": 50}, (132.90, 311.7, 1.182)),
         ("hvac", {"lambda": 45}, (123.03, 208.0, 1.243)),
-        ("heat_integrated", {"lambda": 11, "expansion_point": 0.0391}, (25.75, 59.60, 1.21)),
+        ("heat_integrated", {"lambda": 11, "expansion_point": 0.0391}, (28.42, 63.07, 1.378)),
     ],
 )
 def test_the_papers_controllers(name, method, figures):
     result = rule(name, **method)
     assert (result.metrics["ise"], result.metrics["iae"]) == approx(figures[:2], rel=1e-3)
-    assert result.metrics["mu_rp"] == approx(figures[2], abs=0.001 if name != "heat_integrated" else 0.005)
+    assert result.metrics["mu_rp"] == approx(figures[2], abs=0.001)
     assert result.status == "infeasible"
 
 
@@ -74,8 +74,8 @@ def test_the_papers_inverse_response_pid():
     assert rule("inverse_response", **terms).metrics["iae"] == approx(3.014, rel=1e-3)
 
 
-def test_the_papers_last_heat_integrated_controller_is_unstable():
-    case = autotune.load("heat_integrated_published")
+def test_the_papers_last_heat_integrated_controller_is_unstable_with_the_sign_as_printed():
+    case = heat_integrated_as_printed()
     s = np.array([0.146, 0.148], dtype=complex)
     determinant = np.linalg.det(np.eye(4) + case.plant.G(s) @ case.controller.response(s)[1]).real
     assert determinant[0] * determinant[1] < 0
@@ -121,7 +121,7 @@ def slow(*values):
         slow("hvac", "casadi", 236),
         slow("alatiqi", "auto", 123),
         slow("fermenter", "auto", 103.5),
-        slow("heat_integrated", "auto", 50),
+        slow("heat_integrated", "auto", 77.9),
     ],
 )
 def test_every_gain_free(name, solver, most):

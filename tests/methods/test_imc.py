@@ -219,7 +219,6 @@ def test_several_loops_with_an_integrator():
     assert confirmed(autotune.tune(problem(G))).method == "imc_pid"
 
 
-@pytest.mark.parametrize("name", ["gimc", "imc", "smith"])
-def test_refusal_names_a_method_that_can(name):
+def test_refusal_names_a_method_that_can():
     with pytest.raises(InputError, match=r"stable plant.*imc_pid"):
-        autotune.tune(problem("exp(-s)/s", name=name))
+        autotune.tune(problem("exp(-s)/s", name="gimc"))

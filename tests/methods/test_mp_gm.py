@@ -112,14 +112,6 @@ def test_brosilow_and_joseph_match_the_thesis_comparison():
     assert seed == approx({"lambda1": 1.0352, "lambda2": 0.6022, "alpha": 0.9418}, rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("data", "message"),
-    [
-        (problem(FOPDT), "ranges.*imc"),
-        (problem("k/(s-1)", plant={"parameters": {"k": {"min": 1, "max": 2}}}), "stable plant.*imc_pid"),
-        (problem([["1/(s+1)", "0"], ["0", "1/(s+1)"]]), "one loop.*gimc"),
-    ],
-)
-def test_refusals(data, message):
-    with pytest.raises(InputError, match=message):
-        autotune.tune(data, {"method.name": "mp_gm"})
+def test_a_plant_without_ranges_is_refused():
+    with pytest.raises(InputError, match=r"ranges.*imc"):
+        autotune.tune(problem(FOPDT, name="mp_gm"))

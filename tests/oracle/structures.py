@@ -32,7 +32,7 @@ def _pid_row(pid, step):
 
 
 def widened(problem, controller):
-    """A problem with an output for all that the controller reads, and a controller that holds only the first."""
+    """A problem with an output for all that the controller reads, and a controller that holds the first."""
     plant, step = dict(problem["plant"]), problem["plant"].get("sample_time", 0)
     G, Gd, inner = _rows(plant["G"]), _rows(plant.get("Gd", "0")), plant.pop("inner", None)
     Gd = Gd if len(Gd) == len(G) else [[g] for g in Gd[0]]

@@ -4,7 +4,7 @@ from pytest import approx
 
 import autotune
 from autotune import PID, InputError
-from tests.support import FOPDT, confirmed, problem
+from tests.support import FOPDT, confirmed, heat_integrated_as_printed, problem
 
 
 def in_service(*rules, G=FOPDT, minimize=None, **controller):
@@ -34,8 +34,8 @@ def test_an_unstable_start(controller):
 
 
 @pytest.mark.slow
-def test_the_published_heat_integrated_controller():
-    result = confirmed(autotune.retune("heat_integrated_published"))
+def test_an_unstable_controller_of_four_loops():
+    result = confirmed(autotune.retune(heat_integrated_as_printed()))
     assert not result.seed.stable and result.metrics["Ms"] <= 2
     assert ((result.controller.Kp == 0) == (result.seed.controller.Kp == 0)).all()
 

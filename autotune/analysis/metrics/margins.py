@@ -222,7 +222,7 @@ class DifferencedMargin(Margin):
 
     @abstractmethod
     def _gain(self, loop: Loop, controller: Controller, s: Array, G: Array) -> Array:
-        """The loop gain of a controller around the response G: a column for each place at which it is broken."""
+        """The loop gain of a controller around the response G: a column for each place of breaking it."""
 
     def _function(self, loop: Loop) -> Function:
         return lambda s: loop.apply(partial(self._gain, loop), s)

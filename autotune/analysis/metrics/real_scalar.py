@@ -161,7 +161,7 @@ def _size_if_real(M: Array, omega: Array) -> tuple[Array, Array, Array]:
 
 
 class RealStability(DifferencedMargin):
-    """1 + delta M is singular where an eigenvalue of M is real. In order of imaginary part, they are continuous."""
+    """1 + delta M is singular where an eigenvalue of M is real. Sorted by Im, they are continuous."""
 
     def _gain(self, loop: Loop, controller: Controller, s: Array, G: Array) -> Array:
         assert loop.weights

@@ -126,7 +126,7 @@ class Transient(Metric):
         return Reading(value if known else np.nan)
 
     def _cancelled(self, loop: Loop) -> float | None:
-        """The value, if feedforward leaves so little of a response that its own size is no guide to its error."""
+        """The value, if feedforward leaves a response so small that its size is no guide to its error."""
         if self.signal is not Sample.disturbance or loop.running is loop.controller:
             return None
         plain = loop.kept(Transient, lambda: Loop(loop.plant, loop.design))

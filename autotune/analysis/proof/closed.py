@@ -91,7 +91,7 @@ class Closed:
         return self.response(self.diagram.output, i, "r", j) * float(spans[j] / spans[i])
 
     def around_setting(self, number: int, term: int, i: int, j: int) -> Enclosure:
-        """M, where a relative change d of this entry of a PID's Kp, Ki or Kd has the return difference 1 + d M."""
+        """M, where a relative change d of this entry of Kp, Ki or Kd has the return difference 1 + d M."""
         at, pid, gain = self.diagram.at, self.diagram.pids[number], self._terms[number][term][i, j]
         sp, pv, op = pid.ports
         M = self.inverse.times(at[pv][j], at[op][i], gain)

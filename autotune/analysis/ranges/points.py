@@ -52,7 +52,7 @@ def some_corners(size: int, most: int) -> Array:
 
 
 def corners(family: Family, most: int = _FEW_CORNERS, only: int | None = None) -> list[Point]:
-    """The corners of the box at each operating point, or `only` one; a sample of them where there are many."""
+    """The corners of the box at each operating point, or `only` one; a sample where there are many."""
     places = range(max(1, len(family.models))) if only is None else [only]
     return [point for k in places for point in points_at(family, k, some_corners(len(family.free(k)), most))]
 

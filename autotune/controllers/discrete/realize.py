@@ -74,7 +74,7 @@ def discretize(controller: Controller, sample_time: float, model: TransferMatrix
 def _wired(controller: Cascade | FedForward, parts: list[Discrete]) -> Discrete:
     """The parts of a feedback, outermost first, with any feedforward around them.
 
-    What a limit cuts off a cascade's input is passed to the outer PID as the change of the inner set point that
+    What a limit cuts off a cascade's input goes to the outer PID as the change of the inner set point that
     would have asked for just what was applied. Its integrator then follows the inner measurement.
     """
     (inputs, outputs), step, feedback = controller.shape, parts[0].sample_time, feedback_of(controller)

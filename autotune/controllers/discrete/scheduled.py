@@ -21,7 +21,7 @@ from autotune.controllers.schedule import Schedule
 from autotune.controllers.structures import integrates, pids_of
 
 COLUMNS = ("Kp", "Ki", "Kd", "Tf", "b", "c", "tracking", "fading")
-"""`tracking` is the share of a cut that the row's integrator takes in a sample, and `fading` that of a start."""
+"""`tracking` is the share of a cut that an integrator takes in a sample, and `fading` that of a start."""
 
 _FORGETTING = 0.02  # in a sample. Without integral action, what a change of gain leaves behind must fade
 
@@ -64,7 +64,7 @@ class Tables:
 
 
 class RunningSchedule(Limiter):
-    """As `Running`. The last entry of y is the scheduling variable, at its own value and not as a deviation."""
+    """As `Running`. The last entry of y is the scheduling variable, as its value and not a deviation."""
 
     def __init__(self, tables: Tables, limits: Limits) -> None:
         super().__init__(limits, tables.sample_time)
