@@ -33,6 +33,7 @@ from autotune.problem.goal import Goal
 from autotune.problem.schema import Number, Positive
 from autotune.problem.space import Values, Variable
 
+_MOST_MS = 2.0
 _NAMES = ("lambda1", "lambda2", "alpha")
 Loops = Sequence[Values]  # the variables of each loop, without its number
 
@@ -178,11 +179,16 @@ class MpGm(LoopByLoop[MpGmOptions]):
         goal = Goal.of({"iae": 1, "iae_dist" if self.case.plant.Gd else "iae_load": 1}, rules.values())
         # A specification that the user wrote is the user's own rule.
         defaults = (key not in options.model_fields_set for key in rules)
+        # The thesis's two rules are for one stable loop. They leave coupling and unstable poles free to ring.
+        coupled = sum(bool(g) for row in self.G.rows for g in row) > self.size
+        more = [f"Ms <= {_MOST_MS:g}"] * (coupled or not self.G.stable) + ["integrity"] * (
+            coupled and self.G.stable
+        )
         return Goal(
             goal.objective,
             (
                 *(replace(r, default=d) for r, d in zip(goal.constraints, defaults, strict=True)),
-                *Goal.of({}, valve_rules(self.case), default=True).constraints,
+                *Goal.of({}, [*more, *valve_rules(self.case)], default=True).constraints,
             ),
         )
 

@@ -159,6 +159,14 @@ class GradientSolver(ABC):
         attempt = partial(
             self.attempt, program, effort=_TOUCH_UP if near and at(start).violation < _ALMOST else effort
         )
+
+        def restored(outside: Array, target: float) -> list[Array]:
+            """A point inside the rules. A step that goes well past them is also taken back to their edge."""
+            inside = attempt(outside, target)[0].best
+            over, room = at(outside).violation, -at(inside).violation
+            edge = outside + over / (over + room) * (inside - outside) if room > TOLERANCE else inside
+            return [inside, edge] if program.evaluate(edge) else [inside]
+
         if at(start).violation > _INFEASIBLE:
             smooth, stop = attempt(start, 0.0)
             start = smooth.best
@@ -167,7 +175,7 @@ class GradientSolver(ABC):
         smooth, stop = attempt(start, None)
         points = [smooth.best]
         if at(smooth.last).violation > TOLERANCE:
-            points.append(attempt(smooth.last, TOLERANCE / 2)[0].best)
+            points += restored(smooth.last, TOLERANCE / 2)
         if min(at(z).violation for z in points) > TOLERANCE:
-            points.append(attempt(smooth.best, 0.0)[0].best)
+            points += restored(smooth.best, 0.0)
         return Outcome(min(points, key=lambda z: at(z).rank), stop)

@@ -20,6 +20,7 @@ JOBS = [
     "command",
     "one_loop",
     "sampled",
+    "cascade",
     "wood_berry",
     "hvac",
     "alatiqi",
@@ -94,7 +95,7 @@ def measure(name):
         seconds, ratios = timed(lambda: "; ".join(sampled_over_continuous()), 1)
         return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, ratios
     problem = one_loop if name == "one_loop" else dense(int(name)) if name.isdecimal() else name
-    seconds, result = timed(lambda: autotune.tune(problem), 9 if name == "one_loop" else 1)
+    seconds, result = timed(lambda: autotune.tune(problem), 9 if name in ("one_loop", "cascade") else 1)
     outcome = f"{result.status}, objective {result.objective:.5g}, {result.solver.evaluations} evaluations"
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, outcome
 

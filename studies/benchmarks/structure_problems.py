@@ -103,7 +103,14 @@ def mp_gm_loops(seed):
     G[1][1], ranges = _with_ranges(dice, G[1][1], "K2")
     method = {"name": "mp_gm", "decoupler": dice.pick("ideal", "ideal", "simplified", "static", "none")}
     return _finished(
-        dice, "two loops", {"G": G, "parameters": ranges}, method, time, "iae", ranged=1, sampled=0
+        dice,
+        "two loops",
+        {"G": G, "parameters": ranges},
+        method,
+        time,
+        {"iae": 1, "iae_load": 1},
+        ranged=1,
+        sampled=0,
     )
 
 

@@ -12,8 +12,7 @@ RULE = {"solver.name": "none", "goal.subject_to": ["mu_rp < 9"], "method.freedom
 
 def _published(name, changes):
     if name == "heat_integrated_published":
-        weights = autotune.load("heat_integrated").data["weights"]
-        return autotune.check(autotune.load(name, {"weights": weights} | REAL))
+        return autotune.check(autotune.load(name, REAL))
     return autotune.tune(name, REAL | RULE | changes)
 
 

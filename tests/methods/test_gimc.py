@@ -117,7 +117,7 @@ def slow(*values):
     [
         ("wood_berry", "scipy", 15.1),
         ("wood_berry", "casadi", 15.1),
-        ("hvac", "scipy", 236),
+        ("hvac", "scipy", 232.8),
         slow("hvac", "casadi", 236),
         slow("alatiqi", "auto", 123),
         slow("fermenter", "auto", 103.5),

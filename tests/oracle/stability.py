@@ -7,7 +7,7 @@ from scipy.linalg import block_diag, matrix_balance
 
 from tests.oracle.diagram import Undecided
 
-_MOST_ORDER = 48
+_MOST_ORDER, _MOST_POINTS = 48, 400_000
 
 
 @cache
@@ -56,20 +56,51 @@ def _spectrum(A, slowest):
     return poles, bool(poles.real.max() < -rounding)
 
 
+def _counted(system, reach, slowest):
+    """The poles right of a line just left of the axis, by the winding of det(I - delays x the rest)."""
+    A, B, C, D = system.A, system.B, system.C[system.taps], system.D[system.taps]
+    shift, step = -1e-6 * slowest, 0.3 / system.delays.sum()
+    if reach / step > _MOST_POINTS or np.abs(np.linalg.eigvals(np.abs(D))).max() >= 0.9:
+        raise Undecided("the loop's gain stays high at frequencies where no Pade order holds")
+
+    def loop(w):
+        s = shift + 1j * w[:, None, None]
+        return np.exp(-s * system.delays[:, None]) * (C @ np.linalg.solve(s * np.eye(len(A)) - A, B) + D)
+
+    def determinant(w):
+        parts = np.array_split(w, 1 + len(w) // 2000)
+        return np.concatenate([np.linalg.det(np.eye(len(D)) - loop(part)) for part in parts])
+
+    w = np.union1d(np.geomspace(-shift / 100, reach, 3000), np.arange(0, reach, step))
+    values = determinant(w)
+    while len(wide := np.flatnonzero(np.abs(turns := np.angle(values[1:] / values[:-1])) > 1)):
+        if len(w) > 2 * _MOST_POINTS or (np.diff(w)[wide] < 1e-12 * w[wide]).any():
+            raise Undecided("a pole is too near the axis to count")
+        middles = (w[wide] + w[wide + 1]) / 2
+        w, values = np.insert(w, wide + 1, middles), np.insert(values, wide + 1, determinant(middles))
+    # Beyond the reach, each eigenvalue of the loop stays inside the unit circle.
+    change = turns.sum() - np.angle(1 - np.linalg.eigvals(loop(w[-1:]))).sum()
+    return np.sum(np.linalg.eigvals(A).real > shift) - round(change / np.pi)
+
+
 def closed_loop_poles(system, slowest):
     """The poles, and whether the loop is internally stable. `slowest` is the plant's lowest rate."""
     if not len(system.delays):
         return _spectrum(system.A, slowest)
     # Pade of order n holds the phase up to about w L = 2 n.
-    wanted = np.ceil(0.6 * _reach(system) * system.delays) + 3
+    wanted = np.ceil(0.6 * (reach := _reach(system)) * system.delays) + 3
     orders = np.minimum(wanted, _MOST_ORDER)
     # An odd step flips the sign at infinite frequency, which exposes a direct loop through the delays.
     (rough, first), (poles, second) = (
         _spectrum(_state_matrix(system, orders + more), slowest) for more in (0, 3)
     )
-    if first != second:
-        direct = system.D[system.taps]
-        if np.abs(np.linalg.eigvals(direct)).max() >= 1:
+    if not (first and second):
+        if np.abs(np.linalg.eigvals(system.D[system.taps])).max() >= 1:
             return (rough if second else poles), False
+        # Two approximants do not cancel as the dead times of a plant and its model do.
+        doubtful = np.abs(poles[poles.real >= 0].imag) * system.delays.max() > _MOST_ORDER
+        if wanted.max() > _MOST_ORDER and doubtful.all():
+            return poles, not _counted(system, reach, slowest)
+    if first != second:
         raise Undecided("two Pade orders disagree on stability")
     return poles, second

@@ -344,3 +344,17 @@ def test_code_is_judged_by_what_it_does():
     assert found["GM"] == approx(20 * math.sin(math.pi / 14))
     with pytest.raises(Undecided):
         judge(problem, {"Kp": 1}, [], code=CODE.format(law="0.1 * (r[0] - y[0]) ** 3"))
+
+
+@pytest.mark.parametrize(("error", "stable"), [(0, True), (0.1, False)])
+def test_dead_times_that_cancel_at_frequencies_beyond_any_pade_order(error, stable):
+    # The model's dead time is that of the plant and of a block before it. Q has 20 times the gain at speed.
+    blocks = [
+        ("r", "e", "1"),
+        ("y", "e", "-1"),
+        ("op", "e", f"exp(-{30 + error}*s)/(5*s+1)"),
+        ("e", "op", "(5*s+1)*(s+1)/((0.05*s+1)*(0.05*s+1))"),
+        ("op", "u", "exp(-10*s)"),
+    ]
+    controller = {"blocks": [{"name": "", "from": a, "to": b, "G": [[G]]} for a, b, G in blocks]}
+    assert judge({"plant": {"G": "exp(-20*s)/(5*s+1)"}}, controller, []).stable == stable

@@ -18,7 +18,13 @@ def finished(name):
 
 
 def test_papers():
-    trials = finished("papers").trials.fillna({"design": "computed"})
+    every = finished("papers").trials.fillna({"design": "computed"})
+    inferred = every["part"].str.contains("own definitions")
+    trials, ours = (
+        every[~inferred],
+        every[inferred].pivot(index="case", columns="design", values="objective").dropna(),
+    )
+    assert len(ours) == 5 and (ours["optimized"] < ours["computed"]).all()
 
     def figure(case, design, name):
         return trials[(trials["case"] == case) & (trials["design"] == design)][name].item()
