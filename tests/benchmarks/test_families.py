@@ -1,4 +1,4 @@
-"""Slices of the campaign's sampled and planted families, and proof that exported code is what is judged."""
+"""Slices of the campaign's families, and proof that exported code is what is judged."""
 
 import pytest
 from pytest import approx
@@ -9,7 +9,9 @@ from tests.oracle import judge, known
 
 TIME_LIMIT = 600  # never reached, so that the outcome does not depend on the clock
 QUICK = {"sampled": (1, 3, 4, 5, 13), "planted": (0, 1, 2, 3, 4)}
-SLOW = [pytest.param(*case, marks=pytest.mark.slow) for case in (("sampled", 15), ("planted", 7))]
+QUICK |= {"cascade": (1, 3, 10), "feedforward": (0, 2), "schedule": (10,), "unstable": (0, 4, 6)}
+_SLOW = {"sampled": 15, "planted": 7, "feedforward": 4, "schedule": 7, "unstable": 8, "mp_gm_loops": 2}
+SLOW = [pytest.param(*case, marks=pytest.mark.slow) for case in _SLOW.items()]
 
 
 @pytest.mark.parametrize(

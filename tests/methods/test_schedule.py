@@ -103,7 +103,7 @@ def test_the_reactor_is_stable_wherever_it_is_frozen_and_follows_the_ramp():
     )
     ramp = {"events": [{"time": 10, "setpoint": 1, "size": 2 - 8.57, "ramp": 26}], "duration": 60}
     trace = autotune.simulate(result, scenario=ramp, model=model)
-    assert trace.complete and abs(trace.r - trace.y).max() < 0.4
+    assert trace.complete and abs(trace.r - trace.y).max() < 0.1
     assert (trace.y[-1, 0], trace.inner[-1]) == approx((2, 373.13), rel=1e-3)
     assert trace.read[:, -1] == approx(trace.measured[:, 0])
 
