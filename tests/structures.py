@@ -55,7 +55,7 @@ PROBLEMS = {
             ],
             "parameters": GAIN,
         },
-        "method": {"name": "mp_gm"},
+        "method": {"name": "mp_gm", "alpha": 9, "lambda2": 6},
         "goal": _GOAL | {"subject_to": ["Ms <= 1.8", "noise_gain <= 10", "Mp <= 1.05"]},
     },
 }

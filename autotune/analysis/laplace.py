@@ -62,11 +62,11 @@ class TimeGrid:
         ends = np.array([_SLOW / max(self.lengths[-1], forever), _FAST / first])[:, None] * [1, 2]
         self.s = frozen(np.append(_kernel(points, 1)[0] / self.lengths[:, None], ends))
 
-    def limits(self, F: Array) -> tuple[Array, Array]:
+    def limits(self, F: Array, round_off: float = 0.0) -> tuple[Array, Array]:
         """The initial and the final value of the step response; infinite where the transform grows."""
         slow, slower, faster, fast = F[-3].real, F[-4].real, F[-1].real, F[-2].real
         size = np.abs(F[: -4 : self.points]).max(axis=0)
-        size = size + _ROUND_OFF * size.max()
+        size = size + _ROUND_OFF * size.max() + round_off
         initial = np.where(np.abs(faster) > _GROWING * np.abs(fast) + size, np.inf, 2 * faster - fast)
         final = np.where(np.abs(slower) > _GROWING * np.abs(slow) + size, np.inf, 2 * slower - slow)
         return initial, final

@@ -20,6 +20,12 @@ from autotune.plant.matrix import TransferMatrix
 from autotune.plant.model import Plant
 
 _CANCELLED = 1e-11  # of a response: what feedforward leaves of it below this is round-off
+_AT_THE_END = 1e-7
+
+
+def round_off_in(X: Array) -> float:
+    """How well its final value is known. Near s = 0, an integrator or a sampler costs half the digits."""
+    return _AT_THE_END * float(np.abs(X).max(initial=0, where=np.isfinite(X)))
 
 
 class Map(NamedTuple):
@@ -159,9 +165,9 @@ class Sample:
         X = Map(alone, lambda: (-load, self._disturbed))
         if not self._forward:
             return X
-        value, floor = alone + product(load, self.Kf), _CANCELLED * np.abs(alone)
-        round_off = float(floor.max(initial=0, where=np.isfinite(floor)))
-        return X._replace(value=value * (np.abs(value) > floor), forward=True, round_off=round_off)
+        value = alone + product(load, self.Kf)
+        value *= np.abs(value) > _CANCELLED * np.abs(alone)
+        return X._replace(value=value, forward=True, round_off=round_off_in(alone))
 
     def _from_setpoint(self, load: Array) -> Map:
         value = self.H if load is self.SG else product(load, self.Kr)

@@ -64,9 +64,9 @@ def _show(found: Feedforward, case: Case) -> None:
     )
     say()
     rows = [
-        [name, str(j), *(f"{value:.4g}" for value in element)]
+        [name, source, *(f"{value:.4g}" for value in element)]
         for name, row in zip(case.inputs, found.elements, strict=True)
-        for j, element in enumerate(row, start=1)
+        for source, element in zip(case.disturbances, row, strict=True)
     ]
     table(["input", "disturbance", "gain", "lead", "lag", "delay"], rows, text_columns=2)
     say()

@@ -15,6 +15,8 @@ import click
 if TYPE_CHECKING:
     from rich.console import Console
 
+_LONGEST_WORD = 16  # characters. A table never breaks a number or a word up to this long
+
 
 def plain(text: str) -> str:
     """The text with control characters, which could drive a terminal, spelled out."""
@@ -51,14 +53,18 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: in
     from rich.padding import Padding
     from rich.table import Table
 
-    grid = Table(box=None, pad_edge=False, show_header=any(header))
+    grid, rows = Table(box=None, pad_edge=False, show_header=any(header)), list(rows)
     for k, title in enumerate(header):
-        grid.add_column(plain(title), justify="left" if k < text_columns else "right", overflow="fold")
+        longest = max(
+            (len(word) for row in (header, *rows) for word in " ".join(row[k : k + 1]).split()), default=1
+        )
+        justify: Any = "left" if k < text_columns else "right"
+        grid.add_column(plain(title), justify=justify, overflow="fold", min_width=min(longest, _LONGEST_WORD))
     for row in rows:
         grid.add_row(*map(plain, row))
     out = console()
     with out.capture() as captured:
-        out.print(Padding(grid, (0, 0, 0, 2), expand=False))
+        out.print(Padding(grid, (0, 0, 0, 2), expand=False), crop=False)
     click.echo("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from autotune.analysis.loop import Loop
-from autotune.analysis.maps import Sample
+from autotune.analysis.maps import Sample, round_off_in
 from autotune.analysis.metrics import METRICS
 from autotune.analysis.responses import COARSE, whole_response
 from autotune.arrays import Array
@@ -128,7 +128,7 @@ class Column:
         F = (ratio + (1 - ratio) * lagged) * late
         slopes = [(1 - lagged) * late, (ratio - 1) * lagged * (1 - lagged) * late, -s * F]
         Y = self.alone[:, :, None] + self.through @ F[:, :, None]
-        initial, final = self.grid.limits(Y)
+        initial, final = self.grid.limits(Y, round_off_in(self.alone))
         error = self.grid.join(self.grid.windows(Y, initial, final)) - final
         weights = self.grid.weights[:, None, None]
         total = float((weights * abs(error) ** power).sum()) + 1e-100

@@ -42,7 +42,14 @@ class LeadLagTable(Table):
 def _one_of(what: str, name: str | None, names: Sequence[str]) -> str:
     if name is None and len(names) > 1:
         raise InputError(f"say which {what}: {', '.join(names)}")
-    return names[0] if name is None else spelled(what, name, names)
+    numbers = [str(k + 1) for k in range(len(names))]
+    return (
+        names[0]
+        if name is None
+        else names[numbers.index(name)]
+        if name in numbers and name not in names
+        else spelled(what, name, names)
+    )
 
 
 def _fed_forward(
@@ -208,7 +215,7 @@ class ControllerTable(Table):
         if not (self.inner or self.outer):
             return self._pid(plant, block, Stage())
         if not (self.inner and plant.inner):
-            raise InputError("a cascade needs both [controller.inner] and [plant.inner]")
+            raise InputError(f"a cascade also needs [{'plant' if self.inner else 'controller'}.inner]")
         if self.outer:
             self._only("a cascade that has [controller.outer]", "outer", "inner", "at", "feedforward")
         pids = []

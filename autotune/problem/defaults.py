@@ -17,6 +17,7 @@ SETTING_MARGIN = 0.2  # more than any slip in rounding, scaling or a block's for
 VALVE_NOISE_GAIN = 20  # percent of the input's span per percent of the measurement's
 VALVE_JITTER = 0.01  # of the input's span, as a standard deviation
 _NOISE_FACTOR = 10  # how much more than control itself needs: what a derivative filter of Td/10 gives
+_NEAR_ROOT = 0.1  # relative; the gain at a resonance or a notch says nothing of the gain around it
 _PAST_FASTEST_POLE = 5  # how far a model without dead time is believed
 
 
@@ -50,7 +51,9 @@ def _crossover(plant: Plant) -> float:
 def _gains(plant: Plant) -> Array:
     """In spans: at that crossover, at twice it, and at steady state."""
     outputs, inputs = plant.spans
-    return np.asarray(plant.seen(_crossover(plant) * np.array([1j, 2j, 1e-6])) * inputs / outputs[:, None])
+    s = _crossover(plant) * np.array([1j, 2j, 1e-6])
+    on_root = (np.abs(s[:, None] - plant.G.roots) < _NEAR_ROOT * np.abs(s[:, None])).any(axis=1)
+    return np.asarray(plant.seen(s + _NEAR_ROOT * np.abs(s) * on_root) * inputs / outputs[:, None])
 
 
 def _weight(plant: Plant, gains: Array) -> float:

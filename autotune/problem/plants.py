@@ -214,7 +214,9 @@ class Plants:
             if places:
                 raise InputError(f"{over} is a parameter with a range, so leave out each `at` of [plant]")
             return [model._replace(over=over) for model in models]
-        if len(set(places)) < max(len(tables), 2):
+        if twice := [place for place in places if places.count(place) > 1]:
+            raise InputError(f"two operating points are at {twice[0]:g}; give each a value of its own")
+        if len(places) < max(len(tables), 2):
             raise InputError(
                 f"{over[:40]!r} must be a parameter with a range, or else [plant] and each of "
                 "[[plant.alternatives]] must give its own value of it as `at`"

@@ -320,7 +320,10 @@ def variables_section(result: Result) -> Section | None:
             [
                 name,
                 figure(seed[name], 5),
-                figure(abs(new) if result.case.block or name.startswith("PB") else new, 5),
+                figure(
+                    abs(new) if (result.case.block and stem(name) != "ff") or name.startswith("PB") else new,
+                    5,
+                ),
                 f"{100 * (abs(new / seed[name]) - 1):+.1f} %" + ", action reversed" * (new / seed[name] < 0)
                 if seed[name]
                 else "-",

@@ -101,7 +101,7 @@ def _explained(result: Result, freedom: Freedom, goal: Goal, guard: Constraint |
             f"The limit on {guard.quantity} is added to keep half of the control that the plant allows."
         )
     if freedom.block.gain != "units":
-        notes.append("The gains under Changes are in percent of span.")
+        notes.append("The PID's gains under Changes are in percent of span.")
     if any(rule.default for rule in goal.constraints):
         notes.append("No rules were given, so these are the default ones.")
     warnings = []

@@ -12,8 +12,10 @@ from autotune.analysis.loop import Loop
 from autotune.analysis.metrics import METRICS
 from autotune.controllers.block import Block
 from autotune.controllers.cascade import Cascade
+from autotune.controllers.feedforward import FedForward
 from autotune.controllers.pid import PID
 from autotune.controllers.structures import is_cascade, pids_of
+from autotune.methods.feedforward import MAX_RATIO
 from autotune.plant.interaction import steady_gain, time_scale
 from autotune.problem.defaults import SETTING_MARGIN, VALVE_JITTER, VALVE_NOISE_GAIN, vouched_crossover
 from autotune.problem.goal import Quantity
@@ -69,6 +71,14 @@ def _effort(verdict: Verdict) -> Iterator[str]:
         yield f"input_noise is {100 * jitter:.3g} % of span, which will wear a valve"
 
 
+def _feedforward(verdict: Verdict) -> Iterator[str]:
+    if isinstance(controller := verdict.controller, FedForward):
+        for row in controller.elements:
+            for name, (_, lead, lag, _) in zip(controller.disturbances, row, strict=True):
+                if lead > _BEYOND_DEFAULT * MAX_RATIO * lag:
+                    yield f"the feedforward amplifies the noise on {name} by lead / lag = {lead / lag:.3g}"
+
+
 def _action(verdict: Verdict) -> Iterator[str]:
     case = verdict.case
     plant, pid = case.plant, Loop(case.plant, verdict.controller).design
@@ -104,7 +114,7 @@ def _typing(verdict: Verdict) -> Iterator[str]:
 
 def on_design(verdict: Verdict) -> list[str]:
     """For a verdict that has been audited."""
-    checks = (_robustness, _effort, _action, _typing) if verdict.stable else ()
+    checks = (_robustness, _effort, _feedforward, _action, _typing) if verdict.stable else ()
     return list(dict.fromkeys(warning for check in checks for warning in check(verdict)))
 
 

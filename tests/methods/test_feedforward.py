@@ -118,6 +118,24 @@ def test_feedback_does_not_undo_a_perfect_feedforward(name):
     assert result.metrics["peak_dist"] < 3e-3
 
 
+@pytest.mark.parametrize("lag", ["s", "(10s+1)"])
+def test_a_sampled_feedforward_can_cancel_exactly(lag):
+    # The disturbance is read one scan late, which leaves 3 of the 4 between the dead times.
+    problem = {"plant": {"G": f"0.1 exp(-8s)/{lag}", "Gd": f"-0.1 exp(-12s)/{lag}", "sample_time": 1}}
+    result = autotune.tune(problem, {"method": {"form": "PI", "feedforward": True}})
+    alone = result.baselines["feedback alone"].metrics
+    assert result.metrics["iae_dist"] < 1e-3 * alone["iae_dist"]
+    assert result.metrics["iae"] < 1.01 * alone["iae"]
+    assert autotune.feedforward(result).after < 1e-3 * alone["iae_dist"]
+
+
+def test_a_lead_that_amplifies_noise_draws_a_warning():
+    controller = {"Kp": 1, "Ki": 0.1, "feedforward": {"input": 1, "gain": -1.5, "lead": 30, "lag": 1}}
+    assert (
+        "lead / lag = 30" in autotune.check(PROBLEMS["feedforward"] | {"controller": controller}).warnings[-1]
+    )
+
+
 def test_round_off_in_a_cancelled_disturbance_is_no_offset():
     plant = {"G": "-0.147 exp(-0.0356s)/(0.657s+1)", "Gd": "-16.1 exp(-0.0954s)/(0.84s+1)"}
     assert (

@@ -121,3 +121,22 @@ def test_the_reactor_is_stable_wherever_it_is_frozen_and_follows_the_ramp():
 def test_what_a_schedule_cannot_serve_is_refused(changes, cause):
     with pytest.raises(InputError, match=cause):
         autotune.tune(PROBLEMS["schedule"], changes)
+
+
+@pytest.mark.slow
+def test_a_searched_rule_allows_for_the_values_between_those_tried():
+    plant = {
+        "G": "-3 F^2 exp(-6s/F)/((25s/F+1)(4s+1))",
+        "input_span": 100,
+        "output_span": 14,
+        "sample_time": 1,
+    }
+    plant["parameters"] = {"F": {"nominal": 1, "min": 0.3, "max": 2}}
+    block = {"form": "series", "filter_ratio": 0.125, "gain": "band", "time_unit": "min", "digits": 3}
+    result = autotune.tune(
+        {"time_unit": "s", "plant": plant, "schedule": {"over": "F", "points": 3}, "block": block}
+    )
+    assert result.feasible
+    for F in np.linspace(1.88, 1.98, 21):
+        frozen = {"plant": plant | {"parameters": {"F": F}}}
+        assert autotune.check(frozen, result.controller.at(F, 1)).metrics["Ms"] <= 1.6

@@ -124,3 +124,8 @@ def test_the_surge_tank(form, rate, Kp):
 )
 def test_the_everyday_examples_draw_no_warning(name):
     assert confirmed(autotune.tune(name)).warnings == []
+
+
+def test_a_resonance_at_the_fair_crossover_leaves_the_weights_finite():
+    goal = autotune.tune({"plant": {"G": "exp(-s)/(s^2+1)"}, "solver": "none"}).goal
+    assert 0.1 < goal["minimize"]["iae_load"] < 1

@@ -33,6 +33,7 @@ _SAMPLED_ENTRIES = 64  # over all plants whose sampled responses are kept; each 
 _MISRANKED, _MOST_MISRANKED = 0.003, 0.02
 _CLEARLY_STABLE = 0.5  # of the nominal det(I + G K): a plant that keeps this much needs no test of its own
 _MOST_RIVALS = 6
+_BETWEEN_PLANTS = 1e-4  # relative: what a top inside the ranges may rise between the plants that were tried
 _RIVAL = 0.1  # a plant this near to the worst may become the worst as the controller changes
 
 Key = tuple[Metric, str | float]
@@ -253,6 +254,11 @@ class Assessment:
         for metric, found in self._suspects(metrics, EXHAUSTIVE).items():
             assert metric is not None
             self._keep_worse(metric, "worst", self._worst(metric, found, self._regions))
+            finding = self.findings[metric, "worst"]
+            shares = shares_of(self.family, next(iter(finding.plants)))
+            if ((shares > 0) & (shares < 1)).any() and not isinstance(metric, Integrity):
+                more = 1 + _BETWEEN_PLANTS * _badness(metric, 1.0)
+                self.findings[metric, "worst"] = finding._replace(value=finding.value * more)
 
     def _keep_worse(self, metric: Metric, scope: str, new: Finding) -> None:
         old = self.findings[metric, scope]
