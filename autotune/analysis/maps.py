@@ -146,9 +146,8 @@ class Sample:
         """Which of the plant's disturbances each measured one is, and the size of its step."""
         assert self._forward is not None
         names = self.plant.disturbances
-        return np.array([[name == own for name in names] for own in self._forward[0]]) * (
-            np.array(self.plant.disturbance_span or 1.0)
-        )
+        chosen = [[name == own for name in names] for own in self._forward[0]]
+        return np.asarray(np.multiply(chosen, self.plant.disturbance_span or 1.0))
 
     @lazy
     def Kf(self) -> Array:

@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from autotune.api.sources import Design, case_of, loop_of
 from autotune.controllers.base import Controller
-from autotune.controllers.interop import controller_system
+from autotune.controllers.interop import controller_system, loop_system
 from autotune.errors import InputError, located
 from autotune.plant.interop import from_system, to_system
 from autotune.problem.schema import spelled
-
-if TYPE_CHECKING:
-    pass
 
 
 def from_control(
     G: Any, delay: ArrayLike = 0.0, *, Gd: Any = None, Gd_delay: ArrayLike = 0.0
 ) -> dict[str, Any]:
-    """A problem for `tune` from continuous python-control systems.
+    """A problem for `tune` from python-control systems. A discrete one brings its sample time.
 
     Args:
         G, Gd: The plant, and its disturbance model.
@@ -36,6 +33,9 @@ def from_control(
     if Gd is not None:
         with located("Gd"):
             plant["Gd"] = from_system(Gd, Gd_delay).text()
+    if len(steps := {system.dt for system in (G, Gd) if system is not None and system.dt}) > 1:
+        raise InputError("G and Gd have different sample times")
+    plant |= {"sample_time": float(*steps)} if steps else {}
     for key, labels, unnamed in (("inputs", G.input_labels, "u[0]"), ("outputs", G.output_labels, "y[0]")):
         if labels[0] != unnamed:
             plant[key] = list(labels)
@@ -47,18 +47,23 @@ def to_control(problem: Design | Controller, part: str = "Ky", *, pade: int | No
 
     Args:
         problem: A result, a problem or a controller.
-        part: "Ky" or "Kr" of the controller u = Kr r - Ky y, or the plant's "G" or "Gd".
+        part: "Ky" or "Kr" of the controller u = Kr r - Ky y, or the plant's "G" or "Gd". "L" is the loop
+            as it is judged, broken at the inputs: with the measurement filter, and if there is a sample time,
+            in discrete time with the hold and exact dead time.
         pade: The order at which to approximate dead times. Without it, a dead time is an error.
 
     >>> print(autotune.to_control(autotune.PID(2, 0.5))(1j))
     (2-0.5j)
     """
-    part = spelled("part", part, ("Ky", "Kr", "G", "Gd"))
+    part = spelled("part", part, ("Ky", "Kr", "G", "Gd", "L"))
     if part in ("Ky", "Kr"):
         controller = problem if isinstance(problem, Controller) else loop_of(problem, None)[1]
         return controller_system(controller, part == "Kr", pade)
     if isinstance(problem, Controller):
         raise InputError(f"a controller has no {part}; pass the problem or the result")
+    if part == "L":
+        case, controller, _ = loop_of(problem, None)
+        return loop_system(case.plant, controller, pade)
     matrix = getattr(case_of(problem).plant, part)
     if matrix is None:
         raise InputError("the plant has no Gd")

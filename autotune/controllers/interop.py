@@ -8,13 +8,15 @@ import numpy as np
 
 from autotune.controllers.base import Controller
 from autotune.controllers.cascade import Cascade
+from autotune.controllers.discrete.realize import discretize
 from autotune.controllers.network import Network
 from autotune.controllers.pid import PID
 from autotune.controllers.schedule import Schedule
-from autotune.controllers.structures import feedback_of
+from autotune.controllers.structures import feedback_of, frozen_at
 from autotune.errors import InputError
-from autotune.plant.interop import library, rational, to_system
+from autotune.plant.interop import library, rational, sampled_system, to_system
 from autotune.plant.matrix import TransferMatrix
+from autotune.plant.model import Plant
 from autotune.plant.statespace import parallel, state_space
 from autotune.plant.transfer import S, Transfer
 
@@ -58,7 +60,36 @@ def controller_system(controller: Controller, setpoint: bool, pade: int | None) 
     except np.linalg.LinAlgError:
         raise InputError("this controller is improper, so it has no state-space form") from None
     into = closed @ (pick["r"].T if setpoint else -pick["y"].T)
-    return library().ss(A + B @ closed @ C, B @ into, pick["u"] @ closed @ C, pick["u"] @ into)
+    return library().ss(A + B @ closed @ C, B @ into, pick["u"] @ closed @ C, pick["u"] @ into, 0)
+
+
+def loop_system(plant: Plant, controller: Controller, pade: int | None) -> Any:
+    """Ky G with the plant's filter; and with its sample time, the very equations that run around its hold."""
+    step, controller = plant.sample_time, feedback_of(frozen_at(controller, plant.at, plant.sample_time))
+    inner = plant.inner.filtered.rows if plant.inner and isinstance(controller, Cascade) else ()
+    G = TransferMatrix(plant.filtered.rows + inner)
+    if not step:
+        K = controller_system(controller, False, pade)
+        return K * to_system(G, pade)
+    discrete = discretize(controller, step)
+    system, (inputs, outputs) = discrete.system, discrete.shape
+    starts = system.states + np.cumsum([0, *system.lengths])
+    both = np.eye(starts[-1] + discrete.reads)  # the states, what the delay lines hold, and y
+    z = np.zeros((system.outputs.shape[1], len(both)))
+    z[: system.first_input] = both[
+        [*range(system.states), *(starts[line] + lag - 1 for line, lag in system.taps)]
+    ]
+    z[system.first_input + outputs : -inputs] = -both[starts[-1] :]
+    lines = (
+        np.vstack([write @ z, both[a : b - 1]])
+        for write, a, b in zip(system.writes, starts, starts[1:], strict=False)
+    )
+    # The first states only fade a set point in.
+    moves = np.vstack([both[: system.states] + system.increments @ z, *lines])[outputs:, outputs:]
+    parts = (
+        np.split(rows, [len(moves)], axis=1) for rows in (moves, system.outputs[inputs:] @ z[:, outputs:])
+    )
+    return library().ss(*(part for pair in parts for part in pair), step) * sampled_system(G, step)
 
 
 def _pid(pid: PID, setpoint: bool) -> TransferMatrix:

@@ -14,8 +14,10 @@ import numpy as np
 
 from autotune.arrays import Array
 from autotune.errors import InputError, located, unknown
+from autotune.plant.discrete import from_z
 from autotune.plant.formula import Formula
 from autotune.plant.matrix import TransferMatrix
+from autotune.plant.pasted import plain
 from autotune.plant.roundoff import without_round_off
 from autotune.plant.transfer import S, Transfer
 
@@ -260,15 +262,49 @@ def _likely_slips(tokens: list[str]) -> list[str]:
     return found
 
 
+def _quoted(text: str) -> str:
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"the expression is longer than the limit of {MAX_LENGTH} characters")
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def _is_in_z(text: str, names: Collection[str]) -> bool:
+    return "z" not in names and "z" in text and "z" in _tokens(text, [*names, "z"])
+
+
+def continuous(text: str, names: Collection[str], step: float) -> tuple[str, float]:
+    """A model in our own notation and in s; and if it was in z, its sample time, by default `step`."""
+    with located(_quoted(text)):
+        text, steps = plain(text)
+        if not (steps or _is_in_z(text, names)):
+            return text, 0.0
+        steps = [*steps, step] if step else steps
+        if not steps:
+            raise InputError("a model in z needs its sample_time in [plant]")
+        if max(steps) > min(steps) * (1 + 1e-9):
+            raise InputError(
+                f"a model in z holds at one sample time, not at {min(steps):g} and {max(steps):g}"
+            )
+        tokens = _tokens(text, [*names, "z"])
+        if others := {"s", *names} & set(tokens):
+            raise InputError(
+                f"a model in z takes plain numbers, not {min(others)}; for ranges, give plant.uncertainty"
+            )
+        written = Expression(" ".join("s" if token == "z" else token for token in tokens)).at({})
+        with np.errstate(all="ignore"):
+            return from_z(written, steps[0]).text(), steps[0]
+
+
 class Expression:
     """A transfer function whose text may use the parameter `names`."""
 
     def __init__(self, text: str, names: Collection[str] = (), clean: bool = False) -> None:
         """With `clean`, the text is a model, whose round-off is taken out."""
-        if len(text) > MAX_LENGTH:
-            raise InputError(f"the expression is longer than the limit of {MAX_LENGTH} characters")
-        self._where = repr(text if len(text) <= 60 else text[:57] + "...")
+        self._where = _quoted(text)
         with located(self._where):
+            text, steps = plain(text)
+            if steps or _is_in_z(text, names):
+                raise InputError("only a problem's plant can be in z, as in G or Gd of [plant]")
             parser = _Parser(_tokens(text, names))
             self._node = parser.sum()
             if parser.peek():

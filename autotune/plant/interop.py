@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from autotune.arrays import Array
 from autotune.errors import InputError
-from autotune.plant.balanced import transfer_matrix
+from autotune.plant.discrete import from_z
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.roundoff import without_round_off
+from autotune.plant.sampled import in_steps, integral
 from autotune.plant.transfer import ZERO, Transfer
 
+_ROUND_OFF, _MOST_STATES = 1e-13, 2000
 MAX_PADE = 12  # the coefficients of higher orders lose too many digits
 
 
@@ -26,15 +29,34 @@ def library() -> Any:
     return control
 
 
+def from_matrices(A: Array, B: Array, C: Array, D: Array, step: float = 0.0) -> TransferMatrix:
+    """Of state-space matrices, which are in discrete time if there is a `step`."""
+    from autotune.plant.balanced import transfer_matrix  # these need SciPy, which is slow to load
+    from autotune.plant.statespace import minimal
+
+    if not step:
+        return transfer_matrix(A, B, C, D, 1e-8).map(without_round_off)
+
+    def entry(i: int, j: int) -> Transfer:
+        a, b, c = minimal((A, B[:, [j]], C[[i]]))
+        below = np.poly(a) if len(a) else np.ones(1)
+        markov = [D[i, j], *((c @ np.linalg.matrix_power(a, k) @ b).item() for k in range(len(a)))]
+        above = np.convolve(below, markov)[: len(below)]
+        above, below = (x * (np.abs(x) > _ROUND_OFF * np.abs(x).max()) for x in (above, below))
+        return from_z(Transfer.rational(above.tolist(), below.tolist()), step)
+
+    return TransferMatrix([entry(i, j) for j in range(B.shape[1])] for i in range(len(C)))
+
+
 def from_system(system: Any, delay: ArrayLike = 0.0) -> TransferMatrix:
-    """A continuous `TransferFunction` or `StateSpace`, with one dead time, one per input or per entry."""
+    """A `TransferFunction` or `StateSpace`, with one dead time, one per input or per entry."""
     control = library()
     if not isinstance(system, control.TransferFunction | control.StateSpace):
         raise InputError(
             f"expected a python-control TransferFunction or StateSpace, not {type(system).__name__}"
         )
-    if system.isdtime(strict=True):
-        raise InputError("the system is in discrete time; give the continuous one, and its sample time apart")
+    if system.dt is True:
+        raise InputError("the system is in discrete time, but does not state its sample time")
     shape = (system.noutputs, system.ninputs)
     try:
         delays = np.broadcast_to(np.asarray(delay, dtype=float), shape)
@@ -43,9 +65,10 @@ def from_system(system: Any, delay: ArrayLike = 0.0) -> TransferMatrix:
     if not (np.isfinite(delays) & (delays >= 0)).all():
         raise InputError("a dead time must be finite and not negative")
     if isinstance(system, control.StateSpace):
-        rows = transfer_matrix(system.A, system.B, system.C, system.D, 1e-8).rows
+        rows = from_matrices(system.A, system.B, system.C, system.D, system.dt or 0.0).rows
     else:
         rows = tuple(tuple(map(Transfer.rational, *row)) for row in zip(system.num, system.den, strict=True))
+        rows = tuple(tuple(from_z(g, system.dt) for g in row) for row in rows) if system.dt else rows
     G = TransferMatrix(
         [without_round_off(g * Transfer.lags(1, delay=L)) for g, L in zip(*row, strict=True)]
         for row in zip(rows, delays, strict=True)
@@ -77,10 +100,39 @@ def rational(G: TransferMatrix, pade: int | None) -> TransferMatrix:
     return G.map(approximate)
 
 
+def sampled_system(G: TransferMatrix, step: float) -> Any:
+    """G between a hold and a sampler, as a discrete `StateSpace`. Its dead times are exact."""
+    terms = [(i, j, term) for i, j in np.ndindex(G.shape) for term in G[i, j].terms]
+    if sum(term.delay for *_, term in terms) > _MOST_STATES * step:
+        raise InputError(f"the dead times would take over {_MOST_STATES} states at this sample time")
+    from autotune.plant.statespace import state_space
+
+    part = state_space(G)
+    lengths = [
+        max([in_steps(delay, step)[0] + 1 for k, delay in part.feeds if k == j], default=0)
+        for j in range(G.shape[1])
+    ]
+    n, starts = len(part.A), len(part.A) + np.cumsum([0, *lengths])
+    both = np.eye(starts[-1] + G.shape[1])  # the states, the past inputs, and then the present ones
+
+    def past(j: int, age: int) -> Array:
+        return np.asarray(both[starts[j] + age - 1 if age else starts[-1] + j])
+
+    whole = integral(part.A, step)
+    moves, out = both[:n] + whole @ part.A @ both[:n], part.C @ both[:n]
+    for (j, delay), b, d in zip(part.feeds, part.B.T, part.D.T, strict=True):
+        age, fraction = in_steps(delay, step)
+        late = integral(part.A, step * (1 - fraction))
+        moves = moves + np.outer(late @ b, past(j, age)) + np.outer((whole - late) @ b, past(j, age + 1))
+        out = out + np.outer(d, past(j, age + 1))
+    moves = np.vstack([moves, *(past(j, age) for j, length in enumerate(lengths) for age in range(length))])
+    return library().ss(*np.split(moves, starts[-1:], axis=1), *np.split(out, starts[-1:], axis=1), step)
+
+
 def to_system(G: TransferMatrix, pade: int | None = None) -> Any:
     """G as a python-control `TransferFunction`."""
     pairs = [
         [g.terms[0].polynomials() if g else (np.zeros(1), np.ones(1)) for g in row]
         for row in rational(G, pade).rows
     ]
-    return library().tf(*([[pair[k][::-1] for pair in row] for row in pairs] for k in (0, 1)))
+    return library().tf(*([[pair[k][::-1] for pair in row] for row in pairs] for k in (0, 1)), 0)

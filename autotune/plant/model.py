@@ -37,6 +37,7 @@ class Plant:
     disturbance_span: Sequence[float] | None = None
     inner: Plant | None = None  # from the same input and disturbances to a cascade's inner measurement
     at: float | None = None  # the value of the variable that a schedule reads
+    bandwidth: float = np.inf  # the highest crossover at which the model is known to hold
 
     @property
     def shape(self) -> tuple[int, int]:

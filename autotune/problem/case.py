@@ -21,6 +21,7 @@ from autotune.problem.schema import overridden, plain_data
 from autotune.problem.tables import GoalTable, PlantTable, ProblemTable, ScheduleTable, WeightsTable
 
 FORMAT = 1
+_BETWEEN_SAMPLES = "The model in z is shown as the plant in s that has the very same samples behind a hold."
 _POINTS = 5  # of a schedule over a parameter, unless told
 
 
@@ -36,6 +37,7 @@ class Case:
                 )
             table = ProblemTable.read(plain_data(data))
             self.data, self.title, self.time_unit = table.written(), table.title, table.time_unit
+            self.warnings += [f"about the model: {text}" for text in table.warnings]
             self.method, self.solver, self.retune = table.method, table.solver, table.retune
             plants = Plants(table.plant, table.schedule.over if table.schedule else "", self.warnings)
             self.family, self.plant, self.written = plants.family, plants.family.nominal, plants.written
@@ -55,11 +57,12 @@ class Case:
                 goal.defaults if goal and goal.defaults is not None else not self.states_objective
             )
             self.block: Block | None = None
-            self.notes: list[str] = []
+            self.notes = [_BETWEEN_SAMPLES] * plants.discrete
             if table.block and table.block.model_fields_set:
                 with located("block"):
                     self.block = table.block.block(self.plant, self.time_unit)
-                    self.notes, asked = table.block.assumptions(self.block)
+                    assumed, asked = table.block.assumptions(self.block)
+                    self.notes += assumed
                     self.warnings += asked
             self.in_service = table.controller
             with located("controller"):

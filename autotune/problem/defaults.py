@@ -6,7 +6,6 @@ import numpy as np
 
 from autotune.arrays import Array
 from autotune.plant.interaction import loop_gain, pairing, time_scale
-from autotune.plant.matrix import TransferMatrix
 from autotune.plant.model import Plant
 from autotune.plant.reduction import response_time
 from autotune.problem.case import Case
@@ -21,14 +20,16 @@ _NEAR_ROOT = 0.1  # relative; the gain at a resonance or a notch says nothing of
 _PAST_FASTEST_POLE = 5  # how far a model without dead time is believed
 
 
-def vouched_crossover(G: TransferMatrix) -> float:
+def vouched_crossover(plant: Plant) -> float:
     """The highest crossover that a model can vouch for. It is infinite where dead time limits every loop.
 
     Every real plant has some, so a model without any has left out whatever is faster than its own poles.
+    A stated `bandwidth` settles it.
     """
+    G = plant.G
     loops = [G[i, j] for i, j in enumerate(pairing(loop_gain(G)))]
-    if all(response_time(g)[1] and g.delay for g in loops):
-        return np.inf
+    if plant.bandwidth < np.inf or all(response_time(g)[1] and g.delay for g in loops):
+        return plant.bandwidth
     speeds = [np.abs(term.poles) for g in loops for term in g.terms] + [1 / G.delays[G.delays > 0]]
     fastest = np.concatenate(speeds).max(initial=0)
     return float(_PAST_FASTEST_POLE * (fastest or 1 / (3 * time_scale(G)[0])))
@@ -45,7 +46,7 @@ def valve_rules(case: Case, noise_gain: float = np.inf) -> list[str]:
 
 def _crossover(plant: Plant) -> float:
     """A fair one. A sample time slows a loop down, but a fast one says nothing of the plant."""
-    return min(1 / sum(time_scale(plant.seen)), vouched_crossover(plant.G) / 2)
+    return min(1 / sum(time_scale(plant.seen)), vouched_crossover(plant) / 2)
 
 
 def _gains(plant: Plant) -> Array:
@@ -77,7 +78,7 @@ def default_goal(case: Case, integrates: bool) -> Goal:
         for loop in filter(None, (plant, plant.inner))
     )
     rules = [f"Ms <= {MS}", *valve_rules(case, _NOISE_FACTOR * needed)]
-    vouched = vouched_crossover((plant.inner or plant).G)  # the inner loop is the faster one
+    vouched = vouched_crossover(plant.inner or plant)  # the inner loop is the faster one
     rules += [f"crossover <= {vouched:.4g}"] * bool(vouched < np.inf)
     if weights:
         rules.append("mu_rp < 1" if weights.wp else "mu_rs < 1")

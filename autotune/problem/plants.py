@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise, product
@@ -14,6 +15,7 @@ from autotune.plant.matrix import TransferMatrix
 from autotune.plant.model import Family, Model, Plant, Point, Range, butterworth
 from autotune.plant.percentages import Percentages
 from autotune.plant.transfer import Transfer
+from autotune.problem.models import Notation
 from autotune.problem.tables import AlternativeTable, FilterTable, PlantTable, UncertaintyTable
 
 _MOST_RANGES = 120
@@ -37,7 +39,10 @@ class Plants:
 
     def __init__(self, table: PlantTable, over: str, warnings: list[str]) -> None:
         """`over` names the variable that a schedule reads, if there is one."""
+        notation = Notation(list(table.parameters), table.sample_time)
+        table = notation.applied(table, "plant").model_copy(update={"sample_time": notation.step})
         self._table, self._warnings, self._ranges = table, warnings, dict[str, Range]()
+        self.discrete = notation.discrete
         for name, given in table.parameters.items():
             if not name.isidentifier() or name in RESERVED:
                 raise InputError(f"plant.parameters: {name!r} cannot name a parameter; choose another word")
@@ -149,6 +154,7 @@ class Plants:
             _names(table.outputs, "outputs", "y", outputs),
             _names(table.disturbances, "disturbances", "d", disturbances),
             one_each(table.disturbance_span, "plant.disturbance_span", disturbances),
+            bandwidth=table.bandwidth or math.inf,
         )
         if not (model.inner and (own := table.inner)):
             return plant

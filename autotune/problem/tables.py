@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 from autotune.errors import InputError
 from autotune.problem.block import BlockTable, Decimals, Digits, Form
 from autotune.problem.controller import ControllerTable
+from autotune.problem.models import ModelMatrix
 from autotune.problem.scenario import ScenarioTable
 from autotune.problem.schema import (
     NonNegative,
@@ -17,7 +18,6 @@ from autotune.problem.schema import (
     Positive,
     Table,
     Text,
-    TextMatrix,
     Texts,
     to_list,
     to_number,
@@ -84,14 +84,14 @@ class ParameterTable(Table):
 
 
 class ModelTable(Table):
-    G: TextMatrix
-    Gd: TextMatrix | None = None
+    G: ModelMatrix
+    Gd: ModelMatrix | None = None
 
 
 class AlternativeTable(Table):
     name: Text | None = None
-    G: TextMatrix
-    Gd: TextMatrix | None = None
+    G: ModelMatrix
+    Gd: ModelMatrix | None = None
     inner: ModelTable | None = None
     at: Number | None = None
 
@@ -134,8 +134,8 @@ class InnerTable(ModelTable):
 
 
 class PlantTable(Table):
-    G: TextMatrix
-    Gd: TextMatrix | None = None
+    G: ModelMatrix
+    Gd: ModelMatrix | None = None
     inputs: Texts | None = None
     outputs: Texts | None = None
     input_span: _Spans | None = None
@@ -150,6 +150,7 @@ class PlantTable(Table):
     alternatives: Annotated[list[AlternativeTable], Field(max_length=MAX_ALTERNATIVES)] = []
     inner: Annotated[InnerTable, _table("G")] | None = None
     at: Number | None = None
+    bandwidth: Positive | None = None
 
 
 def _points(value: object) -> int | list[float]:
@@ -205,6 +206,7 @@ class ProblemTable(Table):
     title: Text = ""
     source: Text = ""
     time_unit: Text = ""
+    warnings: Texts = []
     plant: PlantTable
     schedule: Annotated[ScheduleTable, _table("over")] | None = None
     weights: WeightsTable | None = None

@@ -57,10 +57,15 @@ def _robustness(verdict: Verdict) -> Iterator[str]:
 def _effort(verdict: Verdict) -> Iterator[str]:
     plant = verdict.case.plant
     crossover, fastest = _figure(verdict, "crossover"), is_cascade(verdict.controller) and plant.inner
-    if crossover > 0 and crossover > _BEYOND_DEFAULT * (vouched := vouched_crossover((fastest or plant).G)):
+    if crossover > 0 and crossover > _BEYOND_DEFAULT * (vouched := vouched_crossover(fastest or plant)):
+        model, remedy = (
+            ("plant.bandwidth", "test the plant at higher frequencies")
+            if plant.bandwidth < np.inf
+            else ("a model without dead time", "add the plant's small lags and dead time")
+        )
         yield (
-            f"the crossover is {crossover:.3g}, but a model without dead time vouches only for "
-            f"about {vouched:.3g}; add the plant's small lags and dead time, or a rule on crossover"
+            f"the crossover is {crossover:.3g}, but {model} vouches only for "
+            f"about {vouched:.3g}; {remedy}, or give a rule on crossover"
         )
     if plant.spanned and (gain := _figure(verdict, "noise_gain")) > _BEYOND_DEFAULT * VALVE_NOISE_GAIN:
         yield (

@@ -57,7 +57,7 @@ def test_the_plant_goes_out_with_the_pade_order_asked_for():
 @pytest.mark.parametrize(
     ("system", "delay", "cause"),
     [
-        (control.tf(1, [1, 1], 0.1), 0, "discrete time"),
+        (control.tf(1, [1, 1], True), 0, "does not state its sample time"),
         (control.tf([1, 0], 1), 0, "improper"),
         (SYSTEM, [1, 2, 3], "2 by 2 matrix"),
         (SYSTEM, -1, "not negative"),

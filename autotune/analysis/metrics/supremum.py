@@ -14,6 +14,7 @@ from autotune.arrays import Array
 _CRESTS = 24  # that are reported
 _SCAN = 40_000  # points, for up to four loops
 _NO_RIPPLE = 2e-4
+_RISING, _FAR = 1.01, np.array([1, 1e2, 1e4, 1e6])  # from one point to the next; and times the last frequency
 
 Curve = Callable[[Array, float], Array]
 """Values at points s. Below the given floor, an upper bound will do."""
@@ -97,6 +98,10 @@ def highest(loop: Loop, curve: Curve) -> Reading:
     for end, inner in ((0, 1), (len(s) - 1, len(s) - 2))[: 1 if loop.plant.sample_time else 2]:
         if top == end and values[end] > values[inner] * np.exp(abs(np.log(omega[end] / omega[inner])) / 2):
             return Reading(np.inf, omega[[end]])
+    if values[-1] > _RISING * values[-2] and not loop.plant.sample_time:
+        far = curve(s[-1] * _FAR, 0.0)  # a faint derivative without a filter is not yet the top on the grid
+        if (far[1:] > np.sqrt(_FAR[1]) * far[:-1]).all():
+            return Reading(np.inf, omega[-1:])
     extra, complete = further(loop, omega, values)
     extra = up_to_nyquist(loop, extra)
     if len(extra):

@@ -128,7 +128,8 @@ class PidBlock:
         def rate(T: Any) -> Value:
             if isinstance(T, float) and not T:
                 return cells.sigma * w
-            return (1 - cells.tau / (cells.tau + cells.sigma * (T * w))) * cells.monomial(0, lift) / T
+            passed = 1 - cells.tau / (cells.tau + cells.sigma * (T * w))
+            return cast(Value, passed * cells.monomial(0, lift) / T)
 
         def part(name: str, factor: Callable[[tuple[int, int]], Value]) -> Entries:
             return {at: factor(at) * self.setting(cells, name, at) for at in self.used(name)}
