@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
@@ -13,12 +13,15 @@ import numpy as np
 import pandas as pd
 
 from autotune.errors import InputError, located, unknown
-from autotune.fitting.estimate import fit_cascade, fit_records
-from autotune.fitting.record import Record
+from autotune.fitting.estimate import MODELS, disagreements, fit_cascade, fit_records
+from autotune.fitting.record import Record, with_steps
 from autotune.fitting.result import Fit
+from autotune.fitting.spectrum import Spectrum, fit_spectrum
 from autotune.records.columns import Key
+from autotune.records.formats import read_table
+from autotune.records.frequency import to_spectrum
 from autotune.records.reading import Request, to_record
-from autotune.records.table import frame_table, read_table
+from autotune.records.table import frame_table
 from autotune.records.times import SECONDS, unit_in
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
@@ -28,11 +31,15 @@ def _keys(keys: Key | Sequence[Key] | None) -> list[Key]:
     return [] if keys is None else [keys] if isinstance(keys, str | int) else list(keys)
 
 
-def _in_one_unit(records: Sequence[Record], asked: str | None) -> list[Record]:
-    """The records in the unit asked for, or else in the first that any of them states."""
+def _asked_unit(asked: str | None) -> str:
     if asked and not unit_in(asked):
         raise unknown("time unit", asked, SECONDS)
-    unit = unit_in(asked or "") or next((record.time_unit for record in records if record.time_unit), "")
+    return unit_in(asked or "")
+
+
+def _in_one_unit(records: Sequence[Record], asked: str | None) -> list[Record]:
+    """The records in the unit asked for, or else in the first that any of them states."""
+    unit = _asked_unit(asked) or next((record.time_unit for record in records if record.time_unit), "")
     converted = []
     for record in records:
         if unit and not record.time_unit and not asked:
@@ -46,6 +53,19 @@ def _in_one_unit(records: Sequence[Record], asked: str | None) -> list[Record]:
             record = replace(record, time=time, notes=[*record.notes, f"time was converted to {unit}"])
         converted.append(replace(record, time_unit=unit))
     return converted
+
+
+def _of_spectra(spectra: Sequence[Spectrum], model: str, asked: str | None) -> Fit:
+    unit, fits = _asked_unit(asked) or spectra[0].time_unit, []
+    for one in spectra:
+        factor = SECONDS[unit] / SECONDS[one.time_unit] if unit and one.time_unit else 1.0
+        with located(one.name):
+            fits.append(fit_spectrum(replace(one, omega=one.omega * factor), model))
+    if len({(*e.values, e.integrating) for e in (one.elements[0][0] for one in fits)}) > 1:
+        raise InputError(
+            "these responses need models of different forms; choose one with --model, or fit them apart"
+        )
+    return Fit(fits, unit, list(disagreements(fits)))
 
 
 def fit(
@@ -67,6 +87,10 @@ def fit(
     inner: Key | None = None,
     arrangement: str = "series",
     schedule: Key | None = None,
+    tag: Key | None = None,
+    value: Key | None = None,
+    steps: Mapping[float, float] | None = None,
+    units: str | None = None,
 ) -> Fit:
     """Fit a model with dead time to one or more records. Several records give parameter ranges.
 
@@ -74,7 +98,7 @@ def fit(
         records: Paths or pandas frames.
         time, inputs, outputs, setpoints: Columns, by name or by number from 1. Those left out are guessed.
         dt: The sample time of a record without a time column.
-        model: "auto", "fopdt", "sopdt" or "integrating".
+        model: "auto", "fopdt", "sopdt", "integrating" or "unstable".
         start, end: The times to fit, in the result's unit.
         input_before: The inputs at which the plant rested before the first row.
         time_unit: It labels plain numbers, and converts times that state a unit.
@@ -83,6 +107,11 @@ def fit(
             the output follows it in "series", or the input drives both in "parallel".
         schedule: A column that says at which level each record was taken. The records then become the
             operating points of a schedule over it, and not ranges.
+        tag, value: The two columns of a table that has a row for each tag and time, if they cannot be
+            guessed. `inputs` and `outputs` then name tags.
+        steps: For an input that was not logged, its value from each time on. It starts at `input_before`,
+            or else at 0.
+        units: Those of a frequency response that its header does not state, such as "Hz, dB, deg".
 
     Gains are in the columns' own units. A record that cannot be read with certainty, or that cannot identify
     the plant, raises `InputError`.
@@ -103,22 +132,49 @@ def fit(
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark is . or , and not {decimal!r}")
     request = Request(
-        time, _keys(inputs), _keys(outputs), _keys(setpoints), dt, time_format, before, inner, schedule
+        time,
+        _keys(inputs),
+        _keys(outputs),
+        _keys(setpoints),
+        dt,
+        time_format,
+        before,
+        inner,
+        schedule,
+        tag,
+        value,
+        bool(steps),
     )
+    if model not in MODELS:
+        raise unknown("model", model, MODELS)
+    if (tag is None) != (value is None):
+        raise InputError("give both --tag and --value, or neither")
+    if steps and (request.inputs or not np.isfinite(list(steps.items())).all()):
+        raise InputError("--step takes finite numbers, and stands in place of --input")
     if arrangement not in ("series", "parallel"):
         raise unknown("arrangement", arrangement, ("series", "parallel"))
     sources = [records] if isinstance(records, str | os.PathLike | pd.DataFrame) else list(records)
     names = [f"frame {k + 1}" if isinstance(s, pd.DataFrame) else os.fspath(s) for k, s in enumerate(sources)]
     short = [Path(name).name for name in names]
 
-    def read(source: Source, name: str, label: str) -> Record:
+    def read(source: Source, name: str, label: str) -> Record | Spectrum:
         with located(name):
-            if isinstance(source, pd.DataFrame):
-                return to_record(frame_table(source, decimal), label, request)
-            return to_record(read_table(name, decimal, sheet), label, request)
+            table = (
+                frame_table(source, decimal)
+                if isinstance(source, pd.DataFrame)
+                else read_table(name, decimal, sheet)
+            )
+            named = request.inputs or request.outputs or time is not None or dt
+            return (None if named else to_spectrum(table, label, units)) or to_record(table, label, request)
 
-    found = list(map(read, sources, names, short if len(set(short)) == len(short) else names))
-    found = _in_one_unit(found, time_unit)
+    both = list(map(read, sources, names, short if len(set(short)) == len(short) else names))
+    if spectra := [one for one in both if isinstance(one, Spectrum)]:
+        if len(spectra) < len(both) or steps or (inner, schedule, start, end) != (None,) * 4:
+            raise InputError("a frequency response is fitted whole, and apart from records in time")
+        return _of_spectra(spectra, model, time_unit)
+    found = _in_one_unit([one for one in both if isinstance(one, Record)], time_unit)
+    if steps:
+        found = [with_steps(record, list(steps.items())) for record in found]
     if inner is None:
         result = fit_records(found, model, start, end)
     else:

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from autotune.cli import options
+from autotune.cli.loops import is_sheet, run_sheet
 
 
 @click.command("check")
@@ -20,12 +21,15 @@ def command(**flags: Any) -> None:
     Examples:
       autotune check skogestad_distillation --subject-to "mu_rp < 1"
       autotune check today.toml --controller result.json
+      autotune check loops.csv --report risk.html
     """
     from autotune.api.design import given_controller
     from autotune.cli.results import deliver
     from autotune.cli.sources import case_of, in_service
     from autotune.tuning.run import check
 
+    if is_sheet(flags):
+        run_sheet("check", flags, {})
     case = case_of(flags["problem"], flags)
     given = in_service(flags["problem"], flags["controller"], flags["db"])
     deliver(lambda watch: check(case, given_controller(given), watch), flags)

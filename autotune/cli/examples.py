@@ -23,7 +23,8 @@ def command(name: str | None, as_json: bool) -> None:
     from autotune.files.tables import read_table
 
     kinds = {kind: sorted(shipped.folder(kind).glob("*.toml")) for kind in ("problems", "studies")}
-    kinds["records"] = sorted(shipped.folder("problems").glob("*.csv"))
+    kinds["records"] = sorted(shipped.folder("problems").glob("*test.csv"))
+    kinds["sheets"] = sorted(shipped.folder("problems").glob("*loops.csv"))
     if name is not None:
         files = {key: path for paths in kinds.values() for path in paths for key in (path.stem, path.name)}
         if name not in files:
@@ -38,9 +39,15 @@ def command(name: str | None, as_json: bool) -> None:
         for kind in ("problems", "studies")
     }
     titles["records"] = {path.name: "A simulated test record" for path in kinds["records"]}
+    titles["sheets"] = {path.name: "Invented loops with their settings" for path in kinds["sheets"]}
     if as_json:
         terminal.print_json({"format": 1, **titles})
         return
-    for kind, use in (("problems", "tune NAME"), ("studies", "study run NAME"), ("records", "fit FILE")):
+    for kind, use in (
+        ("problems", "tune NAME"),
+        ("studies", "study run NAME"),
+        ("records", "fit FILE"),
+        ("sheets", "retune FILE"),
+    ):
         terminal.say(f"{kind.capitalize()} (autotune {use})", "bold")
         terminal.table(["", ""], [list(row) for row in titles[kind].items()], 2)

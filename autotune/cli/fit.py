@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import shlex
 import textwrap
 from typing import TYPE_CHECKING, Any
@@ -12,18 +13,7 @@ from autotune.cli.terminal import print_json, say, table, warn
 from autotune.errors import InputError
 
 if TYPE_CHECKING:
-    from autotune.fitting.element import Element
     from autotune.fitting.result import Fit
-
-_WORDS = {
-    "K": "gain",
-    "T": "lag",
-    "T1": "lag 1",
-    "T2": "lag 2",
-    "zeta": "damping",
-    "lead": "lead",
-    "L": "dead time",
-}
 
 
 @click.command("fit", short_help="Fit a model with dead time to test records.")
@@ -44,10 +34,19 @@ _WORDS = {
 @click.option(
     "--schedule", metavar="COL", help="Make each record an operating point, at its mean of this column."
 )
+@click.option("--tag", metavar="COL", help="In a table with a row for each tag and time: the tags.")
+@click.option("--value", metavar="COL", help="And their values. Both are guessed where that is plain.")
+@click.option(
+    "--step",
+    "steps",
+    metavar="TIME=VALUE",
+    multiple=True,
+    help="A step of an input that was not logged. Repeatable.",
+)
 @click.option("--dt", type=float, metavar="TIME", help="The sample time, if no column holds the time.")
 @click.option(
     "--model",
-    type=click.Choice(["auto", "fopdt", "sopdt", "integrating"], case_sensitive=False),
+    type=click.Choice(["auto", "fopdt", "sopdt", "integrating", "unstable"], case_sensitive=False),
     default="auto",
     help="By default, the simplest that the data support.",
 )
@@ -65,6 +64,9 @@ _WORDS = {
 )
 @click.option("--time-format", metavar="FORMAT", help="For unclear stamps, as in '%d/%m/%Y %H:%M'.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where 1,234 is unclear.")
+@click.option(
+    "--units", metavar="LIST", help="Of a frequency response, where its header lacks them: Hz,dB,deg."
+)
 @click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
 @click.option("--out", metavar="PROBLEM.toml", help="Write a problem file for `autotune tune`.")
 @click.option("--report", metavar="FILE.html", help="Write a page that plots the fit.")
@@ -72,15 +74,17 @@ _WORDS = {
 def command(
     records: tuple[str, ...],
     input_before: tuple[float, ...],
+    steps: tuple[str, ...],
     out: str | None,
     report: str | None,
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Fit a model with dead time to test records: CSV, text or xlsx.
+    """Fit a model with dead time to test records: CSV, text, xlsx or MATLAB.
 
     A column is a name or a number from 1, and is guessed where that is plain.
-    Several records of one plant become parameter ranges.
+    Several records of one plant become parameter ranges. A table of frequency,
+    gain and phase is fitted too.
 
     \b
     Examples:
@@ -97,7 +101,7 @@ def command(
         require_writable(path, records)
     if out and report and Path(out).resolve() == Path(report).resolve():
         raise InputError("--out and --report name the same file")
-    result = fit(records, input_before=input_before or None, **options)
+    result = fit(records, input_before=input_before or None, steps=_steps(steps), **options)
     if out:
         write_problem(result, out, records)
     if report:
@@ -115,21 +119,23 @@ def command(
     warn(result.warnings)
 
 
-def _rows(element: Element, unit: str) -> list[list[str]]:
-    rows = []
-    for key, value in element.values.items():
-        word = "1 / natural frequency" if key == "T" and "zeta" in element.values else _WORDS[key]
-        if key == "K" and element.integrating:
-            word += f" (per {unit or 'unit of time'})"
-        elif unit and key not in ("K", "zeta"):
-            word += f" ({unit})"
-        rows.append([word, f"{value:.4g}", f"+- {2 * element.errors[key]:.2g}"])
-    return rows
+def _steps(texts: tuple[str, ...]) -> dict[float, float]:
+    try:
+        steps = {float(time): float(value) for time, value in (re.split("[=:]", text) for text in texts)}
+    except ValueError:
+        raise InputError("--step: write the time and the input's new value, as in 140=1") from None
+    if len(steps) < len(texts):
+        raise InputError("--step: each step needs a time of its own")
+    return steps
 
 
 def _show(result: Fit) -> None:
     for record in [*(result.inner.records if result.inner else ()), *result.records]:
-        clock = f", time from {record.time_name}" if record.time_name else ""
+        clock = (
+            f", {'frequency' if record.spectrum else 'time'} from {record.time_name}"
+            if record.time_name
+            else ""
+        )
         say(f"{record.name}: {len(record.time)} rows{clock}", "bold")
         for output, row, percent in zip(
             record.output_names, record.elements, record.fit_percent, strict=True
@@ -138,7 +144,11 @@ def _show(result: Fit) -> None:
                 say(f"\n{source} -> {output}: {element.kind}")
                 if element.gain:
                     say(f"  G = {element.expression()}")
-                    table(["", "value", "95 %"], _rows(element, result.time_unit))
+                    rows = (
+                        [name, f"{x:.4g}", f"+- {error:.2g}"]
+                        for name, x, error in element.rows(result.time_unit)
+                    )
+                    table(["", "value", "95 %"], rows)
             say(f"Fit of {output}: {percent:.1f} %", "bold")
         say()
     if result.over:
@@ -149,7 +159,7 @@ def _show(result: Fit) -> None:
         table(["at", "records"], points, text_columns=2)
         say()
     elif parameters := result.problem()["plant"].get("parameters"):
-        say(f"Ranges over {len(result.records)} records", "bold")
+        say(result.ranges_title, "bold")
         ranges = ([name, *(f"{value:.4g}" for value in r.values())] for name, r in parameters.items())
         table(["", "nominal", "min", "max"], ranges)
         say()

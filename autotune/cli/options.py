@@ -38,11 +38,28 @@ controller = click.option(
 digits = click.option("--digits", type=int, help="Round the settings to this many significant digits.")
 decimals = click.option("--decimals", type=int, help="Round the settings to this many decimal places.")
 plant = click.option("--plant", metavar="EXPR", help='The plant, such as "2 exp(-3s)/(10s+1)".')
+_for_sheets = (
+    click.option("--out", metavar="FILE", help="For a sheet of loops: write the outcome as .csv or .xlsx."),
+    click.option("--workers", type=int, metavar="N", help="For a sheet of loops: use N processes."),
+    click.option("--sheet", metavar="NAME", help="The sheet of loops, in a workbook that has several."),
+)
 
 
 def run_options(function: _F) -> _F:
     """The problem argument and every shared flag, for the commands that give a result."""
-    flags = (plant, subject_to, overrides, solver, seed, time_limit, as_json, report, db, no_log)
+    flags = (
+        plant,
+        subject_to,
+        overrides,
+        solver,
+        seed,
+        time_limit,
+        as_json,
+        report,
+        db,
+        no_log,
+        *_for_sheets,
+    )
     for decorate in reversed((click.argument("problem", required=False), *flags)):
         function = decorate(function)
     return function

@@ -20,7 +20,7 @@ from autotune.result import Result
 from autotune.tuning.watch import Watch
 
 
-def _show_section(section: summary.Section) -> None:
+def show_section(section: summary.Section) -> None:
     terminal.say()
     terminal.say(section.title, "bold")
     if section.rows:
@@ -45,7 +45,7 @@ def show(result: Result) -> None:
     if not result.feasible:
         settings.insert(0, summary.Section("These settings fail. Do not install them.", [], []))
     for section in filter(None, [*sections, *settings]):
-        _show_section(section)
+        show_section(section)
     terminal.say()
     for note in [*result.notes, summary.solver_line(result)]:
         terminal.paragraph(note)

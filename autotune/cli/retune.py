@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from autotune.cli import options
+from autotune.cli.loops import is_sheet, run_sheet
 
 
 @click.command("retune")
@@ -31,6 +32,7 @@ def command(**flags: Any) -> None:
     Examples:
       autotune retune wood_berry_loh --subject-to "Ms <= 2" --digits 3
       autotune retune loop.toml --max-change 20% --freeze Td
+      autotune retune loops.xlsx --workers 4 --digits 3 --out new.xlsx
     """
     from autotune.cli.results import deliver
     from autotune.cli.sources import case_of, in_service
@@ -47,6 +49,8 @@ def command(**flags: Any) -> None:
         if ends.count(":") != 1:
             raise InputError(f"--bound {bound!r}: expected NAME=LOW:HIGH")
         changes[f"retune.bounds.{name}"] = ends.split(":")
+    if is_sheet(flags):
+        run_sheet("retune", flags, changes)
     case = case_of(flags["problem"], flags).changed(changes)
     given = in_service(flags["problem"], flags["controller"], flags["db"])
     deliver(lambda watch: retune(case, given, watch), flags)

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from autotune.cli import options
+from autotune.cli.loops import is_sheet, run_sheet
 
 
 @click.command("tune")
@@ -14,7 +15,7 @@ from autotune.cli import options
 def command(**flags: Any) -> None:
     """Compute the best controller that meets the goal.
 
-    PROBLEM is a problem file, an example, or a stored run to repeat.
+    PROBLEM is a problem file, an example, a stored run, or a sheet of loops.
 
     \b
     Examples:
@@ -28,5 +29,7 @@ def command(**flags: Any) -> None:
     from autotune.tuning.run import tune
 
     rounding = {f"block.{key}": flags[key] for key in ("digits", "decimals") if flags[key] is not None}
+    if is_sheet(flags):
+        run_sheet("tune", flags, rounding)
     problem = problem_object(case_of(flags["problem"], flags), rounding)
     deliver(lambda watch: tune(problem, watch), flags)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 import secrets
 from collections.abc import Iterable
 from pathlib import Path
 
 from autotune.errors import InputError
 
+_SNIFFED = 2**16
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -36,7 +38,7 @@ def _encoding(data: bytes) -> tuple[str, bool]:
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name, False
-    head = data[:4096]
+    head = data[:4096].replace(bytes(4), b"")  # padding is not the high bytes of UTF-16
     if head.count(0) > len(head) / 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be", False
     try:
@@ -52,16 +54,23 @@ def _encoding(data: bytes) -> tuple[str, bool]:
     return "utf-8", False
 
 
-def decode(data: bytes) -> tuple[str, list[str]]:
-    """The text with Unix line ends, and a warning if its code page had to be guessed."""
+def decode(data: bytes, stray_nuls: bool = False) -> tuple[str, list[str]]:
+    """The text with Unix line ends, and a warning if its code page had to be guessed.
+
+    Loggers and serial lines leave `stray_nuls` in a text, which can be dropped.
+    """
     encoding, guessed = _encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
         raise InputError(f"the file is not valid {encoding} text; save it as UTF-8") from None
-    if "\0" in text:
-        raise InputError("the file is not text")
     warnings = [f"the file is not UTF-8; it was read as {encoding}"] if guessed else []
+    if "\0" in text:
+        head = text[:_SNIFFED]
+        if not stray_nuls or len(re.findall(r"\0+|[\x01-\x08\x0e-\x1f]", head)) > 1 + head.count("\n") / 4:
+            raise InputError("the file is not text")
+        text = text.replace("\0", "")
+        warnings.append("stray NUL bytes were dropped")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a"), warnings
 
 

@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from autotune.errors import InputError, located, unknown
 from autotune.fitting.element import Element
-from autotune.fitting.identifiability import require_excitation, require_outside_moves, require_response
+from autotune.fitting.identifiability import (
+    is_continuous,
+    require_excitation,
+    require_outside_moves,
+    require_response,
+)
 from autotune.fitting.output import OutputFit
 from autotune.fitting.record import Record, held, in_order, windowed
-from autotune.fitting.response import FIRST, NONE, Form
+from autotune.fitting.response import FIRST, NONE, UNSTABLE, Form
 from autotune.fitting.result import Fit, RecordFit
 from autotune.fitting.search import Choices
 from autotune.fitting.uncertainty import elements
 
+_SURE, _CLEARLY = 90, 5  # percent of fit: where the direction needs no second look, and what decides it
 _SECOND = (Form(2), Form(2, zero=True))
 _INTEGRATING = (Form(0, True), Form(1, True), Form(1, True, True))
 MODELS = {
@@ -24,6 +31,7 @@ MODELS = {
     "fopdt": (FIRST,),
     "sopdt": _SECOND,
     "integrating": _INTEGRATING,
+    "unstable": UNSTABLE,
 }
 
 
@@ -35,6 +43,8 @@ def _doubts(path: str, element: Element, loose: Sequence[str], chosen: bool) -> 
             f"{path} is not pinned down by this record: {'; '.join(loose)}. "
             "Step this input alone, further, and wait until the output settles"
         )
+    if "Tu" in element.values and chosen:
+        yield f"{path} is unstable by this record, so the loop must never be left in manual"
     if element.integrating and chosen:
         yield (
             f"{path} shows no sign of settling and was fitted as an integrator; "
@@ -49,7 +59,7 @@ def _fit_record(
     inputs = np.column_stack([held(values) for values in record.inputs.T])
     require_excitation(record, inputs, before)
     notes, warnings = list(record.notes), list(record.warnings)
-    rows, fits, fitted, used, resting = [], [], [], [], []
+    rows, fits, fitted, used, resting, noise = [], [], [], [], [], []
     for i, name in enumerate(record.output_names):
         work = OutputFit(record, inputs - before, i, choices[i])
         trial = work.run()
@@ -65,6 +75,7 @@ def _fit_record(
         fits.append(trial.fit_percent)
         fitted.append(work.level + trial.predict(work.t))
         used.append(work.used)
+        noise.append(float(np.std(np.diff(trial.residual)) / np.sqrt(2)))
     if any(resting):
         values = ", ".join(f"{name} = {v:g}" for name, v in zip(record.input_names, before, strict=True))
         how = "assumed" if record.before is None else "given"
@@ -83,23 +94,43 @@ def _fit_record(
         fit_percent=fits,
         notes=notes,
         warnings=warnings,
+        noise=noise,
         level=None if record.levels is None else float(np.nanmean(record.levels)),
     )
 
 
+def _require_direction(record: Record, found: RecordFit, fit: Callable[[Record], RecordFit]) -> None:
+    """We chose the columns by their names, but the data may run the other way."""
+    names = {"input_names": record.output_names, "output_names": record.input_names}
+    try:
+        other = fit(replace(record, inputs=record.outputs, outputs=record.inputs, before=None, **names))  # type: ignore[arg-type]
+    except InputError:
+        return
+    if other.fit_percent[0] > found.fit_percent[0] - _CLEARLY:
+        u, y = record.input_names[0], record.output_names[0]
+        raise InputError(
+            f"{record.name}: {u} -> {y} fits {found.fit_percent[0]:.0f} %, and {y} -> {u} fits "
+            f"{other.fit_percent[0]:.0f} %; say which drives which with --input and --output"
+        )
+
+
 def _form(element: Element) -> Form:
-    return Form(len(element.lags), element.integrating, "lead" in element.values)
+    unstable = "Tu" in element.values
+    return Form(len(element.lags) + unstable, element.integrating, "lead" in element.values, unstable)
 
 
 def _common_form(versions: Sequence[Element]) -> Form:
     """The richest form that more than half of the responding records need."""
     forms = [form for form in map(_form, versions) if form != NONE] or [NONE]
     integrating = sum(form.integrating for form in forms) > len(forms) / 2
-    forms = sorted(form for form in forms if form.integrating == integrating)
+    forms = [form for form in forms if form.unstable] or [
+        form for form in forms if form.integrating == integrating
+    ]
+    forms.sort()
     return forms[(len(forms) - 1) // 2]
 
 
-def _disagreements(fits: Sequence[RecordFit]) -> Iterator[str]:
+def disagreements(fits: Sequence[RecordFit]) -> Iterator[str]:
     first = fits[0]
     for other in fits[1:]:
         names, expected = ([*fit.input_names, *fit.output_names] for fit in (other, first))
@@ -140,6 +171,14 @@ def fit_records(
 
     free = [[MODELS[model] + (NONE,) * (inputs > 1)] * inputs] * outputs
     fits = [fit(record, free) for record in records]
+    for record, found in zip(records, fits, strict=True):
+        if (
+            record.guessed
+            and inputs == 1
+            and found.fit_percent[0] < _SURE
+            and is_continuous(found.inputs[:, 0])
+        ):
+            _require_direction(record, found, partial(fit, choices=free))
     common = [[_common_form([f.elements[i][j] for f in fits]) for j in range(inputs)] for i in range(outputs)]
     for k, record in enumerate(records):
         # A response that a record does not show stays absent: its lag and dead time would be noise.
@@ -149,7 +188,7 @@ def fit_records(
         ]
         if forms != own:
             fits[k] = fit(record, forms)
-    return Fit(fits, records[0].time_unit, list(_disagreements(fits)))
+    return Fit(fits, records[0].time_unit, list(disagreements(fits)))
 
 
 def fit_cascade(

@@ -35,7 +35,7 @@ def blind_spells(time: Array, values: Array) -> Array:
     t, u = time[np.isfinite(values)], values[np.isfinite(values)]
     steps, moved = np.diff(t), np.diff(u) != 0
     # A log that holds only the changes has long steps throughout, and none of them is a gap.
-    if not moved.any() or not steps.any() or (moved.all() and len(u) < len(values) / 2):
+    if not moved.any() or not steps.any() or (moved.mean() > 0.5 and len(u) < 0.4 * len(values)):
         return np.empty((0, 2))
     gap = steps > 5 * np.median(steps[steps > 0])
     blind = gap & (moved | (steps > (t[-1] - t[0]) / moved.sum() / 2))

@@ -40,7 +40,7 @@ def require_excitation(record: Record, inputs: Array, before: Array) -> None:
         )
 
 
-def _is_continuous(u: Array) -> bool:
+def is_continuous(u: Array) -> bool:
     """Whether the input moves as a controller's output does, unlike steps, pulses or a relay."""
     return len(np.unique(u)) > 5
 
@@ -60,7 +60,7 @@ def _answers(u: Array, y: Array, stride: int) -> bool:
 def reacts(data: Data, j: int) -> bool:
     """Whether input `j` seems to come from a controller that watches the output."""
     u = data.inputs[j].at(data.t)
-    return _is_continuous(u) and any(_answers(u, data.y, stride) for stride in (1, 4, 16))
+    return is_continuous(u) and any(_answers(u, data.y, stride) for stride in (1, 4, 16))
 
 
 def _mirrors_controller(trial: Trial, j: int) -> bool:
@@ -94,7 +94,7 @@ def require_outside_moves(record: Record, trial: Trial, name: str) -> list[str]:
     )
     for j, held in enumerate(data.inputs):
         u = held.at(data.t)
-        if not _is_continuous(u):
+        if not is_continuous(u):
             continue
         answers = reacts(data, j)
         # A step at the very start leaves no trace in the record of the set point that caused it.
@@ -114,17 +114,22 @@ def require_outside_moves(record: Record, trial: Trial, name: str) -> list[str]:
     return warnings
 
 
+def responds(trial: Trial) -> bool:
+    """Whether the model fits clearly better than it does with inputs that never move."""
+    still = [Held(np.zeros(1), np.zeros(1))] * len(trial.shapes)
+    nothing = Trial.of(replace(trial.data, inputs=still), trial.shapes, trial.at_rest)
+    plain = trial.fit_percent >= 90 and not trial.data.shifts
+    return evidence(nothing, trial) >= (10 if plain else 25) or trial.error <= 0.09 * nothing.error
+
+
 def require_response(record: Record, trial: Trial, name: str, elements: Sequence[Element]) -> list[str]:
     """Refuse a model that describes a disturbance or noise. Returns warnings."""
     data, fit = trial.data, trial.fit_percent
-    still = [Held(np.zeros(1), np.zeros(1))] * len(trial.shapes)
-    nothing = Trial.of(replace(data, inputs=still), trial.shapes, trial.at_rest)
     active = [shape for shape in trial.shapes if shape.form != NONE]
-    faint = evidence(nothing, trial) < (25 if fit < 90 else 10) and trial.error > 0.09 * nothing.error
     # Some lag and dead time fit any wandering signal, but they leave a wandering residual and a loose gain.
     wanders = fit < 80 and trial.residual[1:] @ trial.residual[:-1] > 0.7 * trial.error
     loose = all(e.errors["K"] > 0.15 * abs(e.gain) for e in elements if e.gain)
-    if not active or faint or (wanders and loose):
+    if not active or not responds(trial) or (wanders and loose):
         raise InputError(
             f"{name} shows no clear response to {', '.join(record.input_names)} (fit {fit:.0f} %), so the "
             f"plant cannot be identified. Check the columns, or with a larger move {ANY_TEST}"

@@ -10,11 +10,24 @@ import numpy as np
 from autotune.arrays import Array
 from autotune.errors import InputError
 from autotune.fitting.faults import blind_spells, spikes, within, without_glitches
-from autotune.fitting.identifiability import STEP_TEST, reacts
+from autotune.fitting.identifiability import STEP_TEST, is_continuous, reacts, responds
+from autotune.fitting.readings import require_known_start, with_level_shift
 from autotune.fitting.record import MIN_SAMPLES, Record, require_samples
 from autotune.fitting.regression import Data, Trial, refine
-from autotune.fitting.response import Held
-from autotune.fitting.search import SEARCH_POINTS, Choices, drifts_before_move, earns, polish, search
+from autotune.fitting.response import UNSTABLE, Held
+from autotune.fitting.search import (
+    SEARCH_POINTS,
+    Choices,
+    differ,
+    drifts_before_move,
+    earns,
+    gains_stay_visible,
+    polish,
+    search,
+)
+
+_HELD = 6  # moves of the input
+_UNSTABLE_FALL = 0.3  # of the error
 
 
 @dataclass(eq=False)
@@ -32,6 +45,8 @@ class OutputFit:
         self.t = self.record.time - self.record.time[0]
         self.y = self.record.outputs[:, self.i]
         self.drifting = False
+        self.shifts: Sequence[float] = ()
+        self.rival: Trial | None = None
         self.trusted = np.isfinite(self.y)
         require_samples(self.t[self.trusted], f"the output {self.name}")
         self.spiky = np.zeros(len(self.t), dtype=bool)
@@ -45,17 +60,74 @@ class OutputFit:
         return np.asarray(self.trusted & ~self.spiky)
 
     def _data(self, inputs: Sequence[Held]) -> Data:
-        return Data(self.t[self.used], self.y[self.used] - self.level, inputs, self.drifting)
+        return Data(self.t[self.used], self.y[self.used] - self.level, inputs, self.drifting, self.shifts)
 
     def _search(self, inputs: Sequence[Held]) -> Trial:
         data = self._data(inputs)
-        trial = search(data, self.choices, self.record.before is not None)
+        trial, self.rival = search(data, self.choices, self.record.before is not None)
         if trial.at_rest or len(inputs) > 1 or not reacts(data, 0):
             return trial
         # A free initial state can hide an early set-point step, and what is left describes the controller.
-        resting = search(data, self.choices, True)
+        resting = search(data, self.choices, True).trial
         agree = 0.5 < trial.coefficients[0] / (resting.coefficients[0] or 1.0) < 2
         return trial if agree or resting.fit_percent < 80 else resting
+
+    def _if_unstable(self, trial: Trial) -> Trial:
+        """Only a loop can hold an unstable plant, so its input has many moves."""
+        data, (forms, *others) = trial.data, self.choices
+        if (
+            others
+            or len(forms) < 4
+            or len(data.inputs[0].moves) < _HELD
+            or trial.independent > len(data.t) / 2
+        ):
+            return trial
+        found = search(data, [UNSTABLE], True).trial
+        if not (earns(trial, found, _UNSTABLE_FALL, 1.0) and found.shapes[0].lag < data.span):
+            return trial
+        self.choices, self.rival = [UNSTABLE], None
+        return found
+
+    def _with_shift(self, trial: Trial) -> Trial:
+        """A jump of the output's level can pass for the late answer to some move of the input."""
+        explained = trial.fit_percent > 90 and trial.independent > len(trial.residual) / 2
+        if explained or len(self.choices) > 1 or not (data := with_level_shift(trial.data)):
+            return trial
+        found, rival = search(data, self.choices, self.record.before is not None)
+        when = self.record.moment(self.record.time[0] + data.shifts[0])
+        if earns(trial, found, 0.3, 1.0) and responds(found):
+            self.shifts, self.rival = data.shifts, rival
+            self.warnings.append(
+                f"{self.name} jumps at {when}, whatever the input does; "
+                "that shift was fitted beside the model"
+            )
+            return found
+        if not earns(found, trial, 0.3, 1.0) and (
+            is_continuous(data.inputs[0].levels) or (responds(found) and differ(trial, found))
+        ):
+            raise InputError(
+                f"a shift in the level of {self.name} at {when} explains the record as well as any model "
+                f"does. Check the columns, fit the part before or after it with --end or --start, "
+                f"or {STEP_TEST}"
+            )
+        return trial
+
+    def _settle_start(self, trial: Trial) -> None:
+        """Say so, if the other reading of the start fits about as well."""
+        if self.record.before is None:
+            require_known_start(trial, self.name, self.record.input_names[0])
+        if not (self.rival and differ(trial, self.rival)):
+            return
+        resting, moving = (trial, self.rival) if trial.at_rest else (self.rival, trial)
+        doubt = (
+            f"{self.name} fits {resting.fit_percent:.1f} % with a gain of {resting.coefficients[0]:.3g} "
+            "if the plant began at rest, "
+            f"and {moving.fit_percent:.1f} % with {moving.coefficients[0]:.3g} if it did not. "
+            "If it did, say so with --input-before; otherwise wait until it is steady, and repeat the test"
+        )
+        if resting.coefficients[0] * moving.coefficients[0] < 0 and gains_stay_visible(moving):
+            raise InputError(doubt)
+        self.warnings.append(doubt)
 
     def _with_drift(self, trial: Trial) -> Trial:
         """Let the offset drift, if that explains much and the record can tell it from a slow lag."""
@@ -70,13 +142,13 @@ class OutputFit:
             glance = refine(data, trial.shapes, trial.at_rest, 1 if len(data.t) > SEARCH_POINTS else 20)
             if integrates or not earns(trial, glance, 0.3, 1.0):
                 return trial
-        found = search(data, choices, self.record.before is not None)
+        found, rival = search(data, choices, self.record.before is not None)
         # Several elements can trade their gains against a drift, so there it must leave only noise.
         if len(choices) > 1 and found.independent < len(data.t) / 10:
             return trial
         if any(shape.lag > data.span / 4 for shape in found.shapes) or not earns(trial, found, 0.4, 1.0):
             return trial
-        self.drifting = True
+        self.drifting, self.rival = True, rival
         self.warnings.append(
             f"{self.name} drifts by {found.coefficients[-2] * data.span:.3g} over the record, whatever the "
             "input does; a steady drift was fitted beside the model"
@@ -88,12 +160,14 @@ class OutputFit:
         return len(np.unique(self.t[left])) >= 2 * MIN_SAMPLES and bool(np.ptp(self.y[left]))
 
     def run(self) -> Trial:
-        trial = self._with_true_inputs()
+        trial = self._with_shift(self._if_unstable(self._with_true_inputs()))
         for doubtful in (self._settling, self._in_dead_time, self._after_gaps):
             if (rows := doubtful(trial)) is not None:
                 self.trusted &= ~rows
                 trial = self._search(trial.data.inputs)
-        return self._with_true_spikes(self._with_drift(trial))
+        trial = self._with_true_spikes(self._with_drift(trial))
+        self._settle_start(trial)
+        return trial
 
     def _with_true_inputs(self) -> Trial:
         """An input's spike is a real pulse if the output answers it, and a bad reading if not."""
@@ -140,7 +214,7 @@ class OutputFit:
     def _after_gaps(self, trial: Trial) -> Array | None:
         """The samples that depend on what an input did while it was not recorded."""
         spells = np.vstack([blind_spells(self.t, u) for u in self.record.inputs.T])
-        if not len(spells):
+        if not len(spells) or self.record.known_input:
             return None
         start, length = spells[0, 0] + self.record.time[0], np.max(spells[:, 1] - spells[:, 0])
         gap = f"the input is unknown in a gap after {self.record.moment(start)}"

@@ -11,6 +11,7 @@ from autotune.arrays import Array
 from autotune.errors import InputError
 
 MIN_SAMPLES = 10
+_MOST_RUNS = 20  # of a clock; more, and the rows are just not in order
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,8 @@ class Record:
     warnings: Sequence[str] = ()
     levels: Array | None = None  # of the variable that a schedule will read
     level_name: str = ""
+    known_input: bool = False  # whether the input is known between the rows too
+    guessed: bool = False  # whether we chose which column is the input and which the output
 
     def rows(self, index: Array | slice) -> Record:
         return replace(
@@ -63,7 +66,7 @@ def require_samples(time: Array, what: str) -> None:
 
 
 def in_order(record: Record) -> Record:
-    """The record with rising times. Small slips are sorted; a clock that restarts is refused."""
+    """The record with rising times. Small slips are sorted; of a clock that restarts, one run is kept."""
     record = record.rows(np.isfinite(record.time))
     require_samples(record.time, "the record")
     steps = np.diff(record.time)
@@ -74,16 +77,56 @@ def in_order(record: Record) -> Record:
     if behind.any():
         k = int(np.argmax(behind > 5 * np.median(np.abs(steps[steps != 0]))))
         if k:
-            where = f"row {k + 1}" if record.lines is None else f"line {record.lines[k]}"
-            raise InputError(
-                f"{where}: time goes back from {record.time[k - 1]:.10g} to {record.time[k]:.10g}; "
-                "sort the rows, correct the clock, or save each test in its own file"
-            )
+            return in_order(_one_run(record, k))
         record = record.rows(np.argsort(record.time, kind="stable"))
         record = record.warned(
             f"rows were out of order in time ({np.sum(behind > 0)} of them) and were sorted"
         )
     return _spread(record)
+
+
+def _one_run(record: Record, k: int) -> Record:
+    """The only run of the clock in which an input moves. The first restart is at row k."""
+
+    def place(row: int) -> str:
+        return f"row {row + 1}" if record.lines is None else f"line {record.lines[row]}"
+
+    restarts = np.union1d(
+        [k], 1 + np.flatnonzero(np.diff(record.time) < (record.time[k] - record.time[k - 1]) / 20)
+    )
+    runs = np.split(np.arange(len(record.time)), restarts)
+    tests = [
+        rows
+        for rows in (runs if len(runs) <= _MOST_RUNS else ())
+        if len(rows) >= MIN_SAMPLES
+        and (np.diff(np.apply_along_axis(held, 0, record.inputs[rows]), axis=0) ** 2 > 0).any()
+    ]
+    fault = f"{place(k)}: time goes back from {record.time[k - 1]:.10g} to {record.time[k]:.10g}"
+    if len(tests) != 1:
+        raise InputError(f"{fault}; sort the rows, correct the clock, or save each test in its own file")
+    kept = f"only {place(tests[0][0])} to {place(tests[0][-1])}, where the input moves, were used"
+    return record.rows(tests[0]).warned(f"{fault}, as after a restart; {kept}")
+
+
+def with_steps(record: Record, steps: Sequence[tuple[float, float]]) -> Record:
+    """The record with an input that takes each value from its time on, and a row at each such time."""
+    times, values = np.array(sorted(steps)).T
+    start = 0.0 if record.before is None else record.before[0]
+    known = record.time[np.isfinite(record.time)]
+    if len(np.unique(times)) < len(times) or not known.size or times[0] >= known.max():
+        raise InputError(
+            "--step: each step needs a time of its own, and one must come before the record ends"
+        )
+    record = in_order(record)
+    added = times[(times < record.time[-1]) & ~np.isin(times, record.time)]
+    places = np.searchsorted(record.time, added)
+    record = record.rows(np.insert(np.arange(len(record.time)), places, places))
+    places += np.arange(len(places))
+    record.time[places], record.outputs[places] = added, np.nan
+    inputs = np.append(start, values)[np.searchsorted(times, record.time, side="right"), None]
+    return replace(
+        record, inputs=inputs, before=[start] if times[0] <= record.time[0] else None, known_input=True
+    )
 
 
 def _spread(record: Record) -> Record:

@@ -13,7 +13,7 @@ from scipy.optimize import least_squares
 from scipy.signal import fftconvolve
 
 from autotune.arrays import Array
-from autotune.fitting.response import NONE, Held, Shape, responses, transients
+from autotune.fitting.response import NONE, Held, Shape, ending, responses, transients
 
 STEP = 1e-6
 MIN_RATIO = 1e-4  # the second lag has vanished
@@ -27,10 +27,11 @@ class Data:
     y: Array
     inputs: Sequence[Held]
     drifting: bool = False  # whether the output's offset changes at a steady rate
+    shifts: Sequence[float] = ()  # the times at which it jumps
 
     def baseline(self, t: Array) -> list[Array]:
         """The regressors of the offset."""
-        return [t - self.t[0], np.ones(len(t))] if self.drifting else [np.ones(len(t))]
+        return [*(1.0 * (t >= at) for at in self.shifts), *[t - self.t[0]] * self.drifting, np.ones(len(t))]
 
     @cached_property
     def dt(self) -> float:
@@ -55,7 +56,8 @@ def columns(data: Data, shapes: Sequence[Shape], at_rest: bool, t: Array) -> lis
     """The regressors at the times `t`: each element's responses in turn, the transients, the offset."""
     forced = [x for shape, u in zip(shapes, data.inputs, strict=True) for x in responses(shape, u, t)]
     free = [] if at_rest else [x for shape in shapes for x in transients(shape, t - data.t[0])]
-    return [*forced, *free, *data.baseline(t)]
+    ends = [x for shape in shapes for x in ending(shape, t - data.t[-1])]
+    return [*forced, *free, *ends, *data.baseline(t)]
 
 
 def project(regressors: Sequence[Array], y: Array) -> tuple[Array, Array]:
@@ -173,6 +175,7 @@ def refine(data: Data, shapes: Sequence[Shape], at_rest: bool, steps: int = 40) 
             (j, shape): known.get((j, shape))
             or responses(shape, data.inputs[j], data.t)
             + ([] if at_rest else transients(shape, data.t - data.t[0]))
+            + ending(shape, data.t - data.t[-1])
             for j, shape in enumerate(coordinates.at(x))
         }
         r = project([*baseline, *(c for part in parts.values() for c in part)], data.y)[1] / size

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ class Form(NamedTuple):
     lags: int
     integrating: bool = False
     zero: bool = False
+    unstable: bool = False
 
     @property
     def size(self) -> int:
@@ -27,13 +29,15 @@ class Form(NamedTuple):
 
 NONE = Form(0)
 FIRST = Form(1)
+UNSTABLE = (Form(1, unstable=True), Form(2, unstable=True))
 
 
 class Shape(NamedTuple):
     """exp(-delay s) / (ratio lag^2 s^2 + lag s + 1), over s if it integrates.
 
     `lag` is the sum of the time constants. A `ratio` above 1/4 oscillates, so one smooth
-    parameter spans overdamped and underdamped plants.
+    parameter spans overdamped and underdamped plants. An unstable form has the factors lag s - 1 and
+    ratio lag s + 1 instead.
     """
 
     form: Form
@@ -52,8 +56,11 @@ class Shape(NamedTuple):
         """The dead time plus the time constant of the decay."""
         return self.delay + self.lag * max(1.0, 2 * self.ratio)
 
-    def modes(self) -> list[tuple[complex, complex]]:
+    def modes(self) -> Sequence[tuple[complex, complex]]:
         """(T, c) such that the lags equal the real part of the sum of c / (T s + 1)."""
+        if self.form.unstable:
+            ratio = self.ratio * (self.form.lags - 1)
+            return [(-self.lag, -1 / (1 + ratio)), (ratio * self.lag, -ratio / (1 + ratio))][: self.form.lags]
         if self.form.lags < 2:
             return [(self.lag, 1.0)] * self.form.lags
         # Partial fractions need distinct poles; splitting a double one by 1e-4 errs by 1e-8.
@@ -107,6 +114,17 @@ class Held:
         states = solve(band, np.r_[0.0, rise * self.levels[:-1]], uplo="L", diag="U")[0][k]
         return np.asarray(states - np.expm1(since / -T) * (self.levels[k] - states))
 
+    def foreseen(self, T: float, t: Array) -> Array:
+        """The bounded response of 1 / (1 - T s), which is that of a lag with time running backwards.
+
+        A loop that holds an unstable plant makes its output bounded, so this is the response that it has.
+        """
+        backwards = Held(
+            -np.append(self.times, self.times[-1] + T)[::-1],
+            np.append(self.levels[::-1], 0) - self.levels[-1],
+        )
+        return np.asarray(self.levels[-1] + backwards.lagged(T, *backwards.locate(-t)))
+
 
 def responses(shape: Shape, u: Held, t: Array) -> list[Array]:
     """The response of `shape` to `u` and, if it has a zero, that of s times `shape`.
@@ -116,7 +134,10 @@ def responses(shape: Shape, u: Held, t: Array) -> list[Array]:
     if shape.form == NONE:
         return []
     k, since = u.locate(t - shape.delay)
-    modes = [(T, c * u.lagged(T, k, since)) for T, c in shape.modes()]
+    modes = [
+        (T, c * (u.lagged(T, k, since) if T.real > 0 else u.foreseen(-T.real, t - shape.delay)))
+        for T, c in shape.modes()
+    ]
     lagged = sum((x.real for _, x in modes), np.zeros(len(t)))
     if shape.form.integrating:
         return [u.integral(k, since) - shape.lag * lagged, lagged][: 1 + shape.form.zero]
@@ -134,9 +155,14 @@ def transients(shape: Shape, t: Array, pending: bool = True) -> list[Array]:
         return []
     t = np.maximum(t, 0.0)
     free = [t] if shape.form.integrating else []
-    for T, _ in shape.modes():
+    for T in (T for T, _ in shape.modes() if T.real > 0):
         decay = np.exp(t / -T)
         free += [decay.real, decay.imag] if np.iscomplexobj(decay) else [decay]
     if shape.form.integrating or not pending:
         return free
     return free + responses(shape, Held(np.zeros(1), np.ones(1)), t)[:1]
+
+
+def ending(shape: Shape, t: Array) -> list[Array]:
+    """What an unstable mode does up to t = 0, for the moves that come after it."""
+    return [np.exp(np.minimum(t, 0.0) / shape.lag)] if shape.form.unstable else []

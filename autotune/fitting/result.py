@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from autotune.fitting.element import Element, rounded
 
 Elements = Sequence[Sequence[Element]]  # rows are outputs
 
+_MATTERS = 0.05  # an error in gain, or in radians of phase, that a loop would notice
 _SAME_LEVEL = 0.1  # of the range of the levels: records that lie closer make one operating point
 
 
@@ -46,6 +47,8 @@ class RecordFit:
     notes: Sequence[str]
     warnings: Sequence[str]
     level: float | None = None  # the mean of the variable that a schedule will read
+    noise: Sequence[float] = ()  # the standard deviation of each output from one sample to the next
+    spectrum: bool = False  # then `time` holds frequencies, and the curves are complex
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -58,6 +61,7 @@ class RecordFit:
             "rows": len(self.time),
             **({} if self.level is None else {"at": self.level}),
             "rows_used": self.used.sum(axis=0).tolist(),
+            **({"noise": [rounded(size) for size in self.noise]} if self.noise else {}),
             **_model(self.elements, self.fit_percent),
         }
 
@@ -83,6 +87,25 @@ def _box(versions: Sequence[Element]) -> tuple[Element, dict[str, Spread]]:
         ranges[key] = Spread(rounded((min(values) + max(values)) / 2), min(values), max(values))
     middle = Element({key: r.nominal for key, r in ranges.items()}, fullest.integrating)
     return middle, {key: r for key, r in ranges.items() if r.min < r.max}
+
+
+def _with_errors(
+    middle: Element, ranges: Mapping[str, Spread], versions: Sequence[Element]
+) -> dict[str, Spread]:
+    """The ranges, with room for each version's own error in gain and dead time, where that matters."""
+    found, trusted = dict(ranges), [(e, e.trust) for e in versions if e.trust]
+    gains = [e.gain * (1 + side * t.gain) for e, t in trusted for side in (-1, 1) if t.gain > _MATTERS]
+    delays = [
+        max(e.delay + side * t.delay, 0.0)
+        for e, t in trusted
+        for side in (-1, 1)
+        if t.delay > _MATTERS * max(e.delay, 1 / t.bandwidth)
+    ]
+    for key, ends in (("K", gains), ("L", delays)):
+        if ends:
+            nominal, *known = ranges.get(key, [rounded(middle.values[key])] * 3)
+            found[key] = Spread(nominal, min(*known, rounded(min(ends))), max(*known, rounded(max(ends))))
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +184,7 @@ class Fit:
             "outputs": list(self.output_names),
             "time_unit": self.time_unit or None,
             "parameters": {name: r._asdict() for name, r in self.parameters.items()},
+            "bandwidth": rounded(self.bandwidth),
             "records": [record.to_dict() for record in self.records],
             **({"inner": self.inner.to_dict()} if self.inner else {}),
             "notes": self.notes,
@@ -186,26 +210,48 @@ class Fit:
 
     def _model(self, suffix: str, parameters: dict[str, Any]) -> dict[str, Any]:
         """G and any inner one. Their ranges are added to `parameters`."""
-        G = [
-            [
-                e.expression({key: self._name(key, i, j) + suffix for key in ranges})
-                for j, (e, ranges) in enumerate(row)
-            ]
-            for i, row in enumerate(self._boxes)
-        ]
-        parameters |= {name + suffix: r._asdict() for name, r in self.parameters.items()}
+
+        def entry(i: int, j: int) -> str:
+            middle, ranges = self._boxes[i][j]
+            ranges = _with_errors(middle, ranges, [record.elements[i][j] for record in self.records])
+            names = {key: self._name(key, i, j) + suffix for key in ranges}
+            parameters.update({names[key]: spread._asdict() for key, spread in ranges.items()})
+            return middle.expression(names)
+
+        G = [[entry(i, j) for j in range(len(row))] for i, row in enumerate(self._boxes)]
         inner = {"inner": self.inner._model(f"_inner{suffix}", parameters)} if self.inner else {}
         return {"G": G[0][0] if len(G) == len(G[0]) == 1 else G, **inner}
+
+    @property
+    def bandwidth(self) -> float:
+        """The highest crossover that every record vouches for, in each output's best-known element."""
+        rows = (row for record in self.records for row in record.elements)
+        return min(max((e.trust.bandwidth for e in row if e.trust), default=np.inf) for row in rows)
+
+    @property
+    def ranges_title(self) -> str:
+        own = f"over {len(self.records)} records" if self.records[1:] else "for the errors of the fit"
+        return f"Ranges {own}, as --out writes them"
+
+    def _noise(self) -> dict[str, Any]:
+        sizes = [
+            float(f"{size:.3g}")
+            for size in np.max([r.noise for r in self.records if r.noise] or [[]], axis=0)
+        ]
+        return {"noise": sizes if sizes[1:] else sizes[0]} if sizes else {}
 
     def problem(self) -> dict[str, Any]:
         """The content of a problem file for this plant."""
         parameters: dict[str, Any] = {}
         points = enumerate(self.levels if self.over else (), start=1)
-        models = [{"at": level} | fit._model(f"_at{k}", parameters) for k, (level, fit) in points]
+        models: list[dict[str, Any]] = [
+            {"at": level} | fit._model(f"_at{k}", parameters) for k, (level, fit) in points
+        ]
         plant, *others = models or [self._model("", parameters)]
         plant |= {"inputs": list((self.inner or self).input_names), "outputs": list(self.output_names)}
+        plant |= self._noise() | {"bandwidth": float(f"{(self.inner or self).bandwidth:.3g}")}
         if self.inner:
-            plant["inner"] |= {
+            plant["inner"] |= self.inner._noise() | {
                 "name": self.inner.output_names[0],
                 "arrangement": "series" if self.series else "parallel",
             }
@@ -215,4 +261,5 @@ class Fit:
         source = self.records[0].name if len(self.records) == 1 else f"{len(self.records)} records"
         unit = {"time_unit": self.time_unit} if self.time_unit else {}
         schedule = {"schedule": {"over": self.over}} if self.over else {}
-        return {"title": f"Fitted to {source}", **unit, "plant": plant, **schedule}
+        doubts = {"warnings": self.warnings} if self.warnings else {}
+        return {"title": f"Fitted to {source}", **unit, **doubts, "plant": plant, **schedule}

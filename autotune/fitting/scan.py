@@ -18,9 +18,12 @@ def _grid(form: Form, data: Data, scale: float) -> list[Shape]:
     """Shapes without dead time; those with two lags lie near `scale`, the time of a simpler fit."""
     if form.lags == 0:
         return [Shape(form)]
-    if form.lags == 1:
+    if form.lags == 1 or form.unstable:
         longest = data.span / 4 if form.integrating else data.span
-        return [Shape(form, 0.0, float(lag)) for lag in log_grid(data.dt / 2, longest, 3.5)]
+        return [
+            Shape(form, 0.0, float(lag), 0.1 * (form.lags - 1), 1.0 if form.unstable else 600.0)
+            for lag in log_grid(data.dt / 2, longest, 3.5)
+        ]
     scale = min(max(scale, 2 * data.dt), data.span / 2)
     times = log_grid(max(scale / 30, data.dt / 2), 2 * scale, 5).tolist()
     return [Shape(form, 0.0, 2 * z * T, 1 / (4 * z * z)) for T in times for z in DAMPINGS]

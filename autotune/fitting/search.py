@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import oaconvolve
 
 from autotune.arrays import Array
 from autotune.fitting.regression import Data, Trial, columns, project, refine
-from autotune.fitting.response import FIRST, NONE, Form, Held, Shape
+from autotune.fitting.response import FIRST, NONE, Form, Held, Shape, responses
 from autotune.fitting.scan import Scan
 
 SEARCH_POINTS = 6000
+_CREDIBLE = 90  # percent of fit
+_DIFFERENT = 0.5
+_PLAINLY = 0.4  # a fall in the error that settles which of two plants it is
 Choices = Sequence[Sequence[Form]]  # the forms that each input's element may take
 
 
@@ -55,8 +60,11 @@ def _deserves(simple: Trial, rich: Trial, j: int) -> bool:
     if new.zero and not old.zero:
         gain, slope = rich.coefficients[rich.position(j) :][:2]
         longest = rich.data.span / 3
-        if abs(slope) > abs(gain) * longest or rich.shapes[j].lag > 3 * longest:
+        if abs(slope) > abs(gain) * longest:
             return False  # this is a lag and a drift
+        if rich.shapes[j].lag > 3 * longest:  # so may this be, unless it does better than one
+            drifted = refine(replace(simple.data, drifting=True), simple.shapes, simple.at_rest)
+            return earns(simple, rich, _PLAINLY, 1.0) and earns(drifted, rich, _PLAINLY / 2, 1.0)
         # A zero mimics dead time, drift and mild nonlinearity, so it has to show plainly.
         return earns(simple, rich, 0.4, 0.05)
     return earns(simple, rich)
@@ -91,7 +99,7 @@ def _with_form(scan: Scan, shapes: Sequence[Shape], j: int, form: Form, at_rest:
     """The best model found with this form for input `j`."""
     old = shapes[j]
     starts = [Shape(NONE)] if form == NONE else [shape for _, shape in scan.starts(shapes, j, form, at_rest)]
-    grown = form.lags == 2 and old.form.lags > 0 and not old.form.integrating
+    grown = form.lags == 2 and old.form.lags > 0 and not (old.form.integrating or form.unstable)
     if grown:
         start = Shape(form, 0.7 * old.delay, old.lag + 0.3 * old.delay, old.ratio or 0.08)
         # Beside other elements an oscillation has to prove itself, from a start of its own.
@@ -122,7 +130,7 @@ def _structure(scan: Scan, choices: Choices, at_rest: bool) -> Trial:
     several = len(choices) > 1
     # An element fitted before the others also stands in for them, so all are sought twice.
     for j in [*range(len(choices))] * (1 + several):
-        form = FIRST if choices[j][0].lags == 2 else choices[j][0]
+        form = FIRST if choices[j][0].lags == 2 and not choices[j][0].unstable else choices[j][0]
         trial = _with_form(scan, shapes, j, form, at_rest)
         shapes = trial.shapes
     for _ in range(1 + several):
@@ -155,7 +163,7 @@ def drifts_before_move(data: Data) -> bool:
     return False
 
 
-def _gains_stay_visible(trial: Trial) -> bool:
+def gains_stay_visible(trial: Trial) -> bool:
     """Whether the transients leave a good part of each forced response for its gain to explain."""
     X = columns(trial.data, trial.shapes, False, trial.data.t)
     forced = trial.position(len(trial.shapes))
@@ -176,7 +184,7 @@ def _began_moving(resting: Trial, moving: Trial) -> bool:
         return False
     wary = seen_resting and moving.independent < len(moving.residual) / 3
     better = earns(resting, moving, 0.5, 0.05) if wary else earns(resting, moving, 0.05)
-    return better and (drifts or _gains_stay_visible(moving))
+    return better and (drifts or gains_stay_visible(moving))
 
 
 def _excerpt(data: Data) -> Data:
@@ -200,7 +208,7 @@ def _excerpt(data: Data) -> Data:
             t, y = t[first : first + SEARCH_POINTS], y[first : first + SEARCH_POINTS]
             inputs = [_between(u, t[0], t[-1]) if first else _between(u, -np.inf, t[-1]) for u in inputs]
             break
-    return Data(t, y, inputs, data.drifting)
+    return replace(data, t=t, y=y, inputs=inputs)
 
 
 def _averaged(u: Held, edges: Array) -> Held:
@@ -221,21 +229,61 @@ def _between(u: Held, start: float, end: float) -> Held:
     )
 
 
-def search(data: Data, choices: Choices, known_at_rest: bool) -> Trial:
+def differ(one: Trial, other: Trial) -> bool:
+    """Whether the two are different plants: by over half, in some response to a step."""
+    data = one.data
+    t, step = (
+        np.linspace(0, min(data.span, 5 * max(s.memory for s in one.shapes) or data.span), 200),
+        Held(np.zeros(1), np.ones(1)),
+    )
+    for j in range(len(one.shapes)):
+        a, b = (
+            sum(
+                c * x
+                for c, x in zip(
+                    trial.coefficients[trial.position(j) :], responses(trial.shapes[j], step, t), strict=False
+                )
+            )
+            + 0 * t
+            for trial in (one, other)
+        )
+        if np.linalg.norm(a - b) > _DIFFERENT * min(np.linalg.norm(a), np.linalg.norm(b)) > 0:
+            return True
+    return False
+
+
+class Found(NamedTuple):
+    trial: Trial
+    rival: Trial | None = None  # another plant, from the other reading of the start, that fits about as well
+
+
+def _at_rest_or_not(resting: Trial, moving: Trial) -> Found:
+    began_moving = _began_moving(resting, moving)
+    if len(resting.shapes) > 1 or not differ(resting, moving):
+        return Found(moving if began_moving else resting)
+    # A free initial state that takes most of the response leaves a plant that is only fitted to the rest.
+    plainly_better = earns(resting, moving, _PLAINLY, 1.0)
+    if began_moving and (plainly_better or gains_stay_visible(moving)):
+        opposed = resting.coefficients[0] * moving.coefficients[0] < 0 and resting.fit_percent > _CREDIBLE
+        return Found(moving, None if plainly_better and not opposed else resting)
+    return Found(resting, moving if earns(resting, moving, _PLAINLY / 2, 1.0) else None)
+
+
+def search(data: Data, choices: Choices, known_at_rest: bool) -> Found:
     """The simplest model that the data support."""
     long = len(data.t) > SEARCH_POINTS
     scan = Scan(_excerpt(data) if long else data)
-    trial = _structure(scan, choices, True)
+    trial, rival = _structure(scan, choices, True), None
     if long or not known_at_rest:
         moving = _structure(scan, choices, False)
         # Either search may have found the structure that the other missed.
         if earns(trial, settled := refine(scan.data, moving.shapes, True)):
             trial = settled
-        trial = moving if _began_moving(trial, moving) else trial
+        trial, rival = _at_rest_or_not(trial, moving)
     if not long:
-        return refine(data, trial.shapes, trial.at_rest, 100)
+        return Found(refine(data, trial.shapes, trial.at_rest, 100), rival)
     at_rest = known_at_rest or not _began_moving(*(Trial.of(data, trial.shapes, r) for r in (True, False)))
-    return polish(data, trial.shapes, at_rest)
+    return Found(polish(data, trial.shapes, at_rest))
 
 
 def polish(data: Data, shapes: Sequence[Shape], at_rest: bool) -> Trial:

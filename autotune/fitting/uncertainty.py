@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy.signal import oaconvolve
+from scipy.special import stdtrit
 
-from autotune.arrays import Array
-from autotune.fitting.element import Element
+from autotune.arrays import Array, log_grid
+from autotune.fitting.element import Element, Trust
 from autotune.fitting.regression import STEP, Coordinates, Trial, columns
-from autotune.fitting.response import NONE, Shape
+from autotune.fitting.response import NONE, Shape, transients
 
 LOOSE = 0.25  # a value is not pinned down if two standard errors exceed this fraction of it
+_PER_DEGREE = (
+    2  # independent samples for each degree of freedom, in a noise level that is read through a window
+)
+_APART = 0.01  # of its variation: what a regressor needs beside the others, for its effect to be told
+_KNOWN = 0.5  # the frequency response is not known where two standard errors exceed this fraction of it
+_PER_SAMPLE = 0.5  # radians: sampling hides up to a sample of dead time, which then costs 30 degrees
+_WIDEST = 0.8  # of the gain, for a range that keeps its sign
 
 
 def _covariance(trial: Trial, coordinates: Coordinates) -> Array:
@@ -38,15 +46,30 @@ def _covariance(trial: Trial, coordinates: Coordinates) -> Array:
     inverse = np.linalg.inv(J @ J.T + 1e-13 * np.eye(len(J)))
     middle = np.array([J @ oaconvolve(row, trial.autocovariance, mode="same") for row in J])
     # The fit has absorbed part of the noise, most of all where few samples are independent.
-    absorbed = trial.independent / max(trial.independent - trial.size, trial.independent / 4)
+    free = max(trial.independent - trial.size, trial.independent / 4)
+    # Nor is its size then well known, so Student's quantile stands in for the normal one.
+    absorbed = trial.independent / free * (stdtrit(max(free / _PER_DEGREE, 2), 0.975) / 1.96) ** 2
     # A direction that the data do not see at all has a large variance, which the sandwich would lose.
     blind = 1e-13 * trial.error / len(data.t) * np.eye(len(J))
-    return np.asarray(absorbed * inverse @ (middle + blind) @ inverse / np.outer(size, size))
+    covariance = absorbed * inverse @ (middle + blind) @ inverse
+    # A drift or an unsettled start that is too faint to be fitted still moves the values.
+    t = data.t - data.t[0]
+    settling = [x for shape in trial.shapes for x in transients(shape, t, False)[:1] if trial.at_rest]
+    for z in [*[t] * (not data.drifting), *settling]:
+        taken = inverse @ (J @ z)
+        if (left := z - taken @ J) @ left > _APART * np.var(z) * len(z):
+            doubt = left @ oaconvolve(left, trial.autocovariance, mode="same")
+            covariance += (
+                np.outer(taken, taken) * max((left @ trial.residual) ** 2 - doubt, 0) / (left @ left) ** 2
+            )
+    return np.asarray(covariance / np.outer(size, size))
 
 
 def _values(shape: Shape, linear: Array, oscillates: bool) -> dict[str, float]:
     values = {"K": float(linear[0])}
-    if shape.form.lags == 1:
+    if shape.form.unstable:
+        values |= {"Tu": shape.lag} | ({"T": shape.ratio * shape.lag} if shape.form.lags == 2 else {})
+    elif shape.form.lags == 1:
         values["T"] = shape.lag
     elif oscillates:
         values |= {"T": shape.lag * math.sqrt(shape.ratio), "zeta": 0.5 / math.sqrt(shape.ratio)}
@@ -56,6 +79,37 @@ def _values(shape: Shape, linear: Array, oscillates: bool) -> dict[str, float]:
     if shape.form.zero:
         values["lead"] = float(linear[1] / linear[0])
     return values | {"L": shape.delay, "sum": shape.lag, "arrival": shape.delay + shape.lag}
+
+
+def _response(shape: Shape, linear: Array, s: Array) -> Array:
+    lags = (
+        sum(c / (T * s + 1) + np.conj(c) / (np.conj(T) * s + 1) for T, c in shape.modes()) / 2
+        if shape.form.lags
+        else 1
+    )
+    top = linear[0] + (linear[1] * s if shape.form.zero else 0)
+    return np.asarray(top * lags * np.exp(-shape.delay * s) / s**shape.form.integrating)
+
+
+def trust_of(
+    omega: Array, slopes: Array, covariance: Array, values: Mapping[str, float], errors: Mapping[str, float]
+) -> Trust:
+    """`slopes` are those of the logarithm of the frequency response, at frequencies that the data could show.
+
+    The values trade against each other, so a box around each would be far too wide. What a loop needs is the
+    error in gain and phase where it will cross over.
+    """
+    gain, phase = (
+        2 * np.sqrt(np.abs(np.einsum("wi,ij,wj->w", x, covariance, x))) for x in (slopes.real, slopes.imag)
+    )
+    total = np.nan_to_num(np.hypot(gain, phase), nan=np.inf)
+    best = int(total.argmin())
+    last = best + int(np.argmax(np.append(total[best + 1 :], np.inf) > _KNOWN))
+    near = omega[: last + 1] * (values["L"] + 2 * errors["L"]) <= 1
+    own = slice(min(best, max(near.sum() - 1, 0)), max(near.sum(), 1))
+    share = max(gain[own].max(), min(2 * errors["K"] / abs(values["K"]), LOOSE))
+    late = max(phase[own][-1] / omega[own][-1], min(2 * errors["L"], 1 / omega[own][-1]))
+    return Trust(float(omega[last]), float(np.fmin(share, _WIDEST)), float(np.nan_to_num(late)))
 
 
 def elements(trial: Trial) -> list[tuple[Element, list[str]]]:
@@ -79,12 +133,20 @@ def elements(trial: Trial) -> list[tuple[Element, list[str]]]:
         for name, value in values.items():
             slope = (np.array([other[name] for other in moved]) - value) / steps
             errors[name] = math.sqrt(abs(slope @ covariance @ slope))
-        doubts = list(_doubts(trial, j, values, errors))
+        doubts, omega = (
+            list(_doubts(trial, j, values, errors)),
+            log_grid(1 / trial.data.span, _PER_SAMPLE / trial.data.dt, 12),
+        )
+        base, *others = (
+            _response(coordinates.at(p[:count])[j], p[first:], 1j * omega)
+            for p in (point, *(point + np.diag(steps)))
+        )
+        trust = trust_of(omega, np.log(np.array(others) / base).T / steps, covariance, values, errors)
         for name in ("sum", "arrival"):
             del values[name], errors[name]
         if values["L"] < 1e-3 * trial.data.dt:
             values["L"] = 0.0
-        found.append((Element(values, shape.form.integrating, errors), doubts))
+        found.append((Element(values, shape.form.integrating, errors, trust), doubts))
     return found
 
 
@@ -101,7 +163,11 @@ def _doubts(trial: Trial, j: int, values: dict[str, float], errors: dict[str, fl
             value = values["sum" if word == "lag" else name]
             yield f"the {word} is {value:.3g} +- {2 * errors[name]:.2g}"
     moves = data.inputs[j].moves
-    if not shape.form.integrating and len(moves) and data.t[-1] - moves[0] < shape.delay + 2 * shape.lag:
+    if (
+        not (shape.form.integrating or shape.form.unstable)
+        and len(moves)
+        and data.t[-1] - moves[0] < shape.delay + 2 * shape.lag
+    ):
         yield "the record ends long before the response settles, so the gain is extrapolated"
     if shape.form.lags and not shape.form.integrating and shape.scale - shape.delay < data.dt / 2:
         yield "the lag is shorter than the sampling can show"

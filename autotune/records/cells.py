@@ -13,6 +13,7 @@ from autotune.arrays import Array
 from autotune.errors import InputError
 
 CLOCK = r"(\d{1,4}):(\d\d)(?::(\d\d?))?(?:[.,:](\d+))?(?:\s*([AaPp])\.?[Mm]\.?)?"
+ZONE = r"[A-Z]{3,4}|[A-Z][a-z]+(?:/[A-Za-z_-]+){1,2}"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = (
     rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}|\d\d?[- /]?{_MONTH}[- /,]*\d{{2,4}}"
@@ -22,7 +23,9 @@ _DIGITS = r"[-+]?(?:\d+(?:[.,' ]\d{3})*(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+]?\d+)?"
 _UNIT = r"(?:[%°µμ]|[^\W\d_])[^\s\d,;|:]{0,6}(?:[23](?:/\w{1,3})?)?"
 _NUMBER = re.compile(rf"({_DIGITS}) ?({_UNIT})?")
 _STAMP = re.compile(
-    rf"(?:(?:{_DATE}|\d{{8}}|\d+ days?)[ ,T_]*)?{CLOCK}(?: ?(?:[A-Z]{{1,4}})?(?:[-+][\d:]{{2,5}})?)", re.I
+    rf"(?:(?:{_DATE}|\d{{8}}|\d+ days?)[ ,T_]*)?{CLOCK}"
+    rf" ?(?:[A-Z]{{1,4}})?(?:[-+][\d:]{{2,5}})?(?: ?[(\[]?(?:{ZONE})[)\]]?)?",
+    re.I,
 )
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
 _PLAIN = {mark: re.compile(rf"-?[0-9]+(?:\{mark}[0-9]+)?") for mark in ".,"}
@@ -47,7 +50,7 @@ def is_stamp(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    return len(cell) < 64 and (bool(_NUMBER.fullmatch(cell)) or is_stamp(cell) or is_date(cell))
+    return len(cell) < 80 and (bool(_NUMBER.fullmatch(cell)) or is_stamp(cell) or is_date(cell))
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
@@ -62,7 +65,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     return max(votes, key=lambda mark: votes[mark]) if any(votes.values()) else None
 
 
-def _number(cell: str, mark: str | None) -> tuple[float, str]:
+def number_in(cell: str, mark: str | None) -> tuple[float, str]:
     """The value, NaN if there is none, and the unit written after it."""
     if mark and _PLAIN[mark].fullmatch(cell):
         return float(cell.replace(",", ".")), ""
@@ -101,7 +104,7 @@ def numbers(column: pd.Series, mark: str | None) -> tuple[Array, str]:
         parsed = np.full(len(cells) + 1, np.nan)
         units = np.full(len(cells) + 1, "", dtype=object)
         for k, cell in enumerate(cells):
-            parsed[k], units[k] = _number(cell, mark)
+            parsed[k], units[k] = number_in(cell, mark)
         values = parsed[codes]
         counts = pd.Series(units[codes][np.isfinite(values)]).value_counts()
         if len(counts):

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from autotune.arrays import Array
 from autotune.errors import InputError, unknown
@@ -19,13 +21,14 @@ _TIME = (
     r"t|ts|\w*time\w*|\w*stamp|date|datum|elapsed|epoch"
     r"|zeit\w*|uhrzeit|tiempo|tempo|temps|tijd|hora|время|时间"
 )
+_CLOSER = 4
 _COUNT = r"index|idx|row|sample|samples|no|nr|n|k|id|count|scan"
 # The first rule that a word of the name matches decides, so "controller output" is an input.
 _ROLES = (
     ("set point", r"sp|sv|setpoint|set|ref|reference|r|sollwert|target|consigna|consigne"),
     ("input", r"mv|op|co|u|input|controller|control|manipulated|stellgr\w+|entrada|entrée"),
     ("output", r"pv|cv|y|output|measured|measurement|response|istwert|salida|sortie"),
-    ("likely input", r"valve|heater|pwm|duty|ventil|heizung"),
+    ("likely input", r"out|valve|heater|pwm|duty|ventil|heizung"),
     ("likely output", r"temp|temperatur[ea]?|level"),
 )
 
@@ -69,6 +72,22 @@ def find(table: Table, key: Key) -> Column:
     raise unknown("column", text, [column.name for column in named])
 
 
+def has_name(table: Table, key: Key) -> bool:
+    return any(_bare(column.name).casefold() == _bare(str(key)).casefold() for column in table.columns)
+
+
+def renumbered(wide: Table, table: Table) -> list[Column]:
+    """The time and the signals of `wide`, each in its place among the columns of `table`."""
+    time, *signals = wide.columns
+    found = [replace(time, name=time.name or "time")]
+    for column in table.columns[1:]:
+        own = signals.pop(0) if signals and signals[0].name == column.label else None
+        found.append(
+            Column(column.number, column.name * bool(own), own.cells if own else time.cells * np.nan, ".")
+        )
+    return found
+
+
 def _known(column: Column) -> Array:
     """The numbers of a column that mostly holds numbers."""
     if column.has_clock or column.has_date_only:
@@ -105,6 +124,13 @@ def _is_named_time(column: Column) -> bool:
     return len(np.unique(_known(column))) > 1
 
 
+def quality_of(table: Table, column: Column, only_one: bool = False) -> Column | None:
+    """Its column of Good and Bad: the next one; or the only one, if it is last or `only_one` will do."""
+    flags = [c for c in table.columns if c.holds_quality]
+    shared = len(flags) == 1 and (only_one or not any(c.sample for c in table.columns[flags[0].number :]))
+    return next((c for c in flags if shared or c.number == column.number + 1), None)
+
+
 def date_beside(table: Table, clock: Column) -> Column | None:
     """The column of dates that belongs to a column of times of day."""
     if not clock.has_clock or not re.match(r"\d+:", clock.sample[0]):
@@ -130,11 +156,20 @@ def _is_index(column: Column) -> bool:
     return _counts_rows(column) and all(re.fullmatch(_COUNT, word) for word in _words(column))
 
 
-def guess_time(table: Table, taken: Sequence[Column]) -> Column:
+def same_times(clocks: Sequence[Column]) -> bool:
+    """Whether these columns agree, apart from any words in a footer."""
+    first, *others = (pd.Series(c.numbers[0]) if len(_known(c)) else c.cells for c in clocks)
+    return all(first.equals(other) for other in others)
+
+
+def guess_time(table: Table, taken: Sequence[Column]) -> Column | None:
+    """None if the file states its sample time instead."""
     found = time_candidates(table, taken)
+    if not found and table.interval:
+        return None
     if not found:
         raise InputError("no column holds the time; name one with --time, or give the sample time with --dt")
-    if any(not column.cells.equals(found[0].cells) for column in found[1:]):
+    if not same_times(found):
         raise InputError(f"the time may be in column {listed(found)}; choose one with --time")
     return found[0]
 
@@ -155,10 +190,20 @@ def _steps_more(a: Column, b: Column) -> bool:
     )
 
 
+def _follows_setpoint(table: Table, a: Column, b: Column) -> bool:
+    """Whether `a` stays far closer to a set point than `b` does, which makes it the measurement."""
+    setpoints = [c for c in table.columns if role(c) == "set point" and len(_known(c))]
+    if len(setpoints) != 1:
+        return False
+    r, *signals = (pd.Series(c.numbers[0]).ffill() for c in (*setpoints, a, b))
+    near, far = ((signal - r).abs().median() for signal in signals)
+    return bool(_CLOSER * near < far and near < np.ptp(_known(a)) / 2)
+
+
 def guess_signals(
-    table: Table, inputs: list[Column], outputs: list[Column], taken: Sequence[Column]
+    table: Table, inputs: list[Column], outputs: list[Column], taken: Sequence[Column], stepped: bool = False
 ) -> tuple[list[Column], list[Column]]:
-    """The inputs and outputs, with whichever list is empty filled in."""
+    """The inputs and outputs, with whichever list is empty filled in. A `stepped` input has no column."""
     signals = [
         c
         for c in table.columns
@@ -168,6 +213,14 @@ def guess_signals(
     ]
     free = [c for c in signals if role(c) != "set point"]
     moving = [c for c in free if np.ptp(_known(c))]
+    if stepped:
+        named = [c for c in moving if role(c).endswith("output")]
+        if len(found := moving if len(moving) == 1 else named) == 1:
+            return [], found
+        raise InputError(
+            f"cannot tell which column is the output; the candidates are {listed(signals)}. "
+            "Choose with --output"
+        )
     # A record that begins at the step has a constant input.
     free = moving if len(moving) >= (not inputs) + (not outputs) else free
     for kinds in (("{}",), ("{}", "likely {}")):
@@ -177,17 +230,23 @@ def guess_signals(
         )
         whole = all(c in u + y for c in free)
         if u and len(u) == len(y) and (whole or (len(u) == len(kinds) == 1)) and not _steps_more(y[0], u[0]):
-            return u, y
+            # A controller's Input is the plant's output.
+            return (
+                (y, u)
+                if not inputs + outputs and len(u) == 1 and _follows_setpoint(table, u[0], y[0])
+                else (u, y)
+            )
     if len(free) == 1 and len(inputs + outputs) == 1:
         return inputs or free, outputs or free
     if len(free) == 2 and not inputs + outputs:
         for a, b in (free, free[::-1]):
-            if _steps_more(a, b):
+            if _steps_more(a, b) or (_follows_setpoint(table, b, a) and not _steps_more(b, a)):
                 return [a], [b]
     missing = [side for side, given in (("input", inputs), ("output", outputs)) if not given]
     if len(signals) < len(missing):
         raise InputError(
-            f"too few columns hold numbers for an input and an output; found: {listed(table.columns)}"
+            f"too few columns hold numbers for an input and an output; found: {listed(table.columns)}. "
+            "If the input's steps were not logged, give each with --step TIME=VALUE"
         )
     raise InputError(
         f"cannot tell which column is the {' and which the '.join(missing)}; the candidates are "

@@ -13,11 +13,12 @@ from autotune.records.cells import is_date, is_stamp, is_value, tidy
 
 SPACES = r"\s+"
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
-_UNITS = re.compile(
+UNITS = re.compile(
     r"[(\[].*[)\]]|.{0,4}[%°/].{0,6}|-+|[mµμk]?(s|v|a|w|pa|m|g|l|hz|bar)|(sec|min|hour|deg|unit|volt|percent)\w*"
     r"|[hckf1]|hr|rpm|psi[ag]?|bar[ag]|ppm|ph|gpm|lpm|pct|(hh:)?mm:ss|hh:mm",
     re.I,
 )
+_NAMES_ROW = re.compile(r"((tag|signal|channel|variable|column)[-_ ]?)?names?:?|(tags?|signals?):?", re.I)
 Row = Sequence[str]
 
 
@@ -31,7 +32,7 @@ class Layout:
     names: Sequence[str]
 
 
-def _split(line: str, separator: str) -> list[str]:
+def split(line: str, separator: str) -> list[str]:
     if separator == SPACES:
         line, separator = re.sub(r"[ \t]+", " ", line.strip()), " "
     return [
@@ -48,10 +49,10 @@ def _filled(row: Row) -> int:
     return sum(map(bool, row))
 
 
-def _separator(lines: Sequence[str]) -> str:
+def find_separator(lines: Sequence[str]) -> str:
     """The separator that makes the most rows of values. Commas and spaces also occur inside cells."""
     lines = lines[:: 1 + len(lines) // 200]
-    tables = {mark: [_split(line, mark) for line in lines] for mark in _SEPARATORS}
+    tables = {mark: [split(line, mark) for line in lines] for mark in _SEPARATORS}
     rows = {mark: sum(_count(row) >= 2 for row in table) for mark, table in tables.items()}
     if not any(rows.values()):
         raise InputError("no table was found; a record needs rows with at least an input and an output")
@@ -104,9 +105,9 @@ def _first_row(rows: Sequence[Row]) -> int:
 
 def _words(line: str, width: int) -> list[str]:
     """The names in a header that is separated by spaces, though they may hold spaces themselves."""
-    words = _split(line, SPACES)
+    words = split(line, SPACES)
     joined = re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", line)
-    for names in (re.split(r"\s{2,}|\t", line.strip()), joined, _split(line, ",")):
+    for names in (re.split(r"\s{2,}|\t", line.strip()), joined, split(line, ",")):
         if len(names) == width and '"' not in line:
             return [tidy(name) for name in names]
     return joined if len(words) > width and '"' not in line else words
@@ -120,7 +121,7 @@ def _header(lines: Sequence[str], separator: str, data: Sequence[Row]) -> list[s
         for line in lines
         if re.search(r"[^-=_+|:;,\s`]", line)
     ]
-    rows = [_words(line, width) if separator == SPACES else _split(line, separator) for line in lines[-2:]]
+    rows = [_words(line, width) if separator == SPACES else split(line, separator) for line in lines[-2:]]
     if not rows:
         return []
     *above, names = rows
@@ -128,7 +129,7 @@ def _header(lines: Sequence[str], separator: str, data: Sequence[Row]) -> list[s
     if (
         above
         and _filled(above[0]) >= max(2, width - 1)
-        and 2 * sum(bool(_UNITS.fullmatch(u)) for u in units) > len(units)
+        and 2 * sum(bool(UNITS.fullmatch(u)) for u in units) > len(units)
     ):
         if separator == SPACES and len(names) != len(above[0]):
             return above[0]
@@ -146,6 +147,20 @@ def _header(lines: Sequence[str], separator: str, data: Sequence[Row]) -> list[s
             f"{(group := top or group)} {name}".strip() for top, name in zip(above[0], names, strict=True)
         ]
     return names
+
+
+def _described(rows: Sequence[Row], data: Sequence[Row]) -> list[str]:
+    """The names, where a block above the data has each signal's properties, with keys over the times."""
+    width = Counter(map(_filled, data)).most_common(1)[0][0]
+    full = [cells for row in rows if len(cells := [cell for cell in row if cell]) == width]
+    names = next((row for row in reversed(full) if _NAMES_ROW.fullmatch(row[0])), None)
+    if names is None or sum(map(any, rows)) < 2 or names == [cell for cell in rows[-1] if cell]:
+        return []
+    units = next((row for row in full if re.fullmatch(r"(?i)units?:?", row[0])), [""] * width)
+    return [
+        "time" if name == names[0] else name + f" ({unit})" * (unit.strip("()-").lower() not in ("", "none"))
+        for name, unit in zip(names, units, strict=True)
+    ]
 
 
 def _aligned(names: list[str], data: Sequence[Row], separator: str) -> list[str]:
@@ -181,12 +196,19 @@ def _aligned(names: list[str], data: Sequence[Row], separator: str) -> list[str]
 
 def find_layout(lines: Sequence[str]) -> Layout:
     """The layout of a table that starts within these lines."""
-    separator = _separator([line for line in lines if line.strip()])
-    rows = [_split(line, separator) for line in lines]
+    separator = find_separator([line for line in lines if line.strip()])
+    rows = [split(line, separator) for line in lines]
     first = _first_row(rows)
     # A frame without names is saved by pandas under the header 0, 1, 2, ...
     numbered = [cell for cell in rows[first] if cell]
     if first == 0 and len(numbered) > 2 and numbered == [str(k) for k in range(len(numbered))]:
         return Layout(separator, 1, rows[1:], [])
     data = [row for row in rows[first:] if _count(row)]
-    return Layout(separator, first, data, _aligned(_header(lines[:first], separator, data), data, separator))
+    names = _header(lines[:first], separator, data)
+    if not (
+        len(names) > 1
+        and first
+        and any(re.search(r"(?i)time|date|stamp", name) for name in rows[first - 1][:2])
+    ):
+        names = _described(rows[:first], data) or names
+    return Layout(separator, first, data, _aligned(names, data, separator))

@@ -13,7 +13,7 @@ from autotune.files import tables
 from autotune.files.text import write_whole
 from autotune.fitting.result import Fit
 
-_FITTED_KEYS = {"title", "time_unit", "plant", "G", "inputs", "outputs", "parameters"}
+_FITTED_KEYS = {"title", "time_unit", "plant", "G", "inputs", "outputs", "parameters", "warnings"}
 
 
 def require_only_a_model(path: str | Path, new: Mapping[str, Any]) -> None:
@@ -33,10 +33,6 @@ def require_only_a_model(path: str | Path, new: Mapping[str, Any]) -> None:
 
 
 def write_problem(result: Fit, path: str | Path, inputs: Iterable[str | Path] = ()) -> None:
-    """Write the plant as a problem file, never over one of `inputs`. Warnings go with it as comments."""
+    """Write the plant as a problem file, never over one of `inputs`."""
     require_only_a_model(path, result.problem())
-    comments = "".join(
-        "# warning: " + "".join(c if c.isprintable() else " " for c in warning) + "\n"
-        for warning in result.warnings
-    )
-    write_whole(path, (comments + tomli_w.dumps(result.problem())).encode(errors="replace"), inputs)
+    write_whole(path, tomli_w.dumps(result.problem()).encode(errors="replace"), inputs)

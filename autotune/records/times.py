@@ -13,8 +13,9 @@ from autotune.arrays import Array
 from autotune.errors import InputError
 from autotune.records.cells import CLOCK, is_date, tidy
 from autotune.records.table import Column
+from autotune.records.zones import names_zone, with_offsets
 
-DAY = 86400.0
+_HOUR, DAY = 3600.0, 86400.0
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY}
 _SPELLINGS = {
     "ns": "ns|nanoseconds?",
@@ -52,6 +53,26 @@ def _elapsed(seconds: Array, origin: str) -> Axis:
     return Axis(
         np.round(seconds - np.nanmin(seconds), 6), "s", [f"time is in seconds from the first {origin}"]
     )
+
+
+def across_clock_change(axis: Axis) -> Axis:
+    """Local stamps jump by an hour when the clocks change. Going back is plain, but a gap may be real."""
+    rows = np.flatnonzero(np.isfinite(axis.values))
+    steps = np.diff(axis.values[rows])
+    usual = float(np.median(steps)) if len(steps) else 0.0
+    if (
+        not 0 < usual < _HOUR / 4
+        or len(found := np.flatnonzero(abs(abs(steps - usual) - _HOUR) < usual / 2)) != 1
+    ):
+        return axis
+    after, values = rows[found[0] + 1], axis.values.copy()
+    doubt = f"the stamps jump by just an hour at t = {values[rows[found[0]]]:g} s"
+    if steps[found[0]] > 0:
+        doubt += "; if the clocks were changed then, the model is wrong: export the stamps in UTC"
+    else:
+        values[after:] += _HOUR
+        doubt += ", and were read as if the clocks had been put back"
+    return Axis(values - np.nanmin(values), axis.unit, axis.notes, [*axis.warnings, doubt])
 
 
 def _seconds(stamps: pd.Series) -> Array:
@@ -182,6 +203,8 @@ def time_axis(column: Column, date: Column | None = None, form: str | None = Non
         return _from_numbers(column)
     if form:
         return _from_format(cells, form)
+    if any(map(names_zone, column.sample)):
+        cells = with_offsets(cells)
     if re.match(r"\d{4}-\d\d-\d\d[ T]", column.sample[0]):
         stamps = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
         if stamps.isna().sum() == cells.isna().sum():

@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from autotune.fitting.result import Fit, RecordFit
 
 _BUCKETS = 700  # about one for each dot across the page
-_WORDS = {"K": "gain", "T": "lag", "T1": "lag 1", "T2": "lag 2", "zeta": "damping", "L": "dead time"}
 
 
 def _thinned(t: Array, y: Array) -> tuple[Array, Array]:
@@ -68,8 +67,32 @@ def _figure(record: RecordFit, k: int, unit: str) -> Figure:
     return canvas.legend(sheet)
 
 
-def _charts(fit: Fit, index: int) -> list[Chart]:
+def _bode(record: RecordFit, unit: str) -> Figure:
+    sheet = canvas.sheet(4.0)
+    axes, fitted = sheet.subplots(2, sharex=True), record.fitted[:, 0]
+    phase = np.unwrap(np.angle(record.measured[:, 0]))
+    curves = {
+        "gain": (np.abs(record.measured[:, 0]), np.abs(fitted)),
+        "phase (degrees)": (np.degrees(phase), np.degrees(phase + np.angle(fitted / record.measured[:, 0]))),
+    }
+    for ax, (name, (measured, model)) in zip(axes, curves.items(), strict=True):
+        canvas.name(ax.plot(record.time, model, **canvas.MAIN), "model")
+        canvas.name(ax.plot(record.time, measured, ".", color=canvas.GREY, markersize=3), "measured")
+        canvas.dress(ax).set_ylabel(name)
+    axes[0].set(xscale="log", yscale="log")
+    axes[1].set_xlabel(f"frequency (rad/{unit or 'time'})")
+    return canvas.legend(sheet)
+
+
+def _charts(fit: Fit, index: int, stem: str = "fit") -> list[Chart]:
     record, found = fit.records[index], []
+    stem += f"_record{index + 1}" * (len(fit.records) > 1)
+    if record.spectrum:
+        title, caption = (
+            f"Fit {record.fit_percent[0]:.1f} %",
+            "The measured frequency response, and the model's.",
+        )
+        return [Chart(stem, title, caption, partial(_bode, record, fit.time_unit))]
     for k, output in enumerate(record.output_names):
         used = record.used[:, k]
         rms = np.sqrt(np.mean((record.measured - record.fitted)[used, k] ** 2))
@@ -77,33 +100,25 @@ def _charts(fit: Fit, index: int) -> list[Chart]:
             f"{used.sum()} of {len(used)} rows were used. The residual is measurement minus model, with a "
             f"root mean square of {rms:.3g}. A pattern in it is something that the model misses."
         )
-        name = "fit" + f"_record{index + 1}" * (len(fit.records) > 1)
-        name += f"_output{k + 1}" * (len(record.output_names) > 1)
+        name = stem + f"_output{k + 1}" * (len(record.output_names) > 1)
         title = f"{output}: fit {record.fit_percent[k]:.1f} %"
         found.append(Chart(name, title, caption, partial(_figure, record, k, fit.time_unit)))
     return found
 
 
+def _parts(fit: Fit) -> list[tuple[Fit, str]]:
+    return [(one, stem) for one, stem in ((fit.inner, "fit_inner"), (fit, "fit")) if one]
+
+
 def charts(fit: Fit) -> list[Chart]:
-    return [chart for index in range(len(fit.records)) for chart in _charts(fit, index)]
+    return [c for one, stem in _parts(fit) for k in range(len(fit.records)) for c in _charts(one, k, stem)]
 
 
 def _estimates(record: RecordFit, unit: str) -> list[Block]:
     sections: list[Block] = []
     for output, row in zip(record.output_names, record.elements, strict=True):
         for source, element in zip(record.input_names, row, strict=True):
-            rows = []
-            for key, value in element.values.items() if element.gain else ():
-                word = (
-                    "1 / natural frequency"
-                    if key == "T" and "zeta" in element.values
-                    else _WORDS.get(key, key)
-                )
-                if key == "K" and element.integrating:
-                    word += f" (per {unit or 'unit of time'})"
-                elif unit and key not in ("K", "zeta"):
-                    word += f" ({unit})"
-                rows.append([word, figure(value), f"± {2 * element.errors[key]:.2g}"])
+            rows = [[name, figure(value), f"± {error:.2g}"] for name, value, error in element.rows(unit)]
             sections.append(Section(f"{source} -> {output}: {element.kind}", ["", "value", "95 %"], rows))
     return sections
 
@@ -121,13 +136,14 @@ def document(fit: Fit) -> Document:
     ]
     if parameters := problem["plant"].get("parameters"):
         ranges = [[name, *map(figure, values.values())] for name, values in parameters.items()]
-        model.append(
-            Section(f"Ranges over {len(fit.records)} records", ["", "nominal", "min", "max"], ranges)
-        )
+        model.append(Section(fit.ranges_title, ["", "nominal", "min", "max"], ranges))
     model += [*(f"Note: {note}" for note in fit.notes), Listing("The problem file", tomli_w.dumps(problem))]
     parts = [Part("Model", model)]
     for index, record in enumerate(fit.records):
-        own = ([*_estimates(one.records[index], fit.time_unit), *_charts(one, index)] for one in fits)
+        own = (
+            [*_estimates(one.records[index], fit.time_unit), *_charts(one, index, stem)]
+            for one, stem in _parts(fit)
+        )
         parts.append(Part(record.name, [block for blocks in own for block in blocks]))
     scores = (
         f"{name} {percent:.1f} %"

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from autotune.controllers.base import Controller
-from autotune.controllers.structures import integrates
+from autotune.controllers.structures import integrates, pids_of
 from autotune.errors import located
 from autotune.methods.composite import composed
 from autotune.problem.case import Case
@@ -25,7 +25,14 @@ from autotune.tuning.task import Task
 from autotune.tuning.verdict import Verdict, applicable, require_applicable
 from autotune.tuning.watch import Watch
 
+_NOISE = ("noise_gain", "input_noise")
 _REMEDY = "freeing more settings, or `autotune tune` for a new structure"
+
+
+def _is_unfiltered(case: Case, controller: Controller) -> bool:
+    """Whether a derivative amplifies noise without bound, whatever the settings."""
+    smoothed = case.plant.sample_time or case.plant.measurement_filter
+    return not smoothed and any(not pid.shortest_filter for pid in pids_of(controller).values())
 
 
 def _goal(case: Case, controller: Controller) -> Goal:
@@ -42,6 +49,8 @@ def _goal(case: Case, controller: Controller) -> Goal:
             else default_goal(case, False)
         )
         rules = applicable(case, default, controller).constraints if wants_rules else rules
+        if wants_rules and _is_unfiltered(case, controller):
+            rules = tuple(rule for rule in rules if rule.quantity.name not in _NOISE)
         objective = objective or (default.objective if optimizing else {})
     return Goal(objective, rules)
 
@@ -105,6 +114,10 @@ def _explained(result: Result, freedom: Freedom, goal: Goal, guard: Constraint |
     if any(rule.default for rule in goal.constraints):
         notes.append("No rules were given, so these are the default ones.")
     warnings = []
+    if _is_unfiltered(case, freedom.controller):
+        warnings.append(
+            "the derivative has no filter, so its noise is not limited; give Tf, or your block's filter_ratio"
+        )
     if (ratios < 0).any() and not freedom.dials.coupled:
         changed = ", ".join(name for name, ratio in zip(old, ratios, strict=True) if ratio < 0)
         warnings.append(

@@ -19,6 +19,7 @@ CASES = {
     "steps": "a few steps",
     "binary": "random binary input",
     "historian": "noisy input, dates, Bad cells",
+    "long": "the same, a row per tag and time",
 }
 
 
@@ -27,21 +28,23 @@ def write(case: str, path: str, rows: str) -> None:
     import pandas as pd
     from scipy.signal import lfilter
 
-    n, random = int(rows), np.random.default_rng(0)
+    n, random = int(rows) // (2 if case == "long" else 1), np.random.default_rng(0)
     if case == "steps":
         u = np.array([0.0, 10, -5, 5, 0])[np.arange(n) * 5 // n]
     else:
         u = 10.0 * np.repeat(np.r_[0, random.integers(0, 2, n // 100 + 1)], 100)[:n]
-    if case == "historian":
+    if case in ("historian", "long"):
         u = np.round(u + random.normal(0, 0.2, n), 3)
     a = np.exp(-DT / LAG)
     y = lfilter([0, GAIN * (1 - a)], [1, -a], np.r_[np.zeros(round(DELAY / DT)), u][:n])
     frame = pd.DataFrame(
         {"time": DT * np.arange(n), "u": 40 + u, "y": (60 + y + random.normal(0, 0.3, n)).round(3)}
     )
-    if case == "historian":
+    if case in ("historian", "long"):
         frame["time"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(frame["time"], unit="s")
         frame["y"] = frame["y"].mask(random.random(n) < 0.001)
+    if case == "long":
+        frame = frame.melt("time", var_name="tag").sort_values("time", kind="stable")
     frame.to_csv(path, index=False, na_rep="Bad")
 
 
@@ -52,6 +55,7 @@ def peer(path: str) -> None:
     from scipy.signal import lfilter
 
     frame = pd.read_csv(path, na_values="Bad")
+    frame = frame.pivot(index="time", columns="tag", values="value") if "tag" in frame else frame
     u, y, t = frame["u"].to_numpy(), frame["y"].interpolate().bfill().to_numpy(), DT * np.arange(len(frame))
 
     def residual(p: np.ndarray) -> np.ndarray:

@@ -210,8 +210,9 @@ def test_coarse_reversed_and_restarted_clocks():
     y = noisy(simulate(*LAG, STEPS))
     assert_lag(fit_one(STEPS, y, T // 5 * 5))
     assert_lag(fit_one(STEPS[::-1], y[::-1], T[::-1]))
-    with pytest.raises(InputError, match="row 301: time goes back from 299 to 0"):
-        fit_one(STEPS, y, T % 300)
+    assert_lag(fit_one(STEPS, y, T % 300))
+    with pytest.raises(InputError, match="row 201: time goes back from 199 to 0"):
+        fit_one(STEPS, y, T % 200)
 
 
 def test_a_window_leaves_out_a_disturbance_and_knows_the_earlier_input():

@@ -1,15 +1,18 @@
 """One record, saved in the many ways that people save them, must always read the same."""
 
+import gzip
 from datetime import datetime, timedelta
 
 import numpy as np
 import pandas as pd
 import pytest
+from openpyxl import Workbook
+from scipy.io import savemat
 
 from autotune.api.fitting import fit
 from autotune.errors import InputError
+from autotune.records.formats import read_table
 from autotune.records.reading import Request, to_record
-from autotune.records.table import read_table
 
 T = 2.0 * np.arange(60)
 U = np.where(T < 20, 950.0, 1200.0)
@@ -76,6 +79,30 @@ FORMS = {
     "stamp split by spaces": text("Time Valve Flow", "{at} {u} {y}"),
     "epoch": text("timestamp,u,y", "{epoch},{u},{y}"),
     "epoch in ms": text("timestamp,u,y", "{ms:.0f},{u},{y}"),
+    "a row for each tag": text("Time,Tag,Value,Quality", "{at},FIC.OP,{u},Good\n{at},FIC.PV,{y},Good"),
+    "tags without a header": text("", "{t};valve;{u}\n{t};temp;{y}"),
+    "one tag after the other": text("TagName,DateTime,Value", "PV,{at},{y}") + text("", "OP,{at},{u}"),
+    "tags among others": text(
+        "_time,_value,_field,Millitm", "{at},{u},u,{k}\n{at},{y},y,{k}\n{at},AUTO,mode,{k}"
+    ),
+    "serial stamps": text("08:00:00.000 -> pwm temp", "{at:%H:%M:%S}.250 -> {u} {y}").replace(
+        "08:00:00", "23:59:09"
+    ),
+    "stamps in brackets": text("", "[{at:%H:%M:%S}.000] {u},{y}"),
+    "serial labels": text("Rig ready, version: 2", "t={t} s  PWM: {u} %  Temp: {y} C"),
+    "labels on their own lines": text("", "{at:%H:%M:%S}.000 -> pwm:{u}\n{at:%H:%M:%S}.004 -> temp:{y}"),
+    "stray NUL bytes": "\0\0" + text().replace("\n20,", "\n\0" + "20,") + "\0" * 5000,
+    "banner and footer": text("t u y", "{t} {u} {y}") * 1
+    + "".join(["# idle\n"] * 600)
+    + 'the test ended at 12 with "no fault\n',
+    "sample time in the header": text("Valve,Flow", "{u},{y}", above="Sample interval,2 s\n\n"),
+    "sample rate in the header": text("n,Valve,Flow", "{k},{u},{y}", above="Sampling rate: 0.5 Hz\n"),
+    "oscilloscope": text("X,CH1,CH2,Start,Increment,\nSequence,Volt,Volt,-4e1,2.0e0,", "{k},{u},{y},"),
+    "properties above": text(
+        "Name;Valve;Name;Flow\nData-Type;REAL;Data-Type;REAL\nUnit;%;Unit;-\n", "{t:g};{u};{t:g};{y}"
+    ),
+    "one zone": stamped("%Y-%m-%d %H:%M:%S JST"),
+    "a place's zone": stamped("%Y-%m-%d %H:%M:%S Europe/Berlin"),
 }
 
 
@@ -125,6 +152,21 @@ def test_a_missing_cell_between_spaces_does_not_shift_its_neighbour(read):
         (text(row='{t:g},"{u:,.0f}",{y:.0f}'), {}, "1,200 may mean 1.200 or 1200"),
         (text(row="0:{k:02d},{u},{y}"), {}, "--time-format %H:%M"),
         (b"PK\x03\x04junk", {}, "not a readable xlsx"),
+        (
+            b"PK\x03\x04mimetypeapplication/vnd.oasis.opendocument.spreadsheet",
+            {},
+            "an OpenDocument spreadsheet",
+        ),
+        (b"MATLAB 7.3 MAT-file", {}, "MATLAB 7.3 file.*-v7"),
+        (b"MATLAB 5.0 MAT-file", {}, "not a readable MATLAB file"),
+        (b"PAR1\x15\x04", {}, "a Parquet file"),
+        (b"TDSm\x0e\x00\x00\x00", {}, "a LabVIEW TDMS file"),
+        (b"%PDF-1.7", {}, "a PDF"),
+        (gzip.compress(b"1,2,3"), {}, "gzip archive"),
+        ('{"t": [1, 2, 3],\n"u": [1, 2, 3]}', {}, "a JSON file"),
+        ("<?xml version='1.0'?>\n<a>1 2</a>", {}, "an XML file"),
+        (bytes(range(256)) * 9, {}, "not text|not valid"),
+        (stamped("%Y-%m-%d %H:%M:%S CET").replace("00:00:00 CET", "00:00:00 XYZ"), {}, "XYZ is not known"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "",
 )
@@ -153,3 +195,101 @@ def test_frames_workbooks_and_units_of_time(tmp_path):
         )
     with pytest.raises(InputError, match="did you mean 'Data'"):
         fit(tmp_path / "book.xlsx", sheet="Date")
+
+
+@pytest.mark.parametrize(
+    "form", ["%Y-%m-%d %H:%M:%S %Z", "%d.%m.%Y %H:%M:%S (%Z)", "%Y-%m-%d %H:%M:%S PLACE"]
+)
+@pytest.mark.parametrize(
+    ("place", "start"),
+    [
+        ("Europe/Berlin", "2026-03-29 00:20"),
+        ("Europe/London", "2026-10-25 00:10"),
+        ("America/Chicago", "2026-11-01 06:10"),
+    ],
+)
+def test_stamps_that_name_their_zone_run_on_through_a_clock_change(read, place, start, form):
+    stamps = (pd.Timestamp(start, tz="UTC") + pd.to_timedelta(T, "min")).tz_convert(place)
+    rows = (
+        f"{at.strftime(form).replace('PLACE', place)},{u},{y}" for at, u, y in zip(stamps, U, Y, strict=True)
+    )
+    assert read("Time,OP,PV\n" + "\n".join(rows)).time == pytest.approx(60 * T)
+
+
+@pytest.mark.parametrize(("hours", "mended"), [(-1, True), (1, False)])
+def test_a_jump_of_an_hour_in_plain_stamps_is_never_passed_over(read, hours, mended):
+    stamps = START + pd.to_timedelta(T + 60 * hours * (T > 70), "min")
+    record = read(pd.DataFrame({"Time": stamps, "OP": U, "PV": Y}).to_csv(index=False))
+    assert "just an hour" in record.warnings[0] and np.allclose(record.time, 60 * T) == mended
+
+
+PLANT = {"K": 10, "T": 15, "L": 5}
+
+
+def _fitted(path, content=None, **options):
+    if content is not None:
+        path.write_text(content)
+    result = fit(path, model="fopdt", **options)
+    assert dict(result.elements[0][0].values) == pytest.approx(PLANT, rel=2e-3)
+    return result
+
+
+def _flow(t):
+    return -20.5 + 2500 * (1 - np.exp(-np.maximum(t - 25, 0) / 15))
+
+
+def test_signals_on_their_own_clocks_and_logged_on_change(tmp_path):
+    times = np.append([0.7, 9.1], np.arange(24.3, 118, 1.7))
+    tall = ["0,OP,950", "20,OP,1200", *(f"{t},PV,{_flow(t)}" for t in times)]
+    assert not _fitted(tmp_path / "tall.csv", "t,tag,value\n" + "\n".join(tall)).warnings
+    wide = (f"{('0,950', '20,1200', ',')[min(k, 2)]},{t},{_flow(t)}" for k, t in enumerate(times))
+    _fitted(tmp_path / "wide.csv", "Time,Valve,Time,Flow\n" + "\n".join(wide), inputs=2, outputs=4)
+    odd = (f"{t},{k},{value},{7 + j}" for j, t in enumerate(T) for k, value in ((11, U[j]), (12, Y[j])))
+    _fitted(tmp_path / "odd.csv", "t,a,b,c\n" + "\n".join(odd), tag="a", value="b", inputs="11", outputs="12")
+
+
+def test_of_a_clock_that_restarts_the_run_with_the_test_is_kept(tmp_path):
+    idle = "".join(f"{t},950,-20.5\n" for t in range(0, 30, 2))
+    assert (
+        "as after a restart" in _fitted(tmp_path / "log.csv", "t,u,y\n" + idle + text("t,u,y")).warnings[-1]
+    )
+    with pytest.raises(InputError, match="time goes back"):
+        _fitted(tmp_path / "two.csv", text() + text(""))
+
+
+def test_steps_that_were_not_logged_may_fall_between_the_rows(tmp_path):
+    rows = "".join(f"{t},{_flow(t)}\n" for t in T + 0.6)
+    _fitted(tmp_path / "y.csv", "t,y\n" + rows, steps={20: 1200}, input_before=950)
+    with pytest.raises(InputError, match="--step TIME=VALUE"):
+        fit(tmp_path / "y.csv")
+
+
+@pytest.mark.parametrize(
+    ("variables", "options"),
+    [
+        ({"t": T, "u": U, "y": Y, "note": "a test"}, {}),
+        ({"data": np.c_[T, U, Y]}, {}),
+        ({"u": U, "y": Y, "Ts": 2}, {}),
+        ({"log": {"time": T, "signals": {"values": np.c_[U, Y], "label": "loop"}}}, {"inputs": "loop_1"}),
+    ],
+)
+def test_matlab_files(tmp_path, variables, options):
+    savemat(tmp_path / "test.mat", variables, do_compression=True)
+    _fitted(tmp_path / "test.mat", **options)
+
+
+def test_a_workbook_is_read_as_it_is_shown(tmp_path):
+    book = Workbook()
+    book.active.append(["Time", "Valve", "Flow"])
+    for t, u, y in zip(T, U, Y, strict=True):
+        book.active.append([1 + (t - 50) / 86400, u / 100, y])
+        row = book.active[book.active.max_row]
+        row[0].number_format, row[1].number_format = "h:mm:ss", "0.0%"
+    book.save(tmp_path / "shown.xlsx")
+    _fitted(tmp_path / "shown.xlsx")
+
+
+def test_times_in_milliseconds_are_shown_in_seconds(tmp_path):
+    result = fit(pd.DataFrame({"time_ms": 1000 * T, "u": U, "y": Y}), model="fopdt")
+    assert result.time_unit == "ms" and result.elements[0][0].lags == pytest.approx([15_000], rel=1e-3)
+    assert result.elements[0][0].rows("ms")[1][:2] == ("lag (s)", pytest.approx(15, rel=1e-3))

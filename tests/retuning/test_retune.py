@@ -172,3 +172,10 @@ def test_a_sharp_peak_does_not_trap_a_retuning():
     data = {"plant": plant, "controller": {"PB": 100, "Ti": 5, "action": "direct"}}
     result = confirmed(autotune.retune(data, freeze=["Kc"]))
     assert result.variables["PB"] == 100 and result.constraints[0].active
+
+
+def test_a_derivative_without_a_filter_is_never_met_by_switching_the_loop_off():
+    plant, pid = {"plant": {"G": "exp(-s)/(10s+1)"}}, autotune.PID(1, 0.1, 1)
+    result = autotune.retune(plant, pid)
+    assert result.feasible and result.controller.Kp.item() == 1 and "no filter" in result.warnings[-1]
+    assert autotune.check(plant, autotune.PID(3e-8, 3e-9, 3e-9)).metrics["noise_gain"] == float("inf")

@@ -14,6 +14,7 @@ from autotune.problem.goal import Constraint, Goal, Quantity
 from autotune.problem.method import problem_for
 from autotune.problem.schema import spelled
 from autotune.result import Result
+from autotune.retuning.run import retune
 from autotune.study.plan.settings import Settings, applied
 from autotune.study.store.records import Trial, versions
 from autotune.tuning import run
@@ -48,10 +49,9 @@ class Job:
         return Case(applied(self.base, self.layers, self.rules))
 
     @property
-    def checks(self) -> bool:
-        """Whether the problem's own controller is judged, and nothing is tuned."""
+    def action(self) -> str:
         actions = [layer["action"] for layer in self.layers if "action" in layer]
-        return spelled("action", actions[-1] if actions else "tune", ("tune", "check")) == "check"
+        return spelled("action", actions[-1] if actions else "tune", ("tune", "check", "retune"))
 
     def rehearse(self) -> None:
         """Raise what a mistake in the study file would raise, without tuning anything."""
@@ -64,7 +64,7 @@ class Job:
             ):
                 raise InputError(unused)
         with working_on(case):
-            if self.checks:
+            if self.action != "tune":
                 controller, goal = require_fit(case, None), case.goal or Goal({})
             else:
                 problem = composed(problem_for(case))
@@ -81,8 +81,8 @@ class Job:
 
     def result(self) -> Result:
         case = self.case()
-        if self.checks:
-            result = run.check(case)
+        if self.action != "tune":
+            result = run.check(case) if self.action == "check" else retune(case)
         else:
             start = Result.from_dict(self.start) if self.start else None
             result = run.tune(problem_for(case), start=start, compare=False)

@@ -94,6 +94,17 @@ class Database:
             yield from (self._decoded(text, Trial.from_dict) for _, text in rows)
             last = rows[-1][0]
 
+    def details(self, name: str) -> Iterator[tuple[Trial, dict[str, Any]]]:
+        """Every trial with its detail, as `trial` gives them."""
+        query = f"""SELECT t.trial_id, a.value_json, d.value_json {_OF_STUDY}
+            JOIN trial_system_attributes d ON d.trial_id = t.trial_id AND d.key = :detail
+            WHERE s.study_name = :name AND a.key = :key AND t.trial_id > :last
+            ORDER BY t.trial_id LIMIT {_PAGE}"""
+        last = -1
+        while rows := self._rows(query, name=name, key=RECORD, detail=DETAIL, last=last):
+            yield from ((self._decoded(a, Trial.from_dict), self._decoded(d, dict)) for _, a, d in rows)
+            last = rows[-1][0]
+
     def trial(self, name: str, number: int) -> tuple[Trial, dict[str, Any]]:
         """One trial and its detail: `result`, or `problem` if it failed, and `versions`."""
         query = f"""SELECT r.value_json, d.value_json {_OF_STUDY}

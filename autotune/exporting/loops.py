@@ -1,0 +1,153 @@
+"""The outcome of a sheet of loops: a row for each, with old and new settings in the user's own form."""
+
+from __future__ import annotations
+
+import io
+import math
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from autotune.controllers.base import Controller
+from autotune.controllers.block import Block
+from autotune.errors import InputError
+from autotune.exporting.settings import Labels, sheet
+from autotune.files.spreadsheets import csv_text
+from autotune.problem.block import BlockTable
+from autotune.problem.case import Case
+from autotune.result import Design, Result
+from autotune.tuning.cautions import MOST_MS
+
+Row = dict[str, Any]
+BEFORE = " before"
+RISKS = ("unstable", "high", "unknown", "moderate", "low", "")
+_METRICS = (
+    "Ms",
+    "GM",
+    "PM",
+    "delay_margin",
+    "crossover",
+    "iae",
+    "iae_load",
+    "overshoot",
+    "settling_time",
+    "noise_gain",
+)
+_FIRST = ("tag", "status", "risk")
+_LAST = ("time unit", "reason", "warnings", "trial")
+_USUAL_MS = 1.6
+
+
+def _block(case: Case) -> Block:
+    table = case.in_service and case.in_service.first
+    if table and not table.K:
+        return table.terms(case.plant, case.block)
+    return case.block or BlockTable().block(case.plant, case.time_unit)
+
+
+def _settings(case: Case, controller: Controller) -> Row:
+    """The numbers to type. Gains carry a sign where the user's did."""
+    try:
+        found = sheet(controller, _block(case), Labels.of(case))
+    except InputError:  # it has no PID
+        return {}
+    table, row = case.in_service and case.in_service.first, dict[str, Any]()
+    signed = bool(table and table.action is None)
+    for element in found.elements:
+        suffix = f" {element.output}" * (len(found.elements) > 1)
+        values = dict(element.values)
+        if found.filter_ratio or not values["Tf"]:
+            del values["Tf"]
+        for name in (
+            list(values)[: 3 if found.form == "parallel" else 1]
+            if signed and element.action == "direct"
+            else ()
+        ):
+            values[name] = -values[name] + 0.0
+        row |= {name + suffix: value for name, value in values.items()}
+        row |= {} if signed else {f"action{suffix}": element.action}
+    return row | {"time unit": found.time_unit or case.time_unit}
+
+
+def _risk(design: Design | Result, goal_met: bool) -> str:
+    if not design.stable:
+        return "unstable"
+    Ms = design.metrics.get("Ms", math.nan)
+    return (
+        "high"
+        if Ms > MOST_MS
+        else "low"
+        if goal_met and Ms <= _USUAL_MS * 1.001
+        else "moderate"
+        if Ms > 0
+        else "unknown"
+    )
+
+
+def loop_row(result: Result, old: Design | Result | None, met: bool) -> Row:
+    """`old` is the design in service, and `met` whether it meets the rules. Failing settings are left out."""
+    names = dict.fromkeys([*_METRICS, *(check.metric for check in result.constraints)])
+    row: Row = {"risk": _risk(old, met) if old else ""}
+    if old and old is not result:
+        row |= {
+            key + BEFORE * (key != "time unit"): x
+            for key, x in _settings(result.case, old.controller).items()
+        }
+        row |= {name + BEFORE: old.metrics[name] for name in names if name in old.metrics}
+    if result.feasible or old is result:
+        row |= _settings(result.case, result.controller)
+    return (
+        row
+        | {name: result.metrics[name] for name in names if name in result.metrics}
+        | {"warnings": "; ".join(result.warnings)}
+    )
+
+
+def by_risk(rows: Sequence[Row]) -> list[Row]:
+    def danger(row: Row) -> tuple[int, float]:
+        return RISKS.index(row.get("risk", "")), -(row.get(f"Ms{BEFORE}") or row.get("Ms") or 0)
+
+    return sorted(rows, key=danger)
+
+
+def columns_of(rows: Sequence[Mapping[str, Any]], passed: Sequence[str] = ()) -> list[str]:
+    """The settings, then the metrics, each with its old value just before it."""
+    found = dict.fromkeys(key for row in rows for key, value in row.items() if value != "")
+    stems = dict.fromkeys(key.removesuffix(BEFORE) for key in found if key not in (*_FIRST, *_LAST, *passed))
+    order = ["Kc", "PB", "Kp", "Ti", "repeats", "Ki", "Td", "Kd", "Tf", "action", *_METRICS]
+    ordered = sorted(
+        stems, key=lambda key: order.index(stem) if (stem := key.split()[0]) in order else len(order)
+    )
+    middle = [key for stem in ordered for key in (stem + BEFORE, stem)]
+    return [
+        key
+        for key in (*_FIRST, *middle, *_LAST, *passed)
+        if key in found or key in ("tag", "status", "reason")
+    ]
+
+
+def _cells(rows: Sequence[Row], columns: Sequence[str]) -> list[list[Any]]:
+    return [[row.get(key) if row.get(key) != "" else None for key in columns] for row in rows]
+
+
+def as_csv(rows: Sequence[Row], columns: Sequence[str]) -> bytes:
+    """With the byte-order mark by which Excel knows UTF-8."""
+    return csv_text(columns, _cells(rows, columns)).encode("utf-8-sig", errors="replace")
+
+
+def as_xlsx(rows: Sequence[Row], columns: Sequence[str]) -> bytes:
+    from openpyxl import Workbook
+
+    book = Workbook()
+    page = book.worksheets[0]
+    page.title, page.freeze_panes = "Loops", "B2"
+    for i, row in enumerate([list(columns), *_cells(rows, columns)], start=1):
+        for j, value in enumerate(row, start=1):
+            value = str(value) if isinstance(value, float) and math.isinf(value) else value
+            cell = page.cell(
+                i, j, re.sub(r"[\x00-\x08\x0b-\x1f]", " ", value) if isinstance(value, str) else value
+            )
+            cell.data_type = "s" if isinstance(value, str) else cell.data_type  # never a formula
+    content = io.BytesIO()
+    book.save(content)
+    return content.getvalue()

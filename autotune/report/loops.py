@@ -1,0 +1,78 @@
+"""A sheet of loops, with the riskiest first."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+
+from autotune.exporting.loops import BEFORE, RISKS, Row, by_risk, columns_of
+from autotune.report.document import Document, Part
+from autotune.report.summary import Section, figure
+
+_SETTINGS = ("Kc", "PB", "Kp", "Ti", "repeats", "Ki", "Td", "Kd", "Ms")
+_RISK = (
+    "Risk is that of the settings in service: unstable; high if Ms is over 2; moderate if Ms is over 1.6 or "
+    "a rule is broken; and otherwise low."
+)
+
+
+def ranking(rows: Sequence[Row], most: int | None = None) -> Section:
+    """Each setting and Ms as old -> new."""
+    ranked = by_risk([row for row in rows if row["status"] not in ("failed", "pending")])
+    known = [key.removesuffix(BEFORE) for key in columns_of(ranked)]
+    names = [
+        key for key in _SETTINGS if key in known and any(r.get(key) or r.get(key + BEFORE) for r in ranked)
+    ]
+
+    def change(row: Row, key: str) -> str:
+        lost = ["unstable"] * (key == "Ms" and row["risk"] == "unstable")
+        return " -> ".join(
+            dict.fromkeys([*lost, *(figure(row[k], 3) for k in (key + BEFORE, key) if k in row)])
+        )
+
+    cells = [
+        [row["tag"], row["risk"], row["status"], *(change(row, key) for key in names)]
+        for row in ranked[:most]
+    ]
+    title = (
+        "Loops, the riskiest first"
+        if len(cells) == len(ranked)
+        else f"The {most} riskiest of {len(ranked)} loops"
+    )
+    return Section(
+        title, ["tag", "risk", "status", *names], cells, 3, (_RISK,) * any(r["risk"] for r in ranked)
+    )
+
+
+def faults(rows: Sequence[Row], most: int | None = None) -> Section:
+    cells = [[row["tag"], row["status"], row["reason"]] for row in rows if row["reason"]]
+    cells.sort(key=lambda row: row[1] != "failed")
+    more = (f"And {len(cells) - most} more, which --out lists.",) if most and len(cells) > most else ()
+    return Section("Loops that need attention", ["tag", "status", "reason"], cells[:most], 3, more)
+
+
+def headline(rows: Sequence[Row]) -> str:
+    statuses, risks = (Counter(row.get(key) for row in rows) for key in ("status", "risk"))
+    text = f"{len(rows)} loops: " + ", ".join(f"{count} {status}" for status, count in statuses.most_common())
+    found = [f"{risks[risk]} {risk}" for risk in RISKS[:-1] if risks[risk]]
+    return f"{text}." + f" Risk in service: {', '.join(found)}." * bool(found)
+
+
+def document(title: str, action: str, rows: Sequence[Row], warnings: Sequence[str]) -> Document:
+    cautions = [[row["tag"], row["warnings"]] for row in by_risk(rows) if row.get("warnings")]
+    sections = {
+        "Risk": ranking(rows),
+        "Attention": faults(rows),
+        "Warnings": Section("About each loop's result", ["tag", "warnings"], cautions, 2),
+    }
+    good = all(row["status"] == "feasible" for row in rows)
+    parts = [Part(name, [section] * bool(section.rows)) for name, section in sections.items()]
+    return Document(
+        title,
+        f"A sheet of loops, by {action}.",
+        headline(rows),
+        "good" if good else "bad",
+        warnings,
+        parts,
+        signed=True,
+    )
