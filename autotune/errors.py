@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
+_NEAR = 0.75  # of the letters in common: one wrong in four
+
 
 class InputError(ValueError):
     """Bad input. The message names the cause, and the command line exits with 2."""
@@ -19,7 +21,7 @@ def located(where: str) -> Iterator[None]:
 
 
 def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
-    """The error for a name that is not among `known`, with the nearest one."""
+    """The error for a name that is not among `known`, with a hint if one is really near."""
     names = {candidate.lower(): candidate for candidate in known}
     initials = "".join(word[:1] for word in name.lower().replace(" ", "_").split("_"))
     swapped = [
@@ -27,6 +29,11 @@ def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
         for other in names
         if sorted(other) == sorted(name.lower()) or (other == initials and initials[1:])
     ]
-    near = swapped or get_close_matches(name.lower(), names, n=1, cutoff=0.5)
+    longer = [
+        other
+        for other in names
+        if name.lower() in other.split("_") or (name[2:] and other.startswith(name.lower()))
+    ]
+    near = swapped or get_close_matches(name.lower(), names, n=1, cutoff=_NEAR) or longer * (len(longer) == 1)
     hint = f"did you mean {names[near[0]]!r}?" if near else f"known: {', '.join(names.values()) or 'none'}"
     return InputError(f"unknown {what} {name[:60]!r}; {hint}")

@@ -1,4 +1,4 @@
-"""Figures and reports of a result, a fit or a study."""
+"""Figures and reports of a result, a fit, a simulation or a study."""
 
 from __future__ import annotations
 
@@ -9,25 +9,28 @@ from typing import TypeAlias
 from matplotlib.figure import Figure
 
 from autotune.errors import InputError, unknown
-from autotune.files.text import require_writable, write_whole
+from autotune.files.text import require_page, write_whole
 from autotune.fitting.result import Fit
-from autotune.report import designs, fits, pages, trials
+from autotune.report import designs, document, fits, pages, traces, trials
 from autotune.report.canvas import Chart
 from autotune.result import Result
+from autotune.simulation.trace import Trace
 from autotune.study.outcome import Study
 
-Subject: TypeAlias = Result | Fit | Study
+Subject: TypeAlias = Result | Fit | Trace | Study
 
 
 def _require_subject(subject: object) -> None:
     if not isinstance(subject, Subject):
-        raise InputError(f"expected a result, a fit or a study, not {type(subject).__name__}")
+        raise InputError(f"expected a result, a fit, a simulation or a study, not {type(subject).__name__}")
 
 
 def _charts(subject: Subject) -> dict[str, Chart]:
     _require_subject(subject)
     if isinstance(subject, Result):
         found = designs.charts(subject)
+    elif isinstance(subject, Trace):
+        found = traces.charts(subject)
     else:
         found = fits.charts(subject) if isinstance(subject, Fit) else trials.charts(subject)
     return {chart.name: chart for chart in found}
@@ -37,7 +40,7 @@ def figures(subject: Subject) -> dict[str, Figure]:
     """Every figure of the report, by name. They belong to the caller, and pyplot does not know them.
 
     Args:
-        subject: A result, a fit or a study. Axes are in its own unit of time.
+        subject: A result, a fit, a simulation or a study. Axes are in its own unit of time.
 
     >>> "margins" in autotune.figures(autotune.tune("optimal_pi"))
     True
@@ -49,7 +52,7 @@ def figure(subject: Subject, name: str | None = None) -> Figure:
     """One matplotlib figure.
 
     Args:
-        subject: A result, a fit or a study. Axes are in its own unit of time.
+        subject: A result, a fit, a simulation or a study. Axes are in its own unit of time.
         name: A key of `figures`. By default it is the first, which for a result is the overview.
 
     >>> autotune.figure(autotune.tune("optimal_pi"), "margins").savefig("margins.png")
@@ -68,7 +71,7 @@ def write_report(subject: Subject, path: str | Path, inputs: Iterable[str | Path
     """Write the report as one HTML file, whole or not at all.
 
     Args:
-        subject: A result, a fit or a study.
+        subject: A result, a fit, a simulation or a study.
         path: The file to write.
         inputs: Files that must not be replaced. A result's problem file never is.
 
@@ -76,9 +79,11 @@ def write_report(subject: Subject, path: str | Path, inputs: Iterable[str | Path
     """
     _require_subject(subject)
     inputs = [*inputs, subject.case.origin] if isinstance(subject, Result) else list(inputs)
-    require_writable(path, inputs)
+    require_page(path, inputs)
     if isinstance(subject, Result):
         html = pages.result_page(subject)
+    elif isinstance(subject, Trace):
+        html = document.page(traces.document(subject))
     else:
         html = pages.fit_page(subject) if isinstance(subject, Fit) else pages.study_page(subject)
     write_whole(path, html, inputs)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from autotune.api.sources import Design, case_of, loop_of
 from autotune.controllers.base import Controller
 from autotune.controllers.interop import controller_system, loop_system
+from autotune.controllers.structures import is_cascade
 from autotune.errors import InputError, located
 from autotune.plant.interop import from_system, to_system
 from autotune.problem.schema import spelled
@@ -56,15 +58,28 @@ def to_control(problem: Design | Controller, part: str = "Ky", *, pade: int | No
     (2-0.5j)
     """
     part = spelled("part", part, ("Ky", "Kr", "G", "Gd", "L"))
-    if part in ("Ky", "Kr"):
-        controller = problem if isinstance(problem, Controller) else loop_of(problem, None)[1]
-        return controller_system(controller, part == "Kr", pade)
     if isinstance(problem, Controller):
-        raise InputError(f"a controller has no {part}; pass the problem or the result")
+        if part not in ("Ky", "Kr"):
+            raise InputError(f"a controller has no {part}; pass the problem or the result")
+        return controller_system(problem, part == "Kr", pade)
+    case = case_of(problem)
+    u, y, d = (case.data["plant"].get(key, []) for key in ("inputs", "outputs", "disturbances"))
+    if part in ("G", "Gd"):
+        if (matrix := getattr(case.plant, part)) is None:
+            raise InputError("the plant has no Gd")
+        return _named(to_system(matrix, pade), u if part == "G" else d, y)
+    controller = loop_of(problem, None)[1]
     if part == "L":
-        case, controller, _ = loop_of(problem, None)
-        return loop_system(case.plant, controller, pade)
-    matrix = getattr(case_of(problem).plant, part)
-    if matrix is None:
-        raise InputError("the plant has no Gd")
-    return to_system(matrix, pade)
+        return _named(loop_system(case.plant, controller, pade), u, [f"{name} returned" for name in u])
+    inner = list(case.plant.inner.outputs) if y and case.plant.inner and is_cascade(controller) else []
+    sources = [f"{name} set point" for name in y] if part == "Kr" else y + inner
+    return _named(controller_system(controller, part == "Kr", pade), sources, u)
+
+
+def _named(system: Any, inputs: Sequence[str], outputs: Sequence[str]) -> Any:
+    """With the names that the problem gives. python-control allows no dot in one."""
+    for rename, names in ((system.set_inputs, inputs), (system.set_outputs, outputs)):
+        plain = [name.replace(".", "_") for name in names]
+        if plain and len(set(plain)) == len(plain):
+            rename(plain)
+    return system

@@ -38,6 +38,7 @@ def run_study(
     scheduler: str | None = None,
     seed: int | None = None,
     time_limit: float | None = None,
+    retry_failed: bool = False,
 ) -> Study:
     """Run a study. With a database it resumes, and without one no file is left behind.
 
@@ -49,6 +50,7 @@ def run_study(
         workers, scheduler: The number of processes, or the address of a Dask cluster.
         seed: For the sampler and the solvers.
         time_limit: The seconds after which no further trial starts.
+        retry_failed: Whether the trials that are stored as failed are run again.
 
     >>> study = {"problem": "optimal_pi", "sweep": {"limit.Ms": [1.4, 1.8]}}
     >>> list(autotune.run_study(study, db="runs.db", name="limits").trials["Ms"].round(1))
@@ -60,7 +62,9 @@ def run_study(
     file = read_study(study, changes, seed=seed)
     name = file.name if name is None else name
     with database_or_scratch(db) as where:
-        running.run_study(name, file.data, file.plan, where, workers, scheduler, time_limit)
+        running.run_study(
+            name, file.data, file.plan, where, workers, scheduler, time_limit, None, retry_failed
+        )
         done = loading.load_study(name, where)
     return replace(done, warnings=[*file.warnings, *done.warnings])
 

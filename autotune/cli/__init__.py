@@ -11,6 +11,7 @@ from importlib import import_module
 import click
 
 from autotune.errors import InputError
+from autotune.files.shell import expanded
 
 COMMANDS = (
     "tune",
@@ -83,4 +84,9 @@ def main() -> None:
     # exit, takes a quarter of a short command's time.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
-    cli(prog_name="autotune")
+    run()
+
+
+def run() -> None:
+    """Left to fetch the arguments on Windows, click would expand a $ in a password."""
+    cli(expanded(sys.argv[1:]) if os.name == "nt" else sys.argv[1:], prog_name="autotune")

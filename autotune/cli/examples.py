@@ -32,7 +32,7 @@ def command(name: str | None, as_json: bool) -> None:
         if as_json and files[name].suffix == ".toml":
             terminal.print_json(read_table(files[name])[0])
         else:
-            click.echo(files[name].read_text(encoding="utf-8"), nl=False)
+            terminal.print_file(files[name].read_bytes())
         return
     titles = {
         kind: {p.stem: read_table(p)[0].get("title", "") for p in kinds[kind]}

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from autotune.cli import options
-from autotune.cli.terminal import paragraph, print_json, say, table, warn
+from autotune.cli.terminal import paragraph, print_file, print_json, say, table, warn
 from autotune.errors import InputError
 
 if TYPE_CHECKING:
@@ -58,7 +58,8 @@ def command(source: str, to: str | None, out: str | None, as_json: bool, **flags
     from autotune.api.exporting import export
     from autotune.cli.sources import controller_and_case, input_files
     from autotune.exporting.code import Code
-    from autotune.files.text import write_whole
+    from autotune.files.spreadsheets import csv_bytes
+    from autotune.files.text import require_format, require_writable, write_whole
 
     given, db = flags.pop("controller"), flags.pop("db")
     controller, case, result = controller_and_case(source, given, db, flags.pop("overrides"))
@@ -66,18 +67,23 @@ def command(source: str, to: str | None, out: str | None, as_json: bool, **flags
     to = to or _SUFFIXES.get(suffix, "settings")
     if to != _SUFFIXES.get(suffix, to):
         raise InputError(f"--to {to} does not fit a file that ends in {suffix}")
+    inputs = input_files(source, given, db)
+    if out:
+        require_writable(out, inputs)
+        require_format(out, *(ending for ending, kind in _SUFFIXES.items() if kind == to), ".json")
     found = export(case, result or controller, to=to, **flags)
     if out:
-        text = found.text if isinstance(found, Code) else found.to_csv()
-        text = json.dumps(found.to_dict(), indent=2) + "\n" if suffix == ".json" else text
-        write_whole(out, text, input_files(source, given, db))
+        content = found.text if isinstance(found, Code) else csv_bytes(found.to_csv())
+        write_whole(
+            out, json.dumps(found.to_dict(), indent=2) + "\n" if suffix == ".json" else content, inputs
+        )
     if as_json:
         print_json(found.to_dict())
     else:
         if not isinstance(found, Code):
             _show(found)
         elif not out:
-            click.echo(found.text, nl=False)
+            print_file(found.text.encode())
         if out:
             say(f"Wrote {out}.")
     warn(found.warnings)

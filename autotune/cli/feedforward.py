@@ -36,12 +36,13 @@ def command(source: str, max_ratio: float, out: str | None, as_json: bool, **fla
 
     from autotune.api.feedforward import feedforward
     from autotune.cli.sources import controller_and_case, input_files
-    from autotune.files.text import require_writable, write_whole
+    from autotune.files.text import require_format, require_writable, write_whole
 
     controller, case, _ = controller_and_case(source, flags["controller"], flags["db"], flags["overrides"])
     inputs = input_files(source, flags["controller"], flags["db"])
     if out:
         require_writable(out, inputs)
+        require_format(out, ".json")
     found = feedforward(case, controller, max_ratio=max_ratio)
     if out:
         write_whole(out, json.dumps(found.to_dict(), indent=2) + "\n", inputs)

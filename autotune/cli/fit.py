@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import shlex
 import textwrap
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +10,7 @@ import click
 
 from autotune.cli.terminal import print_json, say, table, warn
 from autotune.errors import InputError
+from autotune.files.shell import quoted
 
 if TYPE_CHECKING:
     from autotune.fitting.result import Fit
@@ -62,7 +62,7 @@ if TYPE_CHECKING:
 @click.option(
     "--time-unit", metavar="UNIT", help="ms, s, min, h or d. Times that state a unit are converted."
 )
-@click.option("--time-format", metavar="FORMAT", help="For unclear stamps, as in '%d/%m/%Y %H:%M'.")
+@click.option("--time-format", metavar="FORMAT", help='For unclear stamps, as in "%d/%m/%Y %H:%M".')
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where 1,234 is unclear.")
 @click.option(
     "--units", metavar="LIST", help="Of a frequency response, where its header lacks them: Hz,dB,deg."
@@ -94,13 +94,15 @@ def command(
     from pathlib import Path
 
     from autotune.api.fitting import fit
-    from autotune.files.text import require_writable, write_whole
+    from autotune.files.text import require_format, require_writable, write_whole
     from autotune.records.problem_file import write_problem
 
     for path in filter(None, (out, report)):
         require_writable(path, records)
     if out and report and Path(out).resolve() == Path(report).resolve():
         raise InputError("--out and --report name the same file")
+    require_format(out or "", ".toml")
+    require_format(report or "", ".html", ".htm")
     result = fit(records, input_before=input_before or None, steps=_steps(steps), **options)
     if out:
         write_problem(result, out, records)
@@ -113,7 +115,7 @@ def command(
     else:
         _show(result)
         if out:
-            say(f"\nWrote {out}. Next: autotune tune {shlex.quote(out)}")
+            say(f"\nWrote {out}. Next: autotune tune {quoted(out)}")
         if report:
             say(f"Wrote {report}.")
     warn(result.warnings)

@@ -12,6 +12,7 @@ import click
 
 from autotune.cli import terminal
 from autotune.errors import InputError
+from autotune.files.shell import quoted
 
 _SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".ods")
 _SHOWN = 20  # loops
@@ -27,18 +28,19 @@ def is_sheet(flags: Mapping[str, Any]) -> bool:
 
 
 def _require_outputs(flags: Mapping[str, Any], inputs: list[Path]) -> None:
-    from autotune.files.text import require_writable
+    from autotune.files.text import require_format, require_writable
 
     paths = [Path(flags[key]) for key in ("out", "report") if flags[key]]
     for path in paths:
         require_writable(path, inputs)
     if len({path.resolve() for path in [*paths, Path(flags["db"])]}) <= len(paths):
         raise InputError("--out, --report and --db need a file each")
+    require_format(flags["report"] or "", ".html", ".htm")
     if flags["out"] and (suffix := paths[0].suffix.lower()) != ".csv":
         if suffix != ".xlsx":
             raise InputError(f"{flags['out']}: the name must end in .csv or .xlsx")
         if not find_spec("openpyxl"):
-            raise InputError("a workbook needs openpyxl: pip install 'process-autotune[excel]'")
+            raise InputError('a workbook needs openpyxl: pip install "process-autotune[excel]"')
 
 
 def run_sheet(action: str, flags: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
@@ -88,7 +90,8 @@ def run_sheet(action: str, flags: Mapping[str, Any], changes: Mapping[str, Any])
             }
         )
     else:
-        for section in (loops.ranking(rows, _SHOWN), loops.faults(rows, _SHOWN)):
+        most = len(rows) if flags["everything"] else _SHOWN
+        for section in (loops.ranking(rows, most), loops.faults(rows, most)):
             if section.rows:
                 show_section(section)
         terminal.say()
@@ -100,9 +103,15 @@ def run_sheet(action: str, flags: Mapping[str, Any], changes: Mapping[str, Any])
         write_whole(flags["out"], write(rows, columns_of(rows, sheet.passed)), inputs)
     if flags["report"]:
         write_whole(
-            flags["report"], page(loops.document(inputs[0].name, action, rows, sheet.warnings)), inputs
+            flags["report"],
+            page(
+                loops.document(inputs[0].name, action, rows, sheet.warnings)._replace(
+                    run="" if flags["no_log"] else sheet.name
+                )
+            ),
+            inputs,
         )
     if not flags["no_log"]:
         rest = " The same command runs the remaining loops." * any(row["status"] == "pending" for row in rows)
-        click.echo(f"Recorded as {terminal.plain(sheet.name)}.{rest}", err=True)
+        click.echo(f"Recorded as {terminal.plain(quoted(sheet.name))}.{rest}", err=True)
     sys.exit(130 if interrupted else int(any(row["status"] != "feasible" for row in rows)))

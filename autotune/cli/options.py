@@ -10,6 +10,7 @@ import click
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+everything = click.option("--all", "everything", is_flag=True, help="Print every table whole.")
 db = click.option(
     "--db",
     metavar="PATH_OR_URL",
@@ -55,6 +56,7 @@ def run_options(function: _F) -> _F:
         seed,
         time_limit,
         as_json,
+        everything,
         report,
         db,
         no_log,

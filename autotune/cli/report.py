@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,6 +10,7 @@ import click
 
 from autotune.cli import options, terminal
 from autotune.errors import InputError, located
+from autotune.files.shell import quoted
 
 if TYPE_CHECKING:
     from autotune.result import Result
@@ -33,24 +33,31 @@ def command(source: str | None, out: str, db: str) -> None:
       autotune report result.json --out design.html
       autotune report wood_berry_front:3 --out trial.html
     """
-    from autotune.api.figures import write_report
-    from autotune.files.text import require_writable
+    from autotune.files.text import require_format, require_writable, write_whole
+    from autotune.report import pages
+    from autotune.result import Result
+    from autotune.study.loading import run_label
 
     require_writable(out, filter(None, (source, db)))
     # With the source left out, `--out result.json` is an easy slip.
     if os.path.isfile(out) and os.path.getsize(out) and Path(out).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out}: it exists and is not an .html file; choose another name for the report")
+    require_format(out, ".html", ".htm")
     subject: Result | Study
     if source is not None and os.path.isfile(source):
         name, subject = source, _read(source)
     else:
         name, subject = _stored(source, db)
-    write_report(subject, out)
+    if isinstance(subject, Result):
+        run = name if os.path.isfile(source or "") else run_label(name, db)
+        write_whole(out, pages.result_page(subject, run), [subject.case.origin])
+    else:
+        write_whole(out, pages.study_page(subject))
     terminal.say(f"Wrote {out}, the report of {name}.")
 
 
 def _not_a_result(source: str) -> InputError:
-    remedy = f"autotune tune {shlex.quote(source)} --report FILE.html"
+    remedy = f"autotune tune {quoted(source)} --report FILE.html"
     return InputError(f"{source} is a problem, not a result; run `{remedy}`")
 
 

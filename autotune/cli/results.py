@@ -13,11 +13,15 @@ import click
 
 from autotune.cli import terminal
 from autotune.cli.sources import input_files
+from autotune.controllers.structures import pids_of
 from autotune.errors import InputError
-from autotune.files.text import require_writable, write_whole
+from autotune.files.text import require_page, write_whole
 from autotune.report import summary
 from autotune.result import Result
 from autotune.tuning.watch import Watch
+
+_UNRECORDED = "not recorded"
+_PLANT_SHOWN = 2  # inputs
 
 
 def show_section(section: summary.Section) -> None:
@@ -29,27 +33,33 @@ def show_section(section: summary.Section) -> None:
         terminal.paragraph(note, indent=2)
 
 
-def show(result: Result) -> None:
-    """The result for a person. The settings and the verdict come last, where the eye rests."""
-    case = result.case
+def show(result: Result, everything: bool = False) -> None:
+    """The verdict and the numbers to type; then the rules, the figures that matter, and the plant as read."""
+    case, verdict = result.case, summary.headline(result)
+    style = "bold green" if result.feasible else "bold red"
+    terminal.say(verdict, style)
     if case.title or case.origin:
         terminal.say(case.title or case.origin, "bold")
-    sections = [
-        summary.plant_section(case),
-        summary.metrics_section(result),
-        summary.points_section(result),
-        summary.variables_section(result),
-    ]
-    sections += [summary.rules_section(result)] * any(result.goal.values())
-    settings = summary.settings_sections(result.controller, case)
+    settings = summary.settings_sections(result.controller, case, everything)
     if not result.feasible:
         settings.insert(0, summary.Section("These settings fail. Do not install them.", [], []))
-    for section in filter(None, [*sections, *settings]):
+    sections = [
+        *settings,
+        summary.variables_section(result)
+        if everything or result.method == "retune" or not pids_of(result.controller)
+        else None,
+        summary.rules_section(result) if any(result.goal.values()) else None,
+        summary.metrics_section(result, everything),
+        summary.points_section(result) if everything else None,
+        summary.plant_section(case) if everything or case.plant.G.shape[1] <= _PLANT_SHOWN else None,
+    ]
+    for section in filter(None, sections):
         show_section(section)
     terminal.say()
-    for note in [*result.notes, summary.solver_line(result)]:
+    for note in [*result.notes, *[summary.solver_line(result)] * everything]:
         terminal.paragraph(note)
-    terminal.say(summary.headline(result), "bold green" if result.feasible else "bold red")
+    more = ". --all prints every metric and every form of the settings."
+    terminal.say(verdict if everything else verdict.partition(":")[0] + more, style)
 
 
 @contextmanager
@@ -82,31 +92,33 @@ def _watched() -> Iterator[Watch]:
             click.echo("\r\x1b[K", err=True, nl=False)
 
 
-def _record(result: Result, db: str) -> None:
+def _record(result: Result, db: str) -> str:
     from autotune.study.store.runs import log_run
 
     try:
-        click.echo(f"Recorded as {log_run(result, db)}.", err=True)
+        name = log_run(result, db)
     except InputError as error:
         terminal.warn([f"the run was not recorded: {error}"])
+        return _UNRECORDED
+    click.echo(f"Recorded as {name}.", err=True)
+    return name
 
 
 def deliver(job: Callable[[Watch], Result], flags: Mapping[str, Any]) -> None:
     """Run the job and exit with its code. The result is printed before anything that could still fail."""
     inputs = input_files(flags["problem"], flags.get("controller"), flags["db"])
     if flags["report"]:
-        require_writable(flags["report"], inputs)
+        require_page(flags["report"], inputs)
     with _watched() as watch:
         result = job(watch)
     if flags["as_json"]:
         terminal.print_json(result.to_dict())
     else:
-        show(result)
+        show(result, flags["everything"])
     terminal.warn(result.warnings)
-    if not flags["no_log"]:
-        _record(result, flags["db"])
+    run = _UNRECORDED if flags["no_log"] else _record(result, flags["db"])
     if flags["report"]:
         from autotune.report.pages import result_page
 
-        write_whole(flags["report"], result_page(result), inputs)
+        write_whole(flags["report"], result_page(result, run), inputs)
     sys.exit(0 if result.feasible else 1)

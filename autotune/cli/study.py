@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import shlex
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +11,11 @@ import click
 
 from autotune.cli import options, terminal
 from autotune.errors import InputError
+from autotune.files.shell import quoted
 
 if TYPE_CHECKING:
     from autotune.result import Result
     from autotune.study.outcome import Study
-
-_all_rows = click.option("--all", "everything", is_flag=True, help="Print long tables whole.")
 
 
 @click.group("study", short_help="Run sweeps, searches and comparisons, and read the database.")
@@ -38,13 +37,16 @@ def _database_file(db: str) -> list[Path]:
     return [path] if path else []
 
 
-def _require_writable(path: str | None, inputs: list[Path]) -> None:
-    from autotune.files.text import require_writable
+def _require_writable(
+    path: str | None, inputs: list[Path], suffixes: Sequence[str] = (".html", ".htm")
+) -> None:
+    from autotune.files.text import require_format, require_writable
 
     if path:
         require_writable(path, inputs)
         if Path(path).resolve() in inputs:  # a database that is about to be created
             raise InputError(f"{path}: this is the database; choose another name for the output")
+        require_format(path, *suffixes)
 
 
 def _present(study: Study, flags: dict[str, Any], inputs: list[Path]) -> None:
@@ -63,19 +65,19 @@ def _present(study: Study, flags: dict[str, Any], inputs: list[Path]) -> None:
         write_whole(flags["report"], study_page(study), inputs)
 
 
-def _present_result(result: Result, flags: dict[str, Any], inputs: list[Path]) -> None:
+def _present_result(result: Result, run: str, flags: dict[str, Any], inputs: list[Path]) -> None:
     from autotune.cli.results import show
     from autotune.files.text import write_whole
 
     if flags["as_json"]:
         terminal.print_json(result.to_dict())
     else:
-        show(result)
+        show(result, flags["everything"])
     terminal.warn(result.warnings)
     if flags["report"]:
         from autotune.report.pages import result_page
 
-        write_whole(flags["report"], result_page(result), inputs)
+        write_whole(flags["report"], result_page(result, run), inputs)
 
 
 @command.command("run", short_help="Run a study, or what is left of it.")
@@ -83,13 +85,14 @@ def _present_result(result: Result, flags: dict[str, Any], inputs: list[Path]) -
 @click.option("--name", help="Store it under this name [default: the file's].")
 @click.option("--workers", type=int, default=1, metavar="N", help="Use N processes on this machine.")
 @click.option("--scheduler", metavar="ADDRESS", help="Use a Dask cluster, such as tcp://HOST:8786.")
+@click.option("--retry-failed", is_flag=True, help="Also run the trials again that are stored as failed.")
 @options.subject_to
 @options.overrides
 @options.solver
 @options.seed
 @options.time_limit
 @options.as_json
-@_all_rows
+@options.everything
 @options.report
 @options.db
 @options.no_log
@@ -122,7 +125,7 @@ def run(file: str, **flags: Any) -> None:
     interrupted = False
     with database_or_scratch(None if flags["no_log"] else flags["db"]) as db:
         with progress_bar() as progress:
-            how = {key: flags[key] for key in ("workers", "scheduler", "time_limit")}
+            how = {key: flags[key] for key in ("workers", "scheduler", "time_limit", "retry_failed")}
             try:
                 run_study(name, read.data, read.plan, db, progress=progress, **how)
             except KeyboardInterrupt:
@@ -133,7 +136,7 @@ def run(file: str, **flags: Any) -> None:
     _present(study, flags, inputs)
     if not flags["no_log"]:
         rest = "" if study.finished else " The same command runs the remaining trials."
-        click.echo(f"Recorded as {terminal.plain(shlex.quote(name))}.{rest}", err=True)
+        click.echo(f"Recorded as {terminal.plain(quoted(name))}.{rest}", err=True)
     sys.exit(130 if interrupted else 0 if study.counts["feasible"] else 1)
 
 
@@ -165,7 +168,7 @@ def list_(as_json: bool, db: str) -> None:
 @command.command("show", short_help="Show a stored study, run or trial.")
 @click.argument("name")
 @options.as_json
-@_all_rows
+@options.everything
 @options.report
 @options.db
 def show(name: str, **flags: Any) -> None:
@@ -176,7 +179,7 @@ def show(name: str, **flags: Any) -> None:
       autotune study show wood_berry_front
       autotune study show wood_berry_front:3 --json > result.json
     """
-    from autotune.study.loading import load_study, load_trial
+    from autotune.study.loading import load_study, load_trial, run_label
     from autotune.study.store.runs import stored_result, trial_name
 
     inputs = _database_file(flags["db"])
@@ -186,7 +189,7 @@ def show(name: str, **flags: Any) -> None:
         return
     trial, detail = load_trial(name, flags["db"])
     if "result" in detail or flags["report"]:
-        _present_result(stored_result(name, trial, detail), flags, inputs)
+        _present_result(stored_result(name, trial, detail), run_label(name, flags["db"]), flags, inputs)
     elif flags["as_json"]:
         terminal.print_json(trial.to_dict())
     else:
@@ -211,7 +214,7 @@ def export(name: str, out: str | None, as_json: bool, db: str) -> None:
     from autotune.study.loading import load_study
 
     inputs = _database_file(db)
-    _require_writable(out, inputs)
+    _require_writable(out, inputs, (".csv", ".json"))
     kind = export_format(out) if out else None
     study = load_study(name, db)
     if out:
@@ -223,13 +226,13 @@ def export(name: str, out: str | None, as_json: bool, db: str) -> None:
     elif as_json:
         terminal.print_json(study_data(study))
     else:
-        text = trials_csv(study)
-        click.echo(terminal.plain(text) if sys.stdout.isatty() else text, nl=False)
+        terminal.print_file(trials_csv(study))
 
 
 @command.command("rerun", short_help="Compute a stored trial again, and compare.")
 @click.argument("name")
 @options.as_json
+@options.everything
 @options.report
 @options.db
 def rerun(name: str, **flags: Any) -> None:
@@ -247,6 +250,6 @@ def rerun(name: str, **flags: Any) -> None:
     inputs = _database_file(flags["db"])
     _require_writable(flags["report"], inputs)
     result = loading.rerun(name, flags["db"])
-    _present_result(result, flags, inputs)
+    _present_result(result, f"{name}, computed again", flags, inputs)
     click.echo(terminal.plain(agreement(*loading.load_trial(name, flags["db"]), result)), err=True)
     sys.exit(0 if result.feasible else 1)

@@ -15,7 +15,7 @@ import click
 if TYPE_CHECKING:
     from rich.console import Console
 
-_LONGEST_WORD = 16  # characters. A table never breaks a number or a word up to this long
+_LONGEST_WORD = 24  # characters. A table never breaks a word up to this long, nor any word of a heading
 
 
 def plain(text: str) -> str:
@@ -40,7 +40,10 @@ def say(text: str = "", style: str | None = None) -> None:
 def paragraph(text: str, indent: int = 0) -> None:
     """Print prose, wrapped at words."""
     margin = " " * indent
-    click.echo(textwrap.fill(plain(text), console().width, initial_indent=margin, subsequent_indent=margin))
+    lines = textwrap.wrap(
+        plain(text), console().width - indent, break_long_words=False, break_on_hyphens=False
+    )
+    click.echo("\n".join(margin + line for line in lines))
 
 
 def warn(messages: Iterable[str]) -> None:
@@ -50,19 +53,20 @@ def warn(messages: Iterable[str]) -> None:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
     """Print an indented table. Columns after the first `text_columns` hold numbers."""
+    from rich.cells import cell_len
     from rich.padding import Padding
     from rich.table import Table
 
     grid, rows = Table(box=None, pad_edge=False, show_header=any(header)), list(rows)
     for k, title in enumerate(header):
-        longest = max(
-            (len(word) for row in (header, *rows) for word in " ".join(row[k : k + 1]).split()), default=1
-        )
+        longest = max((len(word) for row in rows for word in " ".join(row[k : k + 1]).split()), default=1)
+        width = max([min(longest, _LONGEST_WORD), *map(cell_len, plain(title).split())])
         justify: Any = "left" if k < text_columns else "right"
-        grid.add_column(plain(title), justify=justify, overflow="fold", min_width=min(longest, _LONGEST_WORD))
+        grid.add_column(plain(title), justify=justify, overflow="fold", min_width=width)
     for row in rows:
         grid.add_row(*map(plain, row))
     out = console()
+    out.width = max(out.width, sum(2 + (column.min_width or 0) for column in grid.columns))
     with out.capture() as captured:
         out.print(Padding(grid, (0, 0, 0, 2), expand=False), crop=False)
     click.echo("\n".join(line.rstrip() for line in captured.get().splitlines()))
@@ -71,3 +75,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: in
 def print_json(data: Any) -> None:
     """Print one strict JSON value."""
     click.echo(json.dumps(data, indent=2, allow_nan=False))
+
+
+def print_file(content: bytes) -> None:
+    """Print UTF-8 that may be sent into a file, which must not get it in the system's code page."""
+    click.echo(plain(content.decode("utf-8-sig")) if sys.stdout.isatty() else content, nl=False)

@@ -12,7 +12,7 @@ from autotune.controllers.base import Controller
 from autotune.controllers.block import Block
 from autotune.errors import InputError
 from autotune.exporting.settings import Labels, sheet
-from autotune.files.spreadsheets import csv_text
+from autotune.files.spreadsheets import csv_bytes, csv_text
 from autotune.problem.block import BlockTable
 from autotune.problem.case import Case
 from autotune.result import Design, Result
@@ -131,8 +131,7 @@ def _cells(rows: Sequence[Row], columns: Sequence[str]) -> list[list[Any]]:
 
 
 def as_csv(rows: Sequence[Row], columns: Sequence[str]) -> bytes:
-    """With the byte-order mark by which Excel knows UTF-8."""
-    return csv_text(columns, _cells(rows, columns)).encode("utf-8-sig", errors="replace")
+    return csv_bytes(csv_text(columns, _cells(rows, columns)))
 
 
 def as_xlsx(rows: Sequence[Row], columns: Sequence[str]) -> bytes:

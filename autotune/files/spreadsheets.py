@@ -22,3 +22,8 @@ def csv_text(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
     writer.writerow(map(_cell, header))
     writer.writerows(map(_cell, row) for row in rows)
     return text.getvalue()
+
+
+def csv_bytes(text: str) -> bytes:
+    """Excel reads UTF-8 only behind a byte-order mark. Plain ASCII needs none, which suits other programs."""
+    return text.encode("ascii" if text.isascii() else "utf-8-sig", errors="replace")

@@ -12,6 +12,10 @@ from pathlib import Path
 from autotune.errors import InputError
 
 _SNIFFED = 2**16
+_FORMATS = re.compile(
+    r"\.(csv|tsv|xls[xmb]?|ods|json|toml|ya?ml|xml|html?|md|png|svg|pdf|jpe?g|gif|bmp|tiff?|webp|eps|docx?|pptx?"
+    r"|py|ipynb|c|h|cpp|m|mat|st|db|sqlite3?|parquet|np[yz]|h5|zip|gz)"
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -72,6 +76,22 @@ def decode(data: bytes, stray_nuls: bool = False) -> tuple[str, list[str]]:
         text = text.replace("\0", "")
         warnings.append("stray NUL bytes were dropped")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a"), warnings
+
+
+def require_format(path: str | Path, *suffixes: str) -> str:
+    """The one of `suffixes` that the name asks for. A name that speaks of no format gets the first."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in suffixes and _FORMATS.fullmatch(suffix):
+        raise InputError(
+            f"{path}: this output is not a {suffix} file; end its name in {' or '.join(suffixes)}"
+        )
+    return suffix if suffix in suffixes else suffixes[0]
+
+
+def require_page(path: str | Path, inputs: Iterable[str | Path] = ()) -> None:
+    """Raise unless a report can be written there."""
+    require_writable(path, inputs)
+    require_format(path, ".html", ".htm")
 
 
 def require_writable(path: str | Path, inputs: Iterable[str | Path] = ()) -> None:

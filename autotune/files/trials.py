@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from autotune.errors import InputError
-from autotune.files.spreadsheets import csv_text
+from autotune.files.spreadsheets import csv_bytes, csv_text
 from autotune.study.outcome import Study
 from autotune.study.store.records import FORMAT, strict
 
@@ -43,14 +43,14 @@ def study_data(study: Study) -> dict[str, Any]:
     }
 
 
-def trials_csv(study: Study) -> str:
+def trials_csv(study: Study) -> bytes:
     """A row per trial. An undefined figure is an empty cell, and an infinite one is inf."""
     rows = study.trials.itertuples(index=False, name=None)
     cells = ([None if isinstance(cell, float) and math.isnan(cell) else cell for cell in row] for row in rows)
-    return csv_text(list(study.trials.columns), cells)
+    return csv_bytes(csv_text(list(study.trials.columns), cells))
 
 
-def exported(study: Study, path: str | Path) -> str:
+def exported(study: Study, path: str | Path) -> str | bytes:
     """The content for a file of this name."""
     if export_format(path) == "csv":
         return trials_csv(study)

@@ -239,7 +239,7 @@ def require_controllable(case: Case, integrates: bool = True) -> None:
 
 
 @cache
-def _registered() -> dict[str, EntryPoint]:
+def registered() -> dict[str, EntryPoint]:
     return {point.name: point for point in entry_points(group=GROUP)}
 
 
@@ -252,6 +252,6 @@ def problem_for(case: Case) -> Problem[Any]:
     default = "gimc" if G.shape != (1, 1) and G.stable else "imc_pid"
     name = next((value for key, value in case.method.items() if key.lower() == "name"), default)
     with located("method.name"):
-        name = spelled("method", name, sorted(_registered()))
-        method = _registered()["cascade" if case.plant.inner and name == "imc_pid" else name].load()
+        name = spelled("method", name, sorted(registered()))
+        method = registered()["cascade" if case.plant.inner and name == "imc_pid" else name].load()
     return cast(Problem[Any], method(case))

@@ -44,7 +44,7 @@ def _sheets(data: bytes) -> dict[str, str]:
     try:
         from openpyxl import load_workbook
     except ImportError:
-        raise InputError("a workbook needs openpyxl: pip install 'process-autotune[excel]'") from None
+        raise InputError('a workbook needs openpyxl: pip install "process-autotune[excel]"') from None
     texts = {}
     try:
         with warnings.catch_warnings():

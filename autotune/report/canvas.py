@@ -34,6 +34,7 @@ WORST: Style = {"color": INK, "linewidth": 1.0, "linestyle": (0, (1, 1.2)), "zor
 LIMIT: Style = {"color": RED, "linewidth": 1.0, "linestyle": (0, (6, 2)), "zorder": 2}
 GUIDE: Style = {"color": GREY, "linewidth": 0.6, "zorder": 1.8}
 
+_BUCKETS = 700  # about one for each dot across the page
 _WIDE_FONTS = ("Noto Sans CJK JP", "Microsoft YaHei", "PingFang SC", "Hiragino Sans", "WenQuanYi Micro Hei")
 _settings_lock = threading.RLock()  # matplotlib's settings belong to the whole process
 
@@ -163,6 +164,17 @@ def logarithmic(ax: Axes, which: str) -> None:
     axis.set_tick_params(which="minor", length=0)
 
 
+def thinned(t: Array, y: Array) -> tuple[Array, Array]:
+    """The known samples; of a long record, the lowest and highest in each stretch, so no spike is lost."""
+    t, y = t[np.isfinite(y)], y[np.isfinite(y)]
+    if len(y) <= 2 * _BUCKETS:
+        return t, y
+    keep = [0, len(y) - 1]
+    for part in np.array_split(np.arange(len(y)), _BUCKETS):
+        keep += [part[y[part].argmin()], part[y[part].argmax()]]
+    return t[np.unique(keep)], y[np.unique(keep)]
+
+
 def finite(values: Array) -> Array:
     """The values with NaN, which is left undrawn, in place of infinities."""
     return np.where(np.isfinite(values), values, np.nan)
@@ -191,6 +203,14 @@ def legend(figure: Figure) -> Figure:
         for entry, text in zip(box.get_texts(), texts, strict=True):
             entry.set_text(text)
     return figure
+
+
+def picture(chart: Chart, kind: str) -> bytes:
+    """The content of a png, svg or pdf file."""
+    buffer = io.BytesIO()
+    with styled(), _unwarned():
+        chart.draw().savefig(buffer, format=kind, dpi=150)
+    return buffer.getvalue()
 
 
 def svg(figure: Figure, salt: str = "") -> str:

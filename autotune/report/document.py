@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import base64
 from collections.abc import Sequence
+from datetime import datetime
 from functools import cache
-from importlib import metadata
 from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from autotune.release import release
 from autotune.report import canvas
 from autotune.report.canvas import Chart
 from autotune.report.summary import Section
@@ -44,11 +45,13 @@ class Document(NamedTuple):
     warnings: Sequence[str]
     parts: Sequence[Part]
     signed: bool = False
+    run: str = ""  # what the database or a file calls the subject
 
 
 def _columns(section: Section) -> list[list[list[str]]]:
     """The rows, in parts that stand side by side if the table is long and narrow."""
-    rows = section.rows
+    if not (rows := section.rows):
+        return []
     width = sum(max(map(len, column)) + 2 for column in zip(section.header, *rows, strict=False))
     count = max(1, min(-(-len(rows) // _LONG), _LINE // (width + 3)))
     length = -(-len(rows) // count)
@@ -82,18 +85,12 @@ def _environment() -> Environment:
     return environment
 
 
-def _version() -> str:
-    try:
-        return metadata.version("process-autotune")
-    except metadata.PackageNotFoundError:  # run from a checkout that was never installed
-        return ""
-
-
 def page(document: Document) -> str:
     """A whole page that needs no other file, no script and no network."""
+    written = datetime.now().astimezone().isoformat(" ", "minutes")
     parts = [part for part in document.parts if part.blocks]
     template = _environment().get_template("page.html.jinja")
-    return template.render(document=document._replace(parts=parts), version=_version())
+    return template.render(document=document._replace(parts=parts), release=release(), written=written)
 
 
 def fragment(document: Document) -> str:

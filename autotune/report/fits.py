@@ -20,24 +20,11 @@ from autotune.report.summary import Section, figure
 if TYPE_CHECKING:
     from autotune.fitting.result import Fit, RecordFit
 
-_BUCKETS = 700  # about one for each dot across the page
-
-
-def _thinned(t: Array, y: Array) -> tuple[Array, Array]:
-    """The known samples; of a long record, the lowest and highest in each stretch, so no spike is lost."""
-    t, y = t[np.isfinite(y)], y[np.isfinite(y)]
-    if len(y) <= 2 * _BUCKETS:
-        return t, y
-    keep = [0, len(y) - 1]
-    for part in np.array_split(np.arange(len(y)), _BUCKETS):
-        keep += [part[y[part].argmin()], part[y[part].argmax()]]
-    return t[np.unique(keep)], y[np.unique(keep)]
-
 
 def _dots(ax: Axes, record: RecordFit, values: Array, used: Array) -> None:
-    dots = ax.plot(*_thinned(record.time[used], values[used]), ".", color=canvas.GREY, markersize=2.5)
+    dots = ax.plot(*canvas.thinned(record.time[used], values[used]), ".", color=canvas.GREY, markersize=2.5)
     canvas.name(dots, "measured")
-    t, y = _thinned(record.time[~used], values[~used])
+    t, y = canvas.thinned(record.time[~used], values[~used])
     if len(t):
         # A wild sample is marked at the edge, where it cannot flatten the rest.
         low, high = ax.get_ylim()
@@ -52,12 +39,12 @@ def _figure(record: RecordFit, k: int, unit: str) -> Figure:
     sheet = canvas.sheet(0.6 + sum(heights))
     top, middle, *rest = sheet.subplots(len(heights), sharex=True, height_ratios=heights)
     measured, fitted, used = record.measured[:, k], record.fitted[:, k], record.used[:, k]
-    canvas.name(top.plot(*_thinned(record.time, fitted), **canvas.MAIN), "model")
+    canvas.name(top.plot(*canvas.thinned(record.time, fitted), **canvas.MAIN), "model")
     _dots(top, record, measured, used)
     middle.axhline(0, **canvas.varied(canvas.MAIN, linewidth=0.8))
     _dots(middle, record, measured - fitted, used)
     for ax, values in zip(rest, record.inputs.T, strict=True):
-        ax.plot(*_thinned(record.time, values), drawstyle="steps-post", color=canvas.INK, linewidth=1)
+        ax.plot(*canvas.thinned(record.time, values), drawstyle="steps-post", color=canvas.INK, linewidth=1)
         ax.set_facecolor("#f7f7f4")
     for ax, name in zip(sheet.axes, [record.output_names[k], "residual", *record.input_names], strict=True):
         canvas.dress(ax).set_ylabel(label(name, 28 if ax is top else 12, 3))
@@ -79,7 +66,8 @@ def _bode(record: RecordFit, unit: str) -> Figure:
         canvas.name(ax.plot(record.time, model, **canvas.MAIN), "model")
         canvas.name(ax.plot(record.time, measured, ".", color=canvas.GREY, markersize=3), "measured")
         canvas.dress(ax).set_ylabel(name)
-    axes[0].set(xscale="log", yscale="log")
+    for ax, which in ((axes[0], "y"), (axes[0], "x"), (axes[1], "x")):
+        canvas.logarithmic(ax, which)
     axes[1].set_xlabel(f"frequency (rad/{unit or 'time'})")
     return canvas.legend(sheet)
 

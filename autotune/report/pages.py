@@ -141,7 +141,7 @@ def _document(result: Result, parts: list[Part]) -> Document:
     return Document(title, subtitle, summary.headline(result), tone, result.warnings, parts, signed=True)
 
 
-def result_page(result: Result) -> str:
+def result_page(result: Result, run: str = "") -> str:
     """The verdict, the rules and the settings; then the evidence for them."""
     variables = summary.variables_section(result) if result.method != "retune" else None
     search: list[Block] = [] if result.method == "check" else [summary.solver_line(result)]
@@ -155,7 +155,7 @@ def result_page(result: Result) -> str:
             Part("Search", [*search, *filter(None, [variables]), *designs.convergence(result)]),
             _model(result.case),
         ]
-        return page(_document(result, parts))
+        return page(_document(result, parts)._replace(run=run))
 
 
 def notebook_view(result: Result) -> str:

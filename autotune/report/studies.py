@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import json
-import shlex
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from autotune.files.shell import quoted
 from autotune.report import trials
 from autotune.report.document import Block, Document, Listing, Part
 from autotune.report.summary import Section, figure
@@ -81,10 +81,10 @@ def document(study: Study) -> Document:
         verdict = f"UNFINISHED, at {len(study.trials)} of {study.planned}. {verdict}"
     tone = "bad" if not counts["feasible"] else "good" if study.finished and not counts["failed"] else "plain"
     findings = [block for table in study.tables for block in _sections(table.title, table.frame, table.notes)]
-    trial = shlex.quote(f"{study.name}:{'NUMBER' if study.best is None else study.best}")
+    trial = quoted(f"{study.name}:{'NUMBER' if study.best is None else study.best}")
     record: list[Block] = [
         f"For one trial's settings and responses: autotune report {trial} --out trial.html",
-        f"For every figure of every trial: autotune study export {shlex.quote(study.name)} --out trials.csv",
+        f"For every figure of every trial: autotune study export {quoted(study.name)} --out trials.csv",
     ]
     if study.versions:
         record.append("Run with " + ", ".join(f"{name} {v}" for name, v in study.versions.items()) + ".")

@@ -24,6 +24,7 @@ from autotune.problem.case import Case
 from autotune.problem.goal import Constraint, Goal, Quantity
 from autotune.result import Design, Result
 
+_CHIEF = ("Ms", "GM", "PM", "crossover", "overshoot", "settling_time", "iae_load")
 _SETTINGS = (*TERMS, "Kc", "PB", "Ti", "repeats", "Td", "Td/Ti", "Tf", "ff")
 
 
@@ -145,8 +146,9 @@ def _compared(result: Result) -> Mapping[str, Design]:
     return {before: result.seed, after if result.feasible else "nearest": result, **result.baselines}
 
 
-def metrics_section(result: Result) -> Section:
-    """Every metric, with the seed and any baselines beside the result."""
+def metrics_section(result: Result, everything: bool = True) -> Section:
+    """The metrics, with the seed and any baselines beside the result. Those of the objective always show."""
+    wanted = {*_CHIEF, *result.goal.get("minimize", ()), *result.goal.get("maximize", ())}
     designs = _compared(result)
     unstable = "-" if result.stability == "unknown" else "NO"
     rows = [["stable", *("yes" if design.stable else unstable for design in designs.values())]]
@@ -164,7 +166,7 @@ def metrics_section(result: Result) -> Section:
             ["meets the rules", *(word if sure else "-" for word, sure in zip(met, known, strict=True))]
         )
     for name in dict.fromkeys(name for design in (result, *designs.values()) for name in design.metrics):
-        if (quantity := Quantity.parse(name)).at is not None:
+        if (quantity := Quantity.parse(name)).at is not None or not (everything or name in wanted):
             continue
         unit = quantity.metric.unit.replace("time", time_unit(result.case))
         rows.append(
@@ -253,6 +255,16 @@ def _pid_sections(pid: PID, case: Case, whole: bool) -> list[Section]:
     return sections
 
 
+def _in_one_form(sections: Sequence[Section], case: Case) -> Section:
+    """The form of the controller in service, or else the standard one, wherever it holds every gain."""
+    table = case.in_service and case.in_service.first
+    form = table.terms(case.plant, None).form if table and not table.K else "standard"
+    parallel = sections[0]
+    whole = (one for one in sections if len(one.rows) == len(parallel.rows))
+    own = next((one for one in whole if one.title.startswith(f"Settings, {form}")), parallel)
+    return own._replace(footnotes=parallel.footnotes)
+
+
 def _wiring(network: Network) -> str:
     """How the blocks are joined. Their table leaves out the plain wires."""
     sums: dict[str, list[str]] = {}
@@ -265,7 +277,7 @@ def _wiring(network: Network) -> str:
     return f"With set point r, measurement y and plant input u: {'; '.join(equations)}."
 
 
-def settings_sections(controller: Controller, case: Case) -> list[Section]:
+def settings_sections(controller: Controller, case: Case, every_form: bool = True) -> list[Section]:
     """What to type in or build, with the form and the unit of every setting."""
     whole, controller = controller, feedback_of(controller)
     pids, sections = list(pids_of(controller).values()), list[Section]()
@@ -279,6 +291,7 @@ def settings_sections(controller: Controller, case: Case) -> list[Section]:
         sections = [Section(f"Settings, {block.form} form: {FORMULAS[block.form]}", *typed.table(), 3, notes)]
     elif pids:
         sections = _pid_sections(pids[0], case, whole=pids[0] is controller or pids[0].shape == (1, 1))
+        sections = sections if every_form else [_in_one_form(sections, case)]
     if isinstance(whole, FedForward):
         notes = (
             f"Each adds {FEEDFORWARD}.",

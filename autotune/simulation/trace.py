@@ -42,6 +42,10 @@ class Trace:
     cycles: Sequence[Cycle] = ()  # that last to the end, where the valves have such faults
     inner_name: str = "inner"
     over: str = ""  # the name of the last column of `read`, if a schedule moves with it
+    disturbance_names: Sequence[str] = ()
+    title: str = ""
+    time_unit: str = ""
+    sample_time: float = 0.0
 
     @property
     def iae(self) -> Array:

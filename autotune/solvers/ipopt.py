@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +23,7 @@ _STOPS = {
 _OPTIONS = {
     "print_level": 0,
     "sb": "yes",
+    "option_file_name": "",  # or it obeys any ipopt.opt in the working folder
     # There are no second derivatives, and a long history is cheap beside one evaluation.
     "hessian_approximation": "limited-memory",
     "limited_memory_max_history": 50,
@@ -77,15 +81,42 @@ def _callback(
     return function
 
 
+@contextmanager
+def _raised_afterwards() -> Iterator[list[BaseException]]:
+    """CasADi swallows what is raised while it runs. So errors go into this list, and that of Ctrl-C too."""
+    raised: list[BaseException] = []
+    handler = signal.getsignal(signal.SIGINT)
+
+    def interrupt(number: int, frame: Any) -> None:
+        assert callable(handler)
+        try:
+            handler(number, frame)
+        except BaseException as error:
+            raised.insert(0, error)
+
+    if ours := callable(handler) and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield raised
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, handler)
+    if raised:
+        raise raised[0]
+
+
 @dataclass(frozen=True)
 class Ipopt(GradientSolver):
     name: str = "casadi"
 
     def run(self, smooth: Smooth, iterations: int) -> str:
+        with _raised_afterwards() as raised:
+            return self._solve(smooth, iterations, raised)
+
+    def _solve(self, smooth: Smooth, iterations: int, raised: list[BaseException]) -> str:
         import casadi
 
         n, m = len(smooth.start), smooth.count
-        raised: list[BaseException] = []  # CasADi would swallow these
 
         def guarded(compute: Callable[[Array], Any]) -> Callable[[Array], Any]:
             last: dict[bytes, Any] = {}
@@ -124,6 +155,4 @@ class Ipopt(GradientSolver):
         options = {**callbacks, **quiet, "ipopt": {**_OPTIONS, "max_iter": iterations}}
         solver = casadi.nlpsol("tune", "ipopt", {"x": x, "f": f, "g": g}, options)
         solver(x0=smooth.start, lbx=smooth.lower, ubx=smooth.upper, ubg=0)
-        if raised:
-            raise raised[0]
         return _STOPS.get(solver.stats()["return_status"], "stalled")

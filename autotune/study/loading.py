@@ -93,3 +93,11 @@ def rerun(name: str, db: str) -> Result:
         return (
             run.check(old.case, old.controller) if old.method == "check" else run.tune(problem_for(old.case))
         )
+
+
+def run_label(name: str, db: str) -> str:
+    """A stored run or trial, with the date and the version of its study."""
+    study, _ = trial_name(name) or (name, 0)
+    with Database(db) as database:
+        header = database.header(study)
+    return f"{name} of {header.created[:10]}, by version {header.versions.get('process-autotune', 'unknown')}"

@@ -238,6 +238,8 @@ _FRAME = """<iframe width="700" height="600" src="report.html" onload="
     verdict: page.querySelector('.verdict').getBoundingClientRect().bottom,
     overflow: root.scrollWidth - root.clientWidth,
     heights: all('svg').map(svg => svg.getBoundingClientRect().height),
+    type: Math.min(...all('svg text').map(
+      text => parseFloat(text.style.fontSize) * text.ownerSVGElement.getScreenCTM().a)),
     clipped: all('svg text').filter(outside).map(text => text.textContent),
   }))"></iframe>"""
 
@@ -259,5 +261,10 @@ def test_a_browser_lays_the_page_out_and_prints_it(tmp_path):
     assert seen["title"] == TITLE + "\\x1b"
     assert seen["verdict"] < 300 and seen["overflow"] == 0 and seen["clipped"] == []
     assert len(seen["heights"]) == 4 and min(seen["heights"]) > 150
+    (tmp_path / "frame.html").write_text(_FRAME.replace('width="700"', 'width="375"'))
+    phone = json.loads(
+        unquote(Page(browse("frame.html", "--dump-dom", "--allow-file-access-from-files")).text)
+    )
+    assert phone["overflow"] == 0 and phone["type"] >= 10  # pixels
     browse("report.html", f"--print-to-pdf={tmp_path / 'report.pdf'}")
     assert 2 <= len(re.findall(rb"/Type\s*/Page\b", (tmp_path / "report.pdf").read_bytes())) <= 5

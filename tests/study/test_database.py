@@ -13,6 +13,7 @@ import pytest
 import autotune
 from autotune import InputError, tune
 from autotune.api.studies import list_studies, load_study, run_study
+from autotune.study.plan.jobs import Job
 from autotune.study.store import address, runs
 from autotune.study.store.runs import find_run, log_run
 from tests.released.surface import RELEASE
@@ -32,12 +33,13 @@ def db(tmp_path):
 
 
 def test_a_run_is_stored_whole(result, tmp_path):
-    db = str(tmp_path / "a b?%#é.db")
+    db = str(tmp_path / "a b?%#é{x}.db")
     assert [log_run(result, db) for _ in range(2)] == ["run-1", "run-2"]
     assert result.history and find_run("run-2", db).to_dict() == result.to_dict()
     assert "casadi" in load_study("run-1", db).versions
     assert find_run("run-3", db) is None
     assert [str(path) for path in tmp_path.iterdir()] == [db]
+    assert run_study(sweep([2]), db=db + "{0}").finished and len(list(tmp_path.iterdir())) == 2
 
 
 def test_looking_creates_nothing(tmp_path):
@@ -177,15 +179,53 @@ def test_no_message_shows_a_password(url, tmp_path, monkeypatch):
     assert done.exit_code == 2 and "database" in done.stderr and "s3cret" not in done.output
 
 
-def test_a_run_is_stored_the_same_with_and_without_optuna(tmp_path, monkeypatch):
+def test_a_run_is_stored_the_same_with_and_without_sqlalchemy(tmp_path, monkeypatch):
     result = autotune.check({"plant": {"G": "1/(s+1)"}}, autotune.PID(1, 1))
     dumps = []
-    for name in ("quick.db", "optuna.db"):
+    for name in ("quick.db", "slow.db"):
         assert [runs.log_run(result, str(tmp_path / name)) for _ in "12"] == ["run-1", "run-2"]
         monkeypatch.setattr(runs, "add_run", lambda *_: None)
         with closing(sqlite3.connect(tmp_path / name)) as database:
             dumps.append(sorted(re.sub(r"\s|\d\d:\d\d:[\d.]+", "", line) for line in database.iterdump()))
     assert dumps[0] == dumps[1]
+
+
+def test_our_rows_are_those_that_optuna_writes(tmp_path):
+    ours, theirs = tmp_path / "ours.db", tmp_path / "theirs.db"
+    designs = {"a": {}, "b": {"goal.minimize": "ise"}}
+    run_study(sweep([-1, 1, 2.5], subject_to="noise_gain < 3", designs=designs), db=ours)
+    optuna.copy_study(
+        from_study_name="study", from_storage=f"sqlite:///{ours}", to_storage=f"sqlite:///{theirs}"
+    )
+    for (table,) in rows(theirs, "SELECT name FROM sqlite_master WHERE type = 'table'"):
+        own = 0 if table in ("trials", "studies", "alembic_version") else 1  # leave out a row's own id
+        written, copied = ({row[own:] for row in rows(db, f"SELECT * FROM {table}")} for db in (ours, theirs))
+        assert written == copied, table
+
+
+def test_failed_trials_are_run_again_only_on_request(tmp_path, monkeypatch):
+    db, file = tmp_path / "a.db", saved(tmp_path / "s.toml", sweep([-1, 1, 2, 3]))
+    with monkeypatch.context() as patch:
+        result = Job.result
+        patch.setattr(Job, "result", lambda job: 1 / 0 if job.number == 2 else result(job))
+        assert run_study(file, db=db).counts["failed"] == 2
+    kept = rows(db, "SELECT * FROM trials WHERE state = 'COMPLETE'")
+    assert run_study(file, db=db).counts["failed"] == 2
+    assert invoke("study", "run", file, "--db", db, "--retry-failed").exit_code == 0
+    assert list(load_study("s", db).trials["iae"][1:]) == pytest.approx([2, 3, 4], rel=1e-3)
+    assert set(kept) < set(rows(db, "SELECT * FROM trials"))
+    trials = optuna.load_study(study_name="s", storage=f"sqlite:///{db}").trials
+    assert [(trial.number, trial.state.name) for trial in trials] == list(
+        enumerate(["FAIL"] + ["COMPLETE"] * 3)
+    )
+
+
+def test_a_trial_that_was_stored_twice_counts_once(tmp_path):
+    db = tmp_path / "a.db"
+    before = run_study(sweep([1, 2]), db=db)
+    study = optuna.load_study(study_name="study", storage=f"sqlite:///{db}")
+    study.add_trials(study.trials)
+    assert load_study("study", db).trials.equals(before.trials) and list(list_studies(db)["trials"]) == [2]
 
 
 def test_recording_a_run_loads_no_database_library(tmp_path):

@@ -119,3 +119,15 @@ def test_a_ctrl_c_that_a_solver_swallows_is_not_stored_as_a_trial(tmp_path, monk
         run_study(sweep([1]), db=tmp_path / "a.db")
     signal.signal(signal.SIGINT, previous)
     assert stored(tmp_path / "a.db") == 0
+
+
+def test_no_wait_names_more_pipes_than_windows_allows(monkeypatch):
+    def wait(pipes, timeout, real=workers.wait):
+        assert len(pipes) <= 63
+        return real(pipes, timeout)
+
+    monkeypatch.setattr(workers, "wait", wait)
+    ours, theirs = zip(*(multiprocessing.Pipe() for _ in range(130)), strict=True)
+    for k in (3, 70, 129):
+        theirs[k].send(k)
+    assert [pipe.recv() for pipe in workers.ready_among(ours)] == [3, 70, 129]

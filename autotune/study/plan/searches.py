@@ -22,7 +22,6 @@ from autotune.study.plan.jobs import Job
 from autotune.study.plan.plans import Book, LimitPlan, Plan, aim
 from autotune.study.plan.settings import Settings, applied, has_objective
 from autotune.study.store.records import Trial
-from autotune.study.store.writer import directions, values_of
 from autotune.tuning.context import working_on
 
 _REACH = 10.0  # how far a variable is searched on each side of the rule's value, as a ratio
@@ -135,7 +134,8 @@ class SearchPlan(Plan):
                 sampler = optuna.samplers.NSGAIISampler(
                     population_size=self._batch, crossover=crossover, mutation_prob=0.1, seed=seed
                 )
-            return optuna.create_study(sampler=sampler, directions=directions(study.objectives))
+            directions = ["maximize" if up else "minimize" for up in study.objectives.values()]
+            return optuna.create_study(sampler=sampler, directions=directions)
 
     def _params(self, chosen: Settings) -> dict[str, Any]:
         return {k: self._space[k].grid.index(v) if self._space[k].grid else v for k, v in chosen.items()}
@@ -155,7 +155,7 @@ class SearchPlan(Plan):
 
     def _tell(self, search: optuna.Study, asked: optuna.Trial, trial: Trial) -> None:
         # A failed trial is told as very infeasible: Optuna would ignore a failure, and try there again.
-        values, params = values_of(trial, self.definition.objectives), self._params(trial.settings)
+        values, params = trial.values(self.definition.objectives), self._params(trial.settings)
         if params == asked.params:
             for name, excess in trial.constraints().items():
                 asked.set_constraint(name, excess)

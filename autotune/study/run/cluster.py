@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import json
 import re
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 from autotune.errors import InputError
+from autotune.problem.method import registered
+from autotune.release import release
 from autotune.study.plan.jobs import Done, Job, run_job
 from autotune.study.run.workers import DEAD, Workers
 from autotune.study.store import address
@@ -17,32 +20,82 @@ from autotune.study.store import address
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def _run(job: Job) -> Done:
+def _unfitness(ours: str, methods: Sequence[str]) -> str:
+    """Why this process cannot run the study's trials, if it cannot."""
+    if release() != ours:
+        return f"has autotune {release()}"
+    for name in methods:
+        try:
+            registered()[name].load()
+        except Exception:  # a plug-in may raise anything as it loads
+            return f"cannot load the method {name}"
+    return ""
+
+
+def _run(job: Job, ours: str, methods: Sequence[str]) -> Done | str:
+    """The trial, or else the unfitness of a worker that joined later."""
     # A Dask worker may have several threads, and IPOPT's linear solver is not safe in more than one.
     with _ONE_AT_A_TIME:
-        return run_job(job)
+        return _unfitness(ours, methods) or run_job(job)
 
 
 class Cluster(Workers):
-    """Dask itself runs a killed worker's trial again."""
+    """Dask runs a killed worker's trials again, and in the end gives up on all that waited there.
 
-    def __init__(self, scheduler: str, tell: Callable[[str], None]) -> None:
+    Each of those then runs alone, and has failed only if it still kills its workers.
+    """
+
+    def __init__(self, scheduler: str, study: Mapping[str, Any], tell: Callable[[str], None]) -> None:
         try:
             import distributed
         except ImportError:
-            raise InputError("--scheduler needs Dask: pip install 'process-autotune[dask]'") from None
+            raise InputError('--scheduler needs Dask: pip install "process-autotune[dask]"') from None
         self._dask, self._tell = distributed, tell
         self._shown = re.sub(r"[^/]*@", "", scheduler)
         if self._shown != scheduler:
             raise InputError(f"a scheduler's address has no user or password; write {self._shown}")
         self._jobs: dict[Any, Job] = {}
+        self._suspects: list[Job] = []
+        self._alone = False
+        text = json.dumps(study).lower()
+        self._needs = release(), [name for name in registered() if f'"{name.lower()}"' in text]
         self._news = threading.Event()
         self._capacity, self._counted = 0, 0.0
         try:
             self._client = distributed.Client(scheduler, timeout=address.PATIENCE, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             raise InputError(f"the scheduler {scheduler} cannot be reached: {error}") from None
-        self._count_workers()
+        try:
+            self._require_fit()
+            self._count_workers()
+        except BaseException:
+            self.close()
+            raise
+
+    def _unfit(self, who: str, why: str) -> InputError:
+        return InputError(
+            f"{who} {why}. Install autotune {release()} on the scheduler and the workers, and the study's "
+            "plug-ins on the workers; restart them, and run the command again"
+        )
+
+    def _require_fit(self) -> None:
+        """The scheduler unpacks each task, so it needs the release too."""
+        who = f"the scheduler {self._shown}"
+        try:
+            found = {who: self._client.run_on_scheduler(_unfitness, release(), [])}
+            who = "a worker"
+            found |= {
+                f"the worker {at}": why for at, why in self._client.run(_unfitness, *self._needs).items()
+            }
+        except Exception as error:
+            if re.search(
+                "ModuleNotFound|ImportError|AttributeError", repr(error)
+            ):  # Dask may pass on only the text
+                raise self._unfit(who, "has no autotune, or an older one") from None
+            raise self._lost(error) from None
+        for who, why in found.items():
+            if why:
+                raise self._unfit(who, why)
 
     def _lost(self, error: BaseException) -> InputError:
         cause = (str(error).splitlines() or [""])[0][:200]
@@ -63,32 +116,51 @@ class Cluster(Workers):
 
     @property
     def free(self) -> bool:
-        return self.busy < self._capacity
+        return self.busy < self._capacity and not (self._suspects or self._alone)
 
     def submit(self, job: Job) -> None:
+        self._start(job)
+        self.busy += 1
+
+    def _start(self, job: Job) -> None:
         try:
-            future = self._client.submit(_run, job, pure=False)
+            future = self._client.submit(_run, job, *self._needs, pure=False)
             future.add_done_callback(lambda _: self._news.set())
         except Exception as error:
             raise self._lost(error) from None
         self._jobs[future] = job
-        self.busy += 1
+
+    def _outcome(self, future: Any) -> Done | None:
+        try:
+            found: Done | str = future.result()
+        except self._dask.KilledWorker:
+            if self._alone:
+                return self._jobs[future].failed(DEAD)
+            self._suspects.append(self._jobs[future])
+            return None
+        except (Exception, self._dask.CancelledError) as error:
+            raise self._lost(error) from None
+        if isinstance(found, str):
+            raise self._unfit("a worker", found)
+        return found
 
     def collect(self) -> list[Done]:
         self._news.wait(0.5)
         self._news.clear()
-        finished = []
+        finished: list[Done] = []
         for future in [future for future in self._jobs if future.done()]:
             try:
-                finished.append(future.result())
-            except self._dask.KilledWorker:
-                finished.append(self._jobs[future].failed(DEAD))
-            except (Exception, self._dask.CancelledError) as error:
+                finished += filter(None, [self._outcome(future)])
+            except InputError:
                 if finished:  # store these first; the next call meets the same error
                     break
-                raise self._lost(error) from None
+                raise
             del self._jobs[future]
-            self.busy -= 1
+        self.busy -= len(finished)
+        if not self._jobs:
+            self._alone = bool(self._suspects)
+            if self._alone:
+                self._start(self._suspects.pop())
         if not finished and time.monotonic() - self._counted > 2:
             self._count_workers()
         return finished

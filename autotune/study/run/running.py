@@ -10,7 +10,12 @@ from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
+from optuna.distributions import (
+    BaseDistribution,
+    CategoricalDistribution,
+    FloatDistribution,
+    distribution_to_json,
+)
 
 from autotune.errors import InputError
 from autotune.study.plan.definition import Definition
@@ -19,7 +24,8 @@ from autotune.study.plan.plans import Plan
 from autotune.study.run.workers import MAX_WORKERS, Processes, ThisProcess, Workers
 from autotune.study.store.database import Database
 from autotune.study.store.records import RUN_NAME, STUDY_NAME, Header, Trial
-from autotune.study.store.writer import Writer, as_choice
+from autotune.study.store.rows import Parameters
+from autotune.study.store.writer import Writer
 
 _MOST_CHOICES = 150  # Optuna stores all the choices with every trial
 
@@ -57,7 +63,12 @@ class Shelf:
         return self.database.trial(self.name, number)
 
 
-def _parameters(definition: Definition) -> dict[str, BaseDistribution]:
+def _as_choice(value: Any) -> Any:
+    """A setting as Optuna can hold it: a list or a table becomes its JSON text."""
+    return json.dumps(value) if isinstance(value, list | dict) else value
+
+
+def _space(definition: Definition) -> dict[str, BaseDistribution]:
     """The labels and varied keys as Optuna's parameters, which its dashboard plots."""
     parts, sampled = definition.parts, definition.search or definition.front
     seen: dict[str, list[Any]] = {
@@ -73,16 +84,25 @@ def _parameters(definition: Definition) -> dict[str, BaseDistribution]:
     for key, values in seen.items():
         if values and all(type(value) in (int, float) for value in values):
             space[key] = FloatDistribution(min(values), max(values))
-        elif 0 < len(choices := dict.fromkeys(map(as_choice, values))) <= _MOST_CHOICES:
+        elif 0 < len(choices := dict.fromkeys(map(_as_choice, values))) <= _MOST_CHOICES:
             space[key] = CategoricalDistribution(list(choices))
     return space
 
 
-def _workers(count: int, scheduler: str | None, progress: Progress) -> Workers:
+def _parameters(trial: Trial, space: dict[str, BaseDistribution]) -> Parameters:
+    given = trial.labels | trial.settings
+    return {
+        key: (axis.to_internal_repr(_as_choice(given[key])), distribution_to_json(axis))
+        for key, axis in space.items()
+        if key in given
+    }
+
+
+def _workers(count: int, scheduler: str | None, data: dict[str, Any], progress: Progress) -> Workers:
     if scheduler is not None:
         from autotune.study.run.cluster import Cluster
 
-        return Cluster(scheduler, progress.tell)
+        return Cluster(scheduler, data, progress.tell)
     return ThisProcess() if count == 1 else Processes(count)
 
 
@@ -119,6 +139,7 @@ def run_study(
     scheduler: str | None = None,
     time_limit: float | None = None,
     progress: Progress | None = None,
+    retry_failed: bool = False,
 ) -> None:
     """Run the trials that the database lacks. After `time_limit` seconds no further trial is started."""
     if not STUDY_NAME.fullmatch(name) or RUN_NAME.fullmatch(name):
@@ -134,7 +155,7 @@ def run_study(
         raise InputError("--time-limit: expected a positive number of seconds")
     definition, progress = plan.definition, progress or Progress()
     header = Header(definition.kind, definition.title, plan.size, data, plan.fingerprint())
-    objectives, space = definition.objectives, _parameters(definition)
+    objectives, space = definition.objectives, _space(definition)
     progress.metric, maximize = next(iter(objectives.items()))
 
     def waiting() -> None:
@@ -144,24 +165,25 @@ def run_study(
         if old := writer.headers(name).get(name):
             if old.fingerprint != header.fingerprint:
                 raise _changed(name, old.definition, data)
+            planned = plan.size
             for trial in writer.trials(name):
-                progress.count(trial, maximize)
-            planned = max(plan.size, max(progress.done, default=0) + 1)
+                planned = max(planned, trial.number + 1)
+                if not (retry_failed and trial.status == "failed"):
+                    progress.count(trial, maximize)
             header = replace(header, planned=planned, created=old.created, versions=old.versions)
         progress.total = header.planned
         if progress.done:
             progress.tell(f"{name} already has {len(progress.done)} of its {progress.total} trials.")
         if header == old and len(progress.done) >= progress.total:
             return
-        with closing(_workers(workers, scheduler, progress)) as pool:
-            study = writer.study_id(name, objectives)
-            writer.describe(study, header)
+        with closing(_workers(workers, scheduler, data, progress)) as pool:
+            study = writer.study_id(name, header, objectives)
             progress.report(progress)
             deadline = time.monotonic() + (time_limit or math.inf)
             for round_ in plan.rounds(Shelf(writer, name)):
                 jobs = (job for job in round_ if job.number not in progress.done)
                 for trial, detail in _finished(jobs, pool, deadline):
-                    writer.add(study, trial, detail, objectives, space)
+                    writer.add(study, trial, detail, trial.values(objectives), _parameters(trial, space))
                     progress.count(trial, maximize)
                     progress.report(progress)
                 if time.monotonic() >= deadline:

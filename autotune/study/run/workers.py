@@ -8,7 +8,7 @@ import signal
 import threading
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, wait
 
@@ -16,6 +16,7 @@ from autotune.errors import InputError
 from autotune.study.plan.jobs import Done, Job, run_job
 
 MAX_WORKERS = 256
+_WAITED_ON = 60  # Windows lets a process wait on at most 63 pipes at once
 ATTEMPTS = 3  # a trial that takes this many workers down with it is stored as failed
 DEAD = "every worker that ran it died; it may need more memory than they have"
 
@@ -97,6 +98,12 @@ def _serve(pipe: Connection) -> None:
             pipe.send(run_job(pipe.recv()))
 
 
+def ready_among(pipes: Sequence[Connection]) -> list[object]:
+    """Those that have something to read, after a short wait."""
+    groups = [pipes[k : k + _WAITED_ON] for k in range(0, len(pipes), _WAITED_ON)]
+    return [pipe for group in groups for pipe in wait(group, 0.01 if groups[1:] else 0.2)]
+
+
 class _Process:
     """A worker. It is spawned, not forked, so it inherits no lock or connection of the database."""
 
@@ -145,7 +152,7 @@ class Processes(Workers):
 
     def collect(self) -> list[Done]:
         working = [worker for worker in self._workers if worker.job]
-        ready = wait([worker.pipe for worker in working], timeout=0.2)
+        ready = ready_among([worker.pipe for worker in working])
         return [done for worker in working if worker.pipe in ready and (done := self._hear(worker))]
 
     def _hear(self, worker: _Process) -> Done | None:

@@ -74,8 +74,11 @@ class Address:
     def engine_options(self) -> dict[str, Any]:
         if self.path:
             return {"connect_args": {"timeout": PATIENCE}}
+        # Without an encoding, a SQL_ASCII database sends bytes. A pooler loses prepared statements.
+        own: dict[str, Any] = {"connect_timeout": max(2, round(PATIENCE)), "client_encoding": "utf8"}
+        own |= {"prepare_threshold": None} if self.url.get_driver_name() == "psycopg" else {}
         # A trial may take longer than a server keeps an idle connection.
-        return {"connect_args": {"connect_timeout": max(2, round(PATIENCE))}, "pool_pre_ping": True}
+        return {"connect_args": own, "pool_pre_ping": True, "isolation_level": "READ COMMITTED"}
 
     def error(self, predicate: str) -> InputError:
         return InputError(f"the database {self.shown} {predicate}")
@@ -102,6 +105,6 @@ class Address:
         except InputError:
             raise
         except ImportError:
-            raise self.error("needs a driver: pip install 'process-autotune[postgres]'") from None
+            raise self.error('needs a driver: pip install "process-autotune[postgres]"') from None
         except Exception as error:  # Optuna reports through RuntimeError, KeyError and assertions too
             raise self.explained(error) from None

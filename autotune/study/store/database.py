@@ -1,6 +1,7 @@
 """Read a study database. It has Optuna's tables, and one more that holds our format number.
 
 Reading is plain SQL, because Optuna would load every result to list one study, and writes as it opens.
+An earlier release could store a trial twice, and then the first counts.
 """
 
 from __future__ import annotations
@@ -12,12 +13,13 @@ from typing import Any, Self
 import sqlalchemy as sql
 
 from autotune.errors import InputError, unknown
+from autotune.study.store import address
 from autotune.study.store.address import Address
 from autotune.study.store.records import DETAIL, FORMAT, FORMAT_TABLE, HEADER, NUMBER, RECORD, Header, Trial
 
 _PAGE = 500  # rows a query: a long read would hold up a command that is writing
 
-_OF_STUDY = """FROM studies s JOIN trials t ON t.study_id = s.study_id
+OF_STUDY = """FROM studies s JOIN trials t ON t.study_id = s.study_id
     JOIN trial_user_attributes a ON a.trial_id = t.trial_id"""
 
 
@@ -28,6 +30,9 @@ class Database:
         self.address = Address.parse(db)
         with self.address.guarded():
             self._engine = sql.create_engine(self.address.url, **self.address.engine_options)
+        if not self.address.path:  # for each transaction, since a pooler shares its sessions
+            patience = f"SET LOCAL lock_timeout = {round(1000 * address.PATIENCE)}"
+            sql.event.listen(self._engine, "begin", lambda connection: connection.exec_driver_sql(patience))
 
     def __enter__(self) -> Self:
         return self
@@ -77,40 +82,43 @@ class Database:
 
     def counts(self) -> dict[str, dict[str, int]]:
         """For each study, how many trials have each status."""
-        query = f"""SELECT s.study_name, a.value_json, count(*) {_OF_STUDY}
-            WHERE a.key = 'status' GROUP BY s.study_name, a.value_json"""
+        query = f"""SELECT s.study_name, a.value_json, count(*) {OF_STUDY}
+            WHERE a.key = 'status' AND t.trial_id IN (
+                SELECT min(t.trial_id) {OF_STUDY} WHERE a.key = '{NUMBER}' GROUP BY s.study_id, a.value_json
+            ) GROUP BY s.study_name, a.value_json"""
         counts: dict[str, dict[str, int]] = {}
         for name, status, count in self._rows(query) if self.ready() else []:
             counts.setdefault(name, {})[self._decoded(status, str)] = count
         return counts
 
-    def trials(self, name: str) -> Iterator[Trial]:
-        """A study's trials, in the order in which they finished."""
-        query = f"""SELECT t.trial_id, a.value_json {_OF_STUDY}
+    def _paged(self, name: str, column: str, join: str = "") -> Iterator[tuple[Trial, str]]:
+        query = f"""SELECT t.trial_id, a.value_json, {column} {OF_STUDY} {join}
             WHERE s.study_name = :name AND a.key = :key AND t.trial_id > :last
             ORDER BY t.trial_id LIMIT {_PAGE}"""
-        last = -1
-        while rows := self._rows(query, name=name, key=RECORD, last=last):
-            yield from (self._decoded(text, Trial.from_dict) for _, text in rows)
+        last, numbers = -1, set[int]()
+        while rows := self._rows(query, name=name, key=RECORD, detail=DETAIL, last=last):
+            for _, record, more in rows:
+                if (trial := self._decoded(record, Trial.from_dict)).number not in numbers:
+                    numbers.add(trial.number)
+                    yield trial, more
             last = rows[-1][0]
+
+    def trials(self, name: str) -> Iterator[Trial]:
+        """A study's trials, in the order in which they first finished."""
+        return (trial for trial, _ in self._paged(name, "''"))
 
     def details(self, name: str) -> Iterator[tuple[Trial, dict[str, Any]]]:
         """Every trial with its detail, as `trial` gives them."""
-        query = f"""SELECT t.trial_id, a.value_json, d.value_json {_OF_STUDY}
-            JOIN trial_system_attributes d ON d.trial_id = t.trial_id AND d.key = :detail
-            WHERE s.study_name = :name AND a.key = :key AND t.trial_id > :last
-            ORDER BY t.trial_id LIMIT {_PAGE}"""
-        last = -1
-        while rows := self._rows(query, name=name, key=RECORD, detail=DETAIL, last=last):
-            yield from ((self._decoded(a, Trial.from_dict), self._decoded(d, dict)) for _, a, d in rows)
-            last = rows[-1][0]
+        join = "JOIN trial_system_attributes d ON d.trial_id = t.trial_id AND d.key = :detail"
+        return ((trial, self._decoded(text, dict)) for trial, text in self._paged(name, "d.value_json", join))
 
     def trial(self, name: str, number: int) -> tuple[Trial, dict[str, Any]]:
         """One trial and its detail: `result`, or `problem` if it failed, and `versions`."""
-        query = f"""SELECT r.value_json, d.value_json {_OF_STUDY}
+        query = f"""SELECT r.value_json, d.value_json {OF_STUDY}
             JOIN trial_user_attributes r ON r.trial_id = t.trial_id AND r.key = '{RECORD}'
             JOIN trial_system_attributes d ON d.trial_id = t.trial_id AND d.key = :detail
-            WHERE s.study_name = :name AND a.key = '{NUMBER}' AND a.value_json = :number"""
+            WHERE s.study_name = :name AND a.key = '{NUMBER}' AND a.value_json = :number
+            ORDER BY t.trial_id LIMIT 1"""
         for record, detail in self._rows(query, name=name, number=str(number), detail=DETAIL):
             return self._decoded(record, Trial.from_dict), self._decoded(detail, dict)
         raise InputError(f"{name} has no trial {number}; `autotune study export {name}` lists its trials")

@@ -97,6 +97,11 @@ class Trial:
         """A metric, or the objective. NaN where it is undefined."""
         return self.objective if name == "objective" else self.metrics.get(name, math.nan)
 
+    def values(self, objectives: Mapping[str, bool]) -> list[float]:
+        """`objectives` says which are maximized. An undefined figure is the worst possible one."""
+        figures = [(self.figure(name), up) for name, up in objectives.items()]
+        return [(-math.inf if up else math.inf) if math.isnan(value) else value for value, up in figures]
+
     @classmethod
     def of(cls, result: Result, number: int = 0, judged_by: Sequence[Constraint] = ()) -> Trial:
         """The trial of a result, which is feasible only if it meets the rules `judged_by` as well."""

@@ -25,10 +25,7 @@ def log_run(result: Result, db: str) -> str:
     from autotune.study.store.writer import Writer
 
     with Writer(db) as writer:
-        name, study = writer.new_run()
-        writer.add(study, trial, detail, {"objective": False}, {})
-        writer.describe(study, header)  # it comes last, so that a run is listed only once it is whole
-    return name
+        return writer.add_run(header, trial, detail)
 
 
 def trial_name(name: str) -> tuple[str, int] | None:

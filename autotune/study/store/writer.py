@@ -1,88 +1,82 @@
-"""Write to a study database, through Optuna's storage, so that Optuna's own tools can open it."""
+"""Write to a study database, in Optuna's tables, so that Optuna's own tools can open it."""
 
 from __future__ import annotations
 
 import hashlib
-import json
-import math
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
-from datetime import timedelta
 from typing import Any
 
-import optuna
 import sqlalchemy as sql
-from optuna.distributions import BaseDistribution, CategoricalDistribution
-from optuna.study import StudyDirection
-from optuna.trial import TrialState
 
-from autotune.solvers.tpe import quiet_optuna
-from autotune.study.store.database import Database
-from autotune.study.store.records import DETAIL, FORMAT, FORMAT_TABLE, HEADER, Header, Trial, next_run
+from autotune.study.store.database import OF_STUDY, Database
+from autotune.study.store.records import FORMAT, FORMAT_TABLE, HEADER, NUMBER, Header, Trial
+from autotune.study.store.rows import Parameters, Rows
 
-
-def as_choice(value: Any) -> Any:
-    """A setting as Optuna can hold it: a list or a table becomes its JSON text."""
-    return json.dumps(value) if isinstance(value, list | dict) else value
-
-
-def directions(objectives: Mapping[str, bool]) -> list[StudyDirection]:
-    return [StudyDirection.MAXIMIZE if up else StudyDirection.MINIMIZE for up in objectives.values()]
-
-
-def values_of(trial: Trial, objectives: Mapping[str, bool]) -> list[float]:
-    """An undefined figure is the worst possible one."""
-    figures = [(trial.figure(name), up) for name, up in objectives.items()]
-    return [(-math.inf if up else math.inf) if math.isnan(value) else value for value, up in figures]
+_POLL = 0.05  # seconds between two tries for a lock
 
 
 class Writer(Database):
     """Sets the database up if it is new. Each trial is one transaction, so a kill leaves none half stored."""
 
     def __enter__(self) -> Writer:
+        self._ids: dict[int, dict[int, int]] = {}  # for each study, the id of each trial number met so far
+        self._seen: dict[int, int] = {}  # and the highest id
         with ExitStack() as undo:
             undo.callback(self._engine.dispose)
             self._open()
             undo.pop_all()
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._storage.remove_session()
-        self._storage.engine.dispose()
-        super().__exit__()
-
     def _open(self) -> None:
         if self.address.path and not os.path.isdir(self.address.path.parent):
             raise self.address.error("cannot be created: its folder does not exist")
         if self.ready():
-            self._connect(create=False)
             return
-        with self.exclusive(""):
+        with self.exclusive(""), self.address.guarded():
             if self.ready():
-                self._connect(create=False)
                 return
+            from optuna.storages import RDBStorage
+
             # The table marks the file as ours, and its row says that the set-up was completed.
-            self._execute(f"CREATE TABLE IF NOT EXISTS {FORMAT_TABLE} (format INTEGER NOT NULL)")
-            self._connect(create=True)
-            self._execute(f"INSERT INTO {FORMAT_TABLE} VALUES ({FORMAT})")
-
-    def _connect(self, create: bool) -> None:
-        url = self.address.url.render_as_string(hide_password=False)
-        with self.address.guarded():
-            self._storage = optuna.storages.RDBStorage(
-                url, self.address.engine_options, skip_table_creation=not create
+            with self._transaction() as rows:
+                rows.execute(f"CREATE TABLE IF NOT EXISTS {FORMAT_TABLE} (format INTEGER NOT NULL)", {})
+            storage = RDBStorage(
+                self.address.url.render_as_string(hide_password=False), self.address.engine_options
             )
+            storage.remove_session()
+            storage.engine.dispose()
+            with self._transaction() as rows:
+                rows.execute(f"INSERT INTO {FORMAT_TABLE} VALUES ({FORMAT})", {})
 
-    def _execute(self, statement: str) -> None:
-        with self.address.guarded(), self._engine.begin() as connection:
-            connection.execute(sql.text(statement))
+    @contextmanager
+    def _transaction(self) -> Iterator[Rows]:
+        with self._engine.begin() as connection:
+
+            def execute(statement: str, values: Mapping[str, Any]) -> Sequence[Any]:
+                answer = connection.execute(sql.text(statement), values)
+                return answer.all() if answer.returns_rows else []
+
+            yield Rows(execute)
+
+    @contextmanager
+    def _alone_in(self, study: int) -> Iterator[Rows]:
+        """A transaction that holds the study's own row, so that no other can write to the study meanwhile."""
+        with self.address.guarded(), self._transaction() as rows:
+            rows.execute(
+                "UPDATE studies SET study_name = study_name WHERE study_id = :study", {"study": study}
+            )
+            yield rows
 
     @contextmanager
     def exclusive(self, name: str, waiting: Callable[[], None] | None = None) -> Iterator[None]:
-        """Be the only command that works on `name`. The system frees the lock if the process is killed."""
+        """Wait for any other command that works on `name`. The lock ends with the process, however that ends.
+
+        A server can take the lock away unnoticed. So it only saves work, and `add` does not rely on it.
+        """
         key = hashlib.sha256(name.encode()).hexdigest()[:15]
         with ExitStack() as held:
             with self.address.guarded():
@@ -91,7 +85,7 @@ class Writer(Database):
                     if waiting:
                         waiting()
                     waiting = None
-                    time.sleep(0.05)
+                    time.sleep(_POLL)
             yield
 
     def _file_lock(self, key: str, held: ExitStack) -> Callable[[], bool]:
@@ -117,72 +111,68 @@ class Writer(Database):
         return acquire
 
     def _server_lock(self, key: str, held: ExitStack) -> Callable[[], bool]:
-        connection = self._engine.connect().execution_options(isolation_level="AUTOCOMMIT")
+        """It belongs to an open transaction. A session's lock would outlive us in a pooler's session."""
+        connection = self._engine.connect()
         held.callback(connection.close)
-        held.callback(connection.invalidate)  # ends the session, and with it the lock
-        return lambda: bool(connection.scalar(sql.text(f"SELECT pg_try_advisory_lock({int(key, 16)})")))
+        held.callback(connection.invalidate)  # unlike a rollback, it cannot fail on a lost connection
 
-    def _create(self, name: str, objectives: Mapping[str, bool]) -> int | None:
-        """The id of a new study, or None if the name is taken."""
-        with self.address.guarded(), quiet_optuna():
-            try:
-                return self._storage.create_new_study(directions(objectives), name)
-            except optuna.exceptions.DuplicatedStudyError:
-                return None
+        def acquire() -> bool:
+            connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
+            if not (
+                locked := connection.scalar(sql.text(f"SELECT pg_try_advisory_xact_lock({int(key, 16)})"))
+            ):
+                connection.rollback()
+            return bool(locked)
 
-    def new_run(self) -> tuple[str, int]:
-        """The name and id of a study for one run."""
-        names = self._rows("SELECT study_name FROM studies WHERE study_name LIKE 'run-%'")
-        number = next_run(name for (name,) in names)
-        while (study := self._create(f"run-{number}", {"objective": False})) is None:
-            number += 1
-        return f"run-{number}", study
+        return acquire
 
-    def study_id(self, name: str, objectives: Mapping[str, bool]) -> int:
-        """The study of that name, new or ours. `objectives` says of each whether it is maximized."""
-        study = self._create(name, objectives)
+    def add_run(self, header: Header, trial: Trial, detail: Mapping[str, Any]) -> str:
+        """The run's name. Where another command takes that name first, the next one is tried."""
         with self.address.guarded():
-            if study is None:
-                study = self._storage.get_study_id_from_name(name)
-                if self.headers(name):
-                    return study
-                # An empty one may be ours, from a command that was killed before it wrote the header.
-                ours = self._storage.get_study_directions(study) == directions(objectives)
-                if self._storage.get_n_trials(study) or not ours:
-                    raise self.address.error(f"has another program's study named {name}; pass --name")
-            self._storage.set_study_system_attr(study, "study:metric_names", list(objectives))
+            for _ in range(100):
+                with suppress(sql.exc.IntegrityError), self._transaction() as rows:
+                    return rows.add_run(header, trial, detail)
+        raise self.address.error("refuses every name for a new run")
+
+    def study_id(self, name: str, header: Header, objectives: Mapping[str, bool]) -> int:
+        """The study of that name, new or ours, which gets this header."""
+        found = self._rows("SELECT study_id FROM studies WHERE study_name = :name", name=name)
+        if found and not self.headers(name):
+            # An empty one may be from an earlier release, killed before it wrote the header.
+            own = {"study": found[0][0]}
+            ways = self._rows(
+                "SELECT direction FROM study_directions WHERE study_id = :study ORDER BY objective", **own
+            )
+            if [way == "MAXIMIZE" for (way,) in ways] != list(objectives.values()) or self._rows(
+                "SELECT 1 FROM trials WHERE study_id = :study LIMIT 1", **own
+            ):
+                raise self.address.error(f"has another program's study named {name}; pass --name")
+        with self.address.guarded(), self._transaction() as rows:
+            study = int(found[0][0]) if found else rows.new_study(name, objectives)
+            rows.set_attribute(study, "system", "study:metric_names", list(objectives))
+            rows.set_attribute(study, "user", HEADER, asdict(header))
         return study
-
-    def describe(self, study: int, header: Header) -> None:
-        with self.address.guarded():
-            self._storage.set_study_user_attr(study, HEADER, asdict(header))
 
     def add(
         self,
         study: int,
         trial: Trial,
         detail: Mapping[str, Any],
-        objectives: Mapping[str, bool],
-        space: Mapping[str, BaseDistribution],
+        values: Sequence[float],
+        parameters: Parameters,
     ) -> None:
-        """Store a trial. Its settings within `space` are Optuna's parameters."""
-        given = trial.labels | trial.settings
-        params = {
-            key: as_choice(given[key]) if isinstance(axis, CategoricalDistribution) else given[key]
-            for key, axis in space.items()
-            if key in given
-        }
-        failed = trial.status == "failed"
-        frozen = optuna.trial.create_trial(
-            state=TrialState.FAIL if failed else TrialState.COMPLETE,
-            values=None if failed else values_of(trial, objectives),
-            params=params,
-            distributions={key: space[key] for key in params},
-            user_attrs=trial.attributes(),
-            system_attrs={DETAIL: detail},
-            constraints=trial.constraints(),
-        )
-        if frozen.datetime_complete:
-            frozen.datetime_start = frozen.datetime_complete - timedelta(seconds=trial.seconds)
-        with self.address.guarded():
-            self._storage.create_new_trial(study, frozen)
+        """Store a trial, unless the study has one of its number that did not fail."""
+        ids = self._ids.setdefault(study, {})
+        query = f"""SELECT t.trial_id, a.value_json {OF_STUDY}
+            WHERE s.study_id = :study AND a.key = :key AND t.trial_id > :last ORDER BY t.trial_id"""
+        with self._alone_in(study) as rows:
+            for row, number in rows.execute(
+                query, {"study": study, "key": NUMBER, "last": self._seen.get(study, -1)}
+            ):
+                ids.setdefault(int(number), row)
+                self._seen[study] = row
+            old = ids.get(trial.number)
+            if old is None or rows.execute(
+                "SELECT 1 FROM trials WHERE trial_id = :old AND state = 'FAIL'", {"old": old}
+            ):
+                rows.add_trial(study, trial, detail, values, parameters, old)

@@ -1,0 +1,98 @@
+"""The rows that a study and a trial are in Optuna's tables, written within the caller's transaction.
+
+Optuna's own storage cannot check and add in one transaction, nor replace a trial. The tests hold these rows
+to the ones that it writes.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from datetime import datetime, timedelta
+from typing import Any
+
+from autotune.study.store.records import DETAIL, HEADER, Header, Trial, next_run
+
+Parameters = Mapping[str, tuple[float, str]]  # each value as Optuna holds it, and its distribution as JSON
+_OF_A_TRIAL = ("trial_values", "trial_params", "trial_user_attributes", "trial_system_attributes")
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`execute` runs a statement with named values, and returns any rows."""
+
+    execute: Callable[[str, Mapping[str, Any]], Sequence[Any]]
+
+    def _insert(self, table: str, **row: Any) -> None:
+        columns, places = (", ".join(map(form.format, row)) for form in ('"{}"', ":{}"))
+        self.execute(f"INSERT INTO {table} ({columns}) VALUES ({places})", row)
+
+    def new_study(self, name: str, objectives: Mapping[str, bool]) -> int:
+        """Its id. `objectives` says of each whether it is maximized."""
+        self._insert("studies", study_name=name)
+        [(study,)] = self.execute("SELECT study_id FROM studies WHERE study_name = :name", {"name": name})
+        for k, up in enumerate(objectives.values()):
+            self._insert(
+                "study_directions", direction="MAXIMIZE" if up else "MINIMIZE", study_id=study, objective=k
+            )
+        return int(study)
+
+    def set_attribute(self, study: int, owner: str, key: str, value: Any) -> None:
+        """`owner` is user or system."""
+        table = f"study_{owner}_attributes"
+        self.execute(
+            f'DELETE FROM {table} WHERE study_id = :study AND "key" = :key', {"study": study, "key": key}
+        )
+        self._insert(table, study_id=study, key=key, value_json=json.dumps(value))
+
+    def _last_trial(self, study: int) -> tuple[int, int]:
+        query = "SELECT trial_id, number FROM trials WHERE study_id = :study ORDER BY trial_id DESC LIMIT 1"
+        return next(((row, number) for row, number in self.execute(query, {"study": study})), (-1, -1))
+
+    def add_trial(
+        self,
+        study: int,
+        trial: Trial,
+        detail: Mapping[str, Any],
+        values: Sequence[float],
+        parameters: Parameters,
+        replaced: int | None = None,
+    ) -> None:
+        """It takes the place of the trial with the id `replaced`, if there is one."""
+        failed, end = trial.status == "failed", datetime.now()
+        own = {
+            "state": "FAIL" if failed else "COMPLETE",
+            "datetime_start": (end - timedelta(seconds=trial.seconds)).isoformat(" ", "microseconds"),
+            "datetime_complete": end.isoformat(" ", "microseconds"),
+        }
+        if (row := replaced) is None:
+            self._insert("trials", number=self._last_trial(study)[1] + 1, study_id=study, **own)
+            row = self._last_trial(study)[0]
+        else:
+            changes = ", ".join(f"{key} = :{key}" for key in own)
+            self.execute(f"UPDATE trials SET {changes} WHERE trial_id = :row", own | {"row": row})
+            for table in _OF_A_TRIAL:
+                self.execute(f"DELETE FROM {table} WHERE trial_id = :row", {"row": row})
+        for k, value in enumerate(() if failed else values):
+            kind = "FINITE" if math.isfinite(value) else "INF_NEG" if value < 0 else "INF_POS"
+            finite = value if kind == "FINITE" else None
+            self._insert("trial_values", trial_id=row, objective=k, value=finite, value_type=kind)
+        for name, (value, kind) in parameters.items():
+            self._insert(
+                "trial_params", trial_id=row, param_name=name, param_value=value, distribution_json=kind
+            )
+        rules = {f"constraints:{name}": excess for name, excess in trial.constraints().items()}
+        for owner, attributes in (("user", trial.attributes()), ("system", {DETAIL: detail, **rules})):
+            for key, entry in attributes.items():
+                self._insert(f"trial_{owner}_attributes", trial_id=row, key=key, value_json=json.dumps(entry))
+
+    def add_run(self, header: Header, trial: Trial, detail: Mapping[str, Any]) -> str:
+        """The name of a new study of this one trial."""
+        names = self.execute("SELECT study_name FROM studies WHERE study_name LIKE :like", {"like": "run-%"})
+        name = f"run-{next_run(name for (name,) in names)}"
+        study = self.new_study(name, {"objective": False})
+        self.set_attribute(study, "user", HEADER, asdict(header))
+        self.add_trial(study, trial, detail, trial.values({"objective": False}), {})
+        return name
