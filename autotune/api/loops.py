@@ -95,7 +95,7 @@ class LoopSheet:
                 met = bool(old) and all(
                     r.holds(old.metrics[q]) for r in rules if old and (q := str(r.quantity)) in old.metrics
                 )
-                row |= loop_row(result, old, met) | {"trial": f"{self.name}:{trial.number}"}
+                row |= loop_row(result, old, met, trial.reason) | {"trial": f"{self.name}:{trial.number}"}
             rows.append(row | {_passed(key): cell for key, cell in loop.others.items()})
         if all(row["status"] == "failed" for row in rows):
             raise InputError(f"no loop of the sheet could be run; {rows[0]['tag']}: {rows[0]['reason']}")

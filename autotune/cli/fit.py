@@ -125,7 +125,10 @@ def _steps(texts: tuple[str, ...]) -> dict[float, float]:
     try:
         steps = {float(time): float(value) for time, value in (re.split("[=:]", text) for text in texts)}
     except ValueError:
-        raise InputError("--step: write the time and the input's new value, as in 140=1") from None
+        raise InputError(
+            "--step: write the time and the input's new value, as in 140=1. "
+            "Stamps count in seconds from the first row"
+        ) from None
     if len(steps) < len(texts):
         raise InputError("--step: each step needs a time of its own")
     return steps

@@ -8,8 +8,11 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from autotune.controllers.base import Controller
 from autotune.controllers.block import Block
+from autotune.controllers.structures import pids_of
 from autotune.errors import InputError
 from autotune.exporting.settings import Labels, sheet
 from autotune.files.spreadsheets import csv_bytes, csv_text
@@ -36,6 +39,7 @@ _METRICS = (
 _FIRST = ("tag", "status", "risk")
 _LAST = ("time unit", "reason", "warnings", "trial")
 _USUAL_MS = 1.6
+_REVERSED = "reversed action"  # how each warning begins that nobody may overlook
 
 
 def _block(case: Case) -> Block:
@@ -84,7 +88,7 @@ def _risk(design: Design | Result, goal_met: bool) -> str:
     )
 
 
-def loop_row(result: Result, old: Design | Result | None, met: bool) -> Row:
+def loop_row(result: Result, old: Design | Result | None, met: bool, reason: str) -> Row:
     """`old` is the design in service, and `met` whether it meets the rules. Failing settings are left out."""
     names = dict.fromkeys([*_METRICS, *(check.metric for check in result.constraints)])
     row: Row = {"risk": _risk(old, met) if old else ""}
@@ -96,11 +100,21 @@ def loop_row(result: Result, old: Design | Result | None, met: bool) -> Row:
         row |= {name + BEFORE: old.metrics[name] for name in names if name in old.metrics}
     if result.feasible or old is result:
         row |= _settings(result.case, result.controller)
-    return (
-        row
-        | {name: result.metrics[name] for name in names if name in result.metrics}
-        | {"warnings": "; ".join(result.warnings)}
-    )
+    warnings = list(result.warnings)
+    if old and result.method != "retune" and _reverses(old.controller, result.controller):
+        warnings.append(
+            f"{_REVERSED}: the new one is the opposite of that in service, so check the model's sign first"
+        )
+    if any(text.startswith(f"{_REVERSED} from") for text in warnings) and row["risk"] in ("low", "moderate"):
+        row["risk"] = "high"
+    row |= {name: result.metrics[name] for name in names if name in result.metrics}
+    alarms = [text for text in warnings if text.startswith(_REVERSED)]
+    return row | {"warnings": "; ".join(warnings), "reason": "; ".join(filter(None, [reason, *alarms]))}
+
+
+def _reverses(old: Controller, new: Controller) -> bool:
+    pairs = zip(pids_of(old).values(), pids_of(new).values(), strict=False)
+    return any(np.any(a.Kp * b.Kp < 0) for a, b in pairs)
 
 
 def by_risk(rows: Sequence[Row]) -> list[Row]:

@@ -15,7 +15,7 @@ from autotune.fitting.regression import Data, Trial, project
 from autotune.fitting.response import FIRST, NONE, Held, Shape, responses
 from autotune.fitting.search import evidence
 
-STEP_TEST = "put the loop in manual, step the input and record until the output settles"
+STEP_TEST = "put the loop in manual if that is safe, step the input and record until the output settles"
 ANY_TEST = f"step the set point, or {STEP_TEST}"
 
 

@@ -79,7 +79,7 @@ class OutputFit:
             others
             or len(forms) < 4
             or len(data.inputs[0].moves) < _HELD
-            or trial.independent > len(data.t) / 2
+            or (trial.at_rest and trial.independent > len(data.t) / 2)
         ):
             return trial
         found = search(data, [UNSTABLE], True).trial

@@ -171,6 +171,8 @@ def windowed(record: Record, start: float | None, end: float | None) -> tuple[Re
         )
     first = int(np.argmax(inside))
     filled = np.column_stack([held(values) for values in record.inputs.T])
+    if record.before is not None:  # it holds until the input is first logged
+        filled = np.where(np.isfinite(record.inputs).cumsum(axis=0), filled, record.before)
     part = record.rows(inside)
     part.inputs[0] = filled[first]
     return part, filled[max(first - 1, 0)] if record.before is None else np.array(record.before, dtype=float)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -14,6 +14,7 @@ _NAMED = re.compile(
 )
 _CALL = re.compile(r"\b(?:\w+\.)*(tf|zpk|TransferFunction)\s*\(")
 _DELAYS = ("inputdelay", "outputdelay", "iodelay", "delay")
+_MOST_BRACKETS = 100
 _OPENING, _CLOSING = "([{", ")]}"
 
 
@@ -76,6 +77,14 @@ def _with_roots(entries: list[str], x: str) -> str:
     return "(" + "*".join(factors) + ")"
 
 
+def _factored(product: Callable[[list[str], str], str], argument: str, x: str) -> str:
+    if call := re.match(r"(?:\w+\.)*(?:conv|convolve|polymul)\s*(?=\()", argument):
+        inside, end = _group(argument, call.end())
+        if end == len(argument) and argument.count("(") < _MOST_BRACKETS:
+            return "(" + "*".join(_factored(product, part, x) for part in _parts(inside, ",")) + ")"
+    return product(_entries(argument), x)
+
+
 def _system(kind: str, arguments: list[str], steps: list[float]) -> str:
     """Any sample time is added to `steps`."""
     if arguments[0].strip("'\"") in ("s", "z") and arguments[0][0] in "'\"":
@@ -102,7 +111,7 @@ def _system(kind: str, arguments: list[str], steps: list[float]) -> str:
             f"{kind}: the option {min(unknown)[:30]!r} is not read; write its effect into the expression"
         )
     product, gain = (_with_roots, arguments[2]) if kind == "zpk" else (_polynomial, "1")
-    above, below = (product(_entries(argument), x) for argument in arguments[:2])
+    above, below = (_factored(product, argument, x) for argument in arguments[:2])
     return f"(({gain})*{above}/{below}{delays})"
 
 
@@ -148,6 +157,8 @@ def plain(text: str) -> tuple[str, list[float]]:
     if "\\" in text or "$" in text:
         text = _without_latex(text.strip().strip("$"))
     text = _NAMED.sub("", text).strip().rstrip(";")
+    if re.match(r"(?:\w+\.)*(?:ss|StateSpace)\s*\(.*,.*,", text, re.DOTALL):
+        raise InputError("give state-space matrices as a table: [plant.G] with the keys A, B, C and D")
     while call := _CALL.search(text):
         inside, end = _group(text, call.end() - 1)
         text = text[: call.start()] + _system(call[1], list(_parts(inside, ",")), steps) + text[end:]

@@ -12,7 +12,7 @@ import pandas as pd
 from autotune.arrays import Array
 from autotune.errors import InputError
 
-CLOCK = r"(\d{1,4}):(\d\d)(?::(\d\d?))?(?:[.,:](\d+))?(?:\s*([AaPp])\.?[Mm]\.?)?"
+CLOCK = r"(\d{1,4}):(\d\d)(?::(\d\d?))?(?:(?:[.,:]|;(?=\d{3}$))(\d+))?(?:\s*([AaPp])\.?[Mm]\.?)?"
 ZONE = r"[A-Z]{3,4}|[A-Z][a-z]+(?:/[A-Za-z_-]+){1,2}"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = (
@@ -63,6 +63,10 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
             elif len(marks) > 1:
                 votes[",."[marks[-1] == ","]] += 1
     return max(votes, key=lambda mark: votes[mark]) if any(votes.values()) else None
+
+
+def may_be_thousands(cell: str) -> bool:
+    return bool(_GROUPED["."].fullmatch(cell))
 
 
 def number_in(cell: str, mark: str | None) -> tuple[float, str]:

@@ -13,7 +13,7 @@ from autotune.arrays import Array
 from autotune.errors import InputError, unknown
 from autotune.records.cells import tidy
 from autotune.records.table import Column, Table
-from autotune.records.times import unit_in
+from autotune.records.times import SECONDS, time_axis, unit_in
 
 Key = str | int
 
@@ -138,6 +138,18 @@ def date_beside(table: Table, clock: Column) -> Column | None:
     return next((c for c in table.columns if abs(c.number - clock.number) == 1 and c.has_date_only), None)
 
 
+def _keeps_pace(elapsed: Column, stamps: Column) -> bool:
+    """Whether the two run equally fast. WinCC's Time_ms, for one, is not in milliseconds."""
+    every = 1 + len(stamps.cells) // 500
+    try:
+        own, other = (time_axis(replace(c, cells=c.cells.iloc[::every])) for c in (elapsed, stamps))
+    except InputError:
+        return True
+    times = np.unique(other.values[np.isfinite(other.values)])
+    length = (np.nanmax(own.values) - np.nanmin(own.values)) * SECONDS.get(own.unit, 1)
+    return len(times) < 5 or bool(0.5 < length / np.ptp(times) < 2)
+
+
 def time_candidates(table: Table, taken: Sequence[Column]) -> list[Column]:
     """The columns that may be the time, by the best kind of evidence there is."""
     free = [column for column in table.columns if column not in taken]
@@ -145,7 +157,7 @@ def time_candidates(table: Table, taken: Sequence[Column]) -> list[Column]:
     named = [c for c in free if c not in stamps and _is_named_time(c)]
     if stamps or named:
         # Elapsed time beside a stamp is the same axis, and is the one that says its unit.
-        stated = [c for c in named if unit_in(c.name)]
+        stated = [c for c in named if unit_in(c.name) and all(_keeps_pace(c, stamp) for stamp in stamps[:1])]
         return stated if len(stated) == 1 and len(stamps) < 2 else stamps or named
     headed = any(column.name for column in table.columns)
     even = [c for c in free if _runs_evenly(c) and not (headed and _is_index(c))]
@@ -167,6 +179,11 @@ def guess_time(table: Table, taken: Sequence[Column]) -> Column | None:
     found = time_candidates(table, taken)
     if not found and table.interval:
         return None
+    if not found and (clocks := [c for c in taken if c in time_candidates(table, [])]):
+        raise InputError(
+            f"column {listed(clocks[:1])} looks like the time, but is given as a signal; a number is a column's "
+            "place, from 1. If it is a signal, give the sample time with --dt"
+        )
     if not found:
         raise InputError("no column holds the time; name one with --time, or give the sample time with --dt")
     if not same_times(found):
@@ -209,7 +226,7 @@ def guess_signals(
         for c in table.columns
         if c not in [*taken, *inputs, *outputs]
         and len(_known(c))
-        and not (_is_named_time(c) or (_counts_rows(c) and not role(c)))
+        and not (c.holds_quality or _is_named_time(c) or (_counts_rows(c) and not role(c)))
     ]
     free = [c for c in signals if role(c) != "set point"]
     moving = [c for c in free if np.ptp(_known(c))]

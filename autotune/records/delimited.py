@@ -6,13 +6,14 @@ import io
 import re
 import warnings
 from collections import Counter
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 
 from autotune.arrays import Array
 from autotune.errors import InputError
-from autotune.records.cells import decimal_mark, is_date, is_value, numbers
+from autotune.records.cells import decimal_mark, is_date, is_value, may_be_thousands, numbers
 from autotune.records.details import stated_interval
 from autotune.records.layout import SPACES, Layout, find_layout, split
 from autotune.records.table import Column, Table, heading
@@ -94,6 +95,14 @@ def text_table(text: str, decimal: str | None, found: list[str]) -> Table:
     mark = decimal or decimal_mark(cell for row in layout.rows for cell in row)
     if not mark and layout.separator == ";" and not any("." in c and not is_date(c) for c in layout.rows[0]):
         mark = "," if any("," in cell for row in layout.rows for cell in row) else None
+    if (
+        not mark
+        and layout.separator == ";"
+        and (cell := next(filter(may_be_thousands, chain(*layout.rows)), ""))
+    ):
+        found.append(
+            f"the dot in {cell} was read as a decimal point; if it marks thousands, give --decimal ,"
+        )
     content = text[sum(len(line) + 1 for line in head[: layout.first]) :].encode()
     del text
     # A comment may hold anything, so it is emptied; that keeps the numbers of the lines.

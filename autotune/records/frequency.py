@@ -88,6 +88,9 @@ def _columns(table: Table, insisted: bool) -> dict[str, Column] | None:
         and time_candidates(table, [])
     ):
         return None
+    in_decibels = [column for column in found.get("gain", ()) if _stated(_GAINS, _words(column)) == ["dB"]]
+    if len(in_decibels) == 1:  # an analyzer lists the amplitude that it drives with too
+        found["gain"] = in_decibels
     if several := [key for key in keys if len(found[key]) > 1]:
         raise InputError(
             f"several columns may hold the {several[0]}; keep those of one response, as output over input"
@@ -111,6 +114,8 @@ def to_spectrum(table: Table, name: str, units: str | None) -> Spectrum | None:
     with np.errstate(all="ignore"):
         if "gain" in found:
             gain, phase = (found[key].numbers[0] for key in ("gain", "phase"))
+            if "lag" in found["phase"].name.lower() and np.nanmedian(phase) > 0:
+                phase = -phase
             gains, phases = (
                 _stated(known, given)
                 or _stated(known, _words(found[key]))

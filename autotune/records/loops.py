@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from autotune.errors import InputError, located
 from autotune.files.tables import parse_setting
@@ -19,46 +17,15 @@ from autotune.plant.expression import parse
 from autotune.plant.interaction import steady_gain
 from autotune.plant.matrix import TransferMatrix
 from autotune.records.cells import decimal_mark, number_in, tidy
-from autotune.records.delimited import HEAD_LINES
 from autotune.records.formats import text_of
-from autotune.records.layout import UNITS
+from autotune.records.loop_columns import HEADINGS, MODEL_TIMES, SETTING_TIMES, Heading, loop_table
 from autotune.records.times import SECONDS, unit_in
-from autotune.study.plan.settings import flattened
 
 MAX_BYTES = 2**25
-_HEADINGS = {
-    "tag": r"tag ?(name|no|number|id)?|loop ?(tag|name|id)?|name",
-    "G": r"g|g s|model|plant|transfer function",
-    "gain": r"k|(process|plant|model) gain|gain",
-    "lag": r"(lag|tau|τ|t|time constant) ?1?",
-    "lag2": r"(lag|tau|τ|t|time constant) ?2|second lag",
-    "delay": r"dead ?time|(time )?delay|theta|θ|l",
-    "Kc": r"kc|controller gain",
-    "PB": r"pb|xp|(proportional )?band",
-    "Ti": r"ti|tn|(integral|reset) time",
-    "repeats": r"repeats?(( per|/) ?\w+)?",
-    "Td": r"td|tv|(derivative|rate) time",
-    **{name: name.lower() for name in ("Kp", "Ki", "Kd", "Tf", "action", "form", "noise")},
-    "sample_time": r"(sample|scan) ?(time|period)?",
-    "input_span": r"(input|op|mv) span",
-    "output_span": r"(output|pv) span",
-}
-_MODEL_TIMES, _SETTING_TIMES = (
-    ("lag", "lag2", "delay", "sample_time"),
-    ("Ti", "Td", "Tf", "repeats", "Ki", "Kd"),
-)
 _PLANT = ("sample_time", "noise", "input_span", "output_span")
-_CONTROLLER = ("Kc", "PB", "Kp", *_SETTING_TIMES)
+_CONTROLLER = ("Kc", "PB", "Kp", *SETTING_TIMES)
 _USUAL_RATIO = 0.1
 _EMPTY = re.compile(r"(?i)|-+|n/?a|none|off|inf(inite)?|∞")
-
-
-class Heading(NamedTuple):
-    """`key` is one of `_HEADINGS`, a key of a problem file, or empty for a column that is only passed on."""
-
-    text: str
-    key: str
-    unit: str
 
 
 @dataclass
@@ -70,69 +37,6 @@ class LoopRow:
     others: dict[str, str]
     settings: dict[str, Any] = field(default_factory=dict)
     fault: str = ""
-
-
-def _heading(text: str) -> Heading:
-    bare = re.sub(r"\s*[(\[].*", "", text)
-    words, unit = (
-        " ".join(re.sub(r"[_\-%]", " ", bare).lower().split()),
-        unit_in(text[len(bare) :] or text.replace("/", " ")[2:]),
-    )
-    for name in (words, words.rpartition(" ")[0] if unit else ""):
-        if key := next((key for key, pattern in _HEADINGS.items() if re.fullmatch(pattern, name)), ""):
-            return Heading(text, key, unit)
-    with suppress(InputError):
-        if "." in bare or words in ("time unit", "method"):
-            return Heading(text, next(iter(flattened({bare: 0}))), "")
-    return Heading(text, "", "")
-
-
-def _table(text: str) -> tuple[list[Heading], list[tuple[int, list[str]]], str]:
-    """The header, the numbered rows below it, and their separator."""
-    best: tuple[int, str, int] = 0, ",", 0
-    for mark in "\t;,|":
-        for k, line in enumerate(text.split("\n", HEAD_LINES)[:HEAD_LINES]):
-            known = {
-                _heading(tidy(cell)).key for cell in next(csv.reader([line[:10_000]], delimiter=mark), [])
-            } - {""}
-            if len(known) > max(best[0], 1) and known & {"G", "gain", "lag", "plant.G"}:
-                best = len(known), mark, k
-                break
-    if not best[0]:
-        raise InputError(
-            "no header of a sheet of loops was found; it needs the columns tag and G, or tag, gain, lag and "
-            "dead time. For a test record, use `autotune fit`"
-        )
-    _, mark, first = best
-    reader = csv.reader(io.StringIO(text.split("\n", first)[-1]), delimiter=mark, skipinitialspace=True)
-    try:
-        (_, names), *rows = ((first + reader.line_num, [cell.strip() for cell in row]) for row in reader)
-    except csv.Error:
-        raise InputError(f"line {first + reader.line_num}: a quotation mark is never closed") from None
-    rows = [
-        (line, row)
-        for line, row in rows
-        if re.search(r"[^-:\s]", "".join(row)) and not row[0].startswith("#")
-    ]
-    if rows and all(UNITS.fullmatch(cell) and not cell.isdigit() for cell in rows[0][1] if cell):
-        units = [*rows.pop(0)[1], *[""] * len(names)]
-        names = [
-            f"{name} ({unit.strip('()[]')})" if unit else name
-            for name, unit in zip(names, units, strict=False)
-        ]
-    header = [_heading(tidy(name)) for name in names]
-    keys = [heading.key for heading in header]
-    if "Kp" in keys and not {"G", "gain"} & set(keys) and {"Kc", "PB"} & set(keys):  # as some books write it
-        keys[keys.index("Kp")] = "gain"
-    for key in filter(None, dict.fromkeys(keys)):
-        same = [k for k, other in enumerate(keys) if other == key]
-        if same[1:] and key != "tag":
-            raise InputError(
-                f"the columns {names[same[0]]!r} and {names[same[1]]!r} mean the same; rename or remove one"
-            )
-        for k in sorted(same, key=lambda k: "tag" not in names[k].lower())[1:]:
-            keys[k] = ""
-    return [h._replace(key=key) for h, key in zip(header, keys, strict=True)], rows, mark
 
 
 class _Row:
@@ -149,11 +53,12 @@ class _Row:
             if h.key and not _EMPTY.fullmatch(cell)
         }
         self.numbers, self.units, self._mark = dict[str, float](), dict[str, str](), mark
-        for text, key, unit in header:
-            if key in self.texts and key in ("gain", *_MODEL_TIMES, *_PLANT, *_CONTROLLER):
+        self.assumed: list[str] = []
+        for text, key, unit, _ in header:
+            if key in self.texts and key in ("gain", *MODEL_TIMES, *_PLANT, *_CONTROLLER):
                 with located(text):
                     self.numbers[key], written = number_in(self.texts[key], mark)
-                    timed = key in (*_MODEL_TIMES, *_SETTING_TIMES)
+                    timed = key in (*MODEL_TIMES, *SETTING_TIMES)
                     if not math.isfinite(self.numbers[key]) or (timed and written and not unit_in(written)):
                         raise InputError(f"{self.texts[key][:30]!r} is not a {'time' if timed else 'number'}")
                 if timed and (unit := unit_in(written) or unit):
@@ -195,10 +100,18 @@ class _Row:
         return parse_setting(f"{key}={text}")[1]
 
     def settings(self, shared: Mapping[str, Any]) -> dict[str, Any]:
-        dotted = {key: self._value(key, text) for key, text in self.texts.items() if key not in _HEADINGS}
+        dotted = {key: self._value(key, text) for key, text in self.texts.items() if key not in HEADINGS}
         given = {key.lower(): value for key, value in (*shared.items(), *dotted.items())}
-        model = self._in_one_unit(_MODEL_TIMES, unit_in(str(given.get("time_unit", ""))))
-        own = self._in_one_unit(_SETTING_TIMES, unit_in(str(given.get("block.time_unit", ""))))
+        model = self._in_one_unit(MODEL_TIMES, unit_in(str(given.get("time_unit", ""))))
+        own = self._in_one_unit(SETTING_TIMES, unit_in(str(given.get("block.time_unit", ""))))
+        bare = [
+            key for key in (*MODEL_TIMES, *SETTING_TIMES) if self.numbers.get(key) and key not in self.units
+        ]
+        for key in bare if self.units else ():
+            unit = (own or model) if key in SETTING_TIMES else (model or own)
+            self.assumed.append(
+                f"{key} has no unit, so it was taken to be {'per' if key in ('repeats', 'Ki') else 'in'} {unit}"
+            )
         found: dict[str, Any] = {} if "plant.g" in given else {"plant.G": self._model()}
         found |= {"time_unit": model or own} if model or own else {}
         found |= (
@@ -229,18 +142,31 @@ def _assumptions(
 ) -> Iterator[str]:
     """Fill in what a list of settings takes for granted. `signed` says that its gains carry their action."""
     known = {key.lower() for key in (*settings, *shared)}
-    derivative = any(settings.get(f"controller.{key}") for key in ("Td", "Kd"))
-    if settings.get("controller.Td") and not known & {"block.form", "block.system", "controller.form"}:
-        settings["block.form"] = "standard"
-        yield "settings with a Td were taken to be in standard form; give another in a column `form`"
-    if (derivative or (tuning and "Td" in keys)) and not known & {
-        "controller.tf",
-        "block.filter_ratio",
-        "block.system",
-    }:
-        settings |= {"block.filter_ratio": _USUAL_RATIO} | (
-            {"block.form": "parallel"} if "controller.kd" in known and "block.form" not in known else {}
+    own = {key.removeprefix("controller.") for key in settings if key.startswith("controller.")} or keys
+    if own & {"Kc", "PB", "Kp"}:  # the block has the sheet's own terms, so that rounding applies to those
+        block = {"form": str(settings.get("controller.form", "parallel" if "Kp" in own else "standard"))}
+        block = {} if "block.system" in known else block
+        block |= {"gain": "band"} if "PB" in own else {}
+        block |= (
+            {"gain": "units"} if (settings | dict(shared)).get("controller.units") == "engineering" else {}
         )
+        block |= (
+            {"integral": "repeats"} if "repeats" in own or ("repeats" in keys and "Ti" not in keys) else {}
+        )
+        settings |= {f"block.{key}": value for key, value in block.items() if f"block.{key}" not in known}
+        spans = known & {"plant.input_span", "plant.output_span"}
+        if "PB" in own and not spans:
+            settings |= {"plant.input_span": 100, "plant.output_span": 100}
+            yield "beside a proportional band and without spans, the plant's gain was taken to be in % per %"
+        elif len(spans) == 2 and "PB" not in own and not known & {"block.gain", "controller.units"}:
+            yield "beside spans, the controller's gain was taken to be in % per %; if not, set block.gain=units"
+    if settings.get("controller.Td") and not known & {"block.form", "block.system", "controller.form"}:
+        yield "settings with a Td were taken to be in standard form; give another in a column `form`"
+    derivative = any(settings.get(f"controller.{key}") for key in ("Td", "Kd")) or (
+        tuning and keys & {"Td", "Kd"}
+    )
+    if derivative and not known & {"controller.tf", "block.filter_ratio", "block.system"}:
+        settings["block.filter_ratio"] = _USUAL_RATIO
         yield f"the derivative filter was taken to be {_USUAL_RATIO:g} Td; give yours as block.filter_ratio"
     if (
         tuning
@@ -250,9 +176,6 @@ def _assumptions(
     ):
         settings["method.form"] = "PI"
         yield "the sheet has no column for a derivative, so each loop gets a PI"
-    if "controller.pb" in known and not known & {"plant.input_span", "plant.output_span"}:
-        settings |= {"plant.input_span": 100, "plant.output_span": 100}
-        yield "beside a proportional band and without spans, the plant's gain was taken to be in % per %"
     if (
         not signed
         and "controller.action" not in known
@@ -262,7 +185,7 @@ def _assumptions(
             G = TransferMatrix([[parse(str(settings.get("plant.G")))]])
             if steady_gain(G).item() < 0 and not G.unstable_poles.any():
                 settings["controller.action"] = "direct"
-                yield "no gain has a sign or an action, so each was taken to act as its plant needs"
+                yield "a loop without an action was taken to act as its plant needs, since no gain has a sign"
 
 
 def read_loops(
@@ -271,7 +194,7 @@ def read_loops(
     """The loops, and any warnings. `shared` are the keys that the user sets for all of them."""
     with located(str(path)):
         text, warnings = text_of(read_bytes(path, MAX_BYTES), sheet, least_rows=1)
-        header, rows, separator = _table(text)
+        header, rows, separator = loop_table(text)
         if not rows:
             raise InputError("the sheet has no row below its header")
     mark = decimal_mark(tidy(cell) for _, row in rows for cell in row) or ("," if separator == ";" else None)
@@ -283,15 +206,17 @@ def read_loops(
         tag = next((cell for heading, cell in own.items() if heading.key == "tag" and cell), f"line {line}")
         loops.append(LoopRow(tag, line, {h.text: cell for h, cell in own.items() if h.text and not h.key}))
         try:
-            loops[-1].settings = _Row(header, cells, mark).settings(shared)
+            row = _Row(header, cells, mark)
+            loops[-1].settings = row.settings(shared)
+            warnings += row.assumed
         except InputError as error:
             loops[-1].fault = str(error)
     keys = {heading.key for heading in header}
     gains = (loop.settings.get(f"controller.{key}", 0) for loop in loops for key in ("Kc", "PB", "Kp"))
-    signed = any(isinstance(gain, float) and gain < 0 for gain in gains) or any(
-        h.key == "action" for h in header
+    signed = any(isinstance(gain, float) and gain < 0 for gain in gains)
+    warnings += (
+        text
+        for loop in loops
+        for text in (() if loop.fault else _assumptions(loop.settings, shared, keys, signed, tuning))
     )
-    warnings += dict.fromkeys(
-        text for loop in loops for text in _assumptions(loop.settings, shared, keys, signed, tuning)
-    )
-    return loops, warnings
+    return loops, list(dict.fromkeys(warnings))

@@ -15,6 +15,7 @@ from autotune.arrays import Array
 from autotune.errors import located
 from autotune.records.cells import is_date, is_stamp, numbers, tidy
 
+_OPC_GOOD = 192  # the lowest of the codes for a good value
 _BAD = re.compile(r"(?i)\s*(bad|uncertain|questionable)")
 _QUALITY = re.compile(r"(?i)\s*(good|ok\b|bad|uncertain|questionable)")
 
@@ -52,10 +53,16 @@ class Column:
     @property
     def holds_quality(self) -> bool:
         """Whether it is a historian's column of Good and Bad."""
-        return bool(self.sample) and all(map(_QUALITY.match, self.sample))
+        return bool(self.sample) and (self._holds_opc_codes or all(map(_QUALITY.match, self.sample)))
+
+    @property
+    def _holds_opc_codes(self) -> bool:
+        return "quality" in self.name.lower() and bool((self.numbers[0] == _OPC_GOOD).mean() > 0.5)
 
     @cached_property
     def marks_bad(self) -> Array:
+        if self._holds_opc_codes:
+            return np.asarray(self.numbers[0] < _OPC_GOOD)
         codes, words = pd.factorize(self.cells)
         return np.array([*(bool(_BAD.match(str(word))) for word in words), False])[codes]
 

@@ -80,6 +80,20 @@ def _seconds(stamps: pd.Series) -> Array:
     return np.asarray((stamps - stamps.min()).dt.total_seconds().to_numpy(dtype=float, na_value=np.nan))
 
 
+def _packed_clock(values: Array) -> Array | None:
+    """The seconds of times such as 80059 and 80100, which are far more even when read as a clock's."""
+    hours, minutes, seconds = values // 10_000, values // 100 % 100, values % 100
+    clock = _unwrapped(3600 * hours + 60 * minutes + seconds, DAY)
+    if (
+        (values < 0).any()
+        or (hours > 23).any()
+        or (np.fmax(minutes, seconds) >= 60).any()
+        or len(values) < 10
+    ):
+        return None
+    return clock if np.nanstd(np.diff(clock)) < 0.2 * np.nanstd(np.diff(values)) else None
+
+
 def _from_numbers(column: Column) -> Axis:
     values, written = column.numbers
     unit = unit_in(written) or unit_in(column.name)
@@ -89,6 +103,8 @@ def _from_numbers(column: Column) -> Axis:
     if low > 1.97e13 and high < 2.1e13:
         digits = pd.Series(values).map("{:.0f}".format)
         return _elapsed(_seconds(pd.to_datetime(digits, format="%Y%m%d%H%M%S", errors="coerce")), "stamp")
+    if not unit and (clock := _packed_clock(values)) is not None:
+        return _elapsed(clock, "stamp (read as HHMMSS)")
     for name in ("s", "ms", "us", "ns"):
         if unit in ("", name) and low * SECONDS[name] > 6e8 and high * SECONDS[name] < 4.2e9:
             return _elapsed((values - np.nanmin(values)) * SECONDS[name], f"epoch stamp (read as {name})")

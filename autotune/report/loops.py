@@ -9,10 +9,10 @@ from autotune.exporting.loops import BEFORE, RISKS, Row, by_risk, columns_of
 from autotune.report.document import Document, Part
 from autotune.report.summary import Section, figure
 
-_SETTINGS = ("Kc", "PB", "Kp", "Ti", "repeats", "Ki", "Td", "Kd", "Ms")
+_SETTINGS = ("Kc", "PB", "Kp", "Ti", "repeats", "Ki", "Td", "Kd", "time unit", "Ms")
 _RISK = (
-    "Risk is that of the settings in service: unstable; high if Ms is over 2; moderate if Ms is over 1.6 or "
-    "a rule is broken; and otherwise low."
+    "Risk is that of the settings in service: unstable; high if Ms is over 2 or the action is wrong; "
+    "moderate if Ms is over 1.6 or a rule is broken; and otherwise low."
 )
 
 
@@ -27,7 +27,16 @@ def ranking(rows: Sequence[Row], most: int | None = None) -> Section:
     def change(row: Row, key: str) -> str:
         lost = ["unstable"] * (key == "Ms" and row["risk"] == "unstable")
         return " -> ".join(
-            dict.fromkeys([*lost, *(figure(row[k], 3) for k in (key + BEFORE, key) if k in row)])
+            dict.fromkeys(
+                [
+                    *lost,
+                    *(
+                        row[k] if isinstance(row[k], str) else figure(row[k], 3)
+                        for k in (key + BEFORE, key)
+                        if k in row
+                    ),
+                ]
+            )
         )
 
     cells = [

@@ -83,6 +83,14 @@ FORMS = {
     "no action": "tag,gain,lag,dead time,Kc,Ti\nx,-2,10,3,1.5,12\n",
     "dotted keys": "tag,plant.G,controller.Kp,controller.Ki,goal.subject_to\n"
     "x,2 exp(-3s)/(10s+1),1.5,0.125,GM > 1; PM > 1\n",
+    "a reset in repeats": "tag,gain,lag (s),dead time (s),Kc,Reset (rep/min),Rate (min)\nx,2,10,3,1.5,5,0\n",
+    "repeats under Ti": "tag,gain,lag_s,dead time [sec],Kc,Ti (repeats/min)\nx,2,10,3,1.5,5\n",
+    "rpm": "tag,gain,lag (s),dead time (s),Kc,repeats (rpm)\nx,2,10,3,1.5,5\n",
+    "per minute": "tag,gain,lag (s),dead time (s),Kc,repeats per minute\nx,2,10,3,1.5,5\n",
+    "minutes per repeat": "tag,gain,lag (s),dead time (s),Kc,Ti (min/rep)\nx,2,10,3,1.5,0.2\n",
+    "parallel": "tag,gain,lag (s),dead time (s),Kp,Ki (1/min),Kd (min)\nx,2,10,3,1.5,7.5,0\n",
+    "spans": "tag,gain,lag,dead time,Kc,Ti,input span,output span\nx,1,10,3,1.5,12,100,50\n",
+    "a blank action": "tag,gain,lag,dead time,Kc,Ti,Controller action\nx,-2,10,3,1.5,12,\n",
     "Kp for the plant": "name,Kp,tau,theta,Kc,Ti\nx,2,10,3,1.5,12\n",
 }
 
@@ -98,6 +106,31 @@ def test_every_form_of_a_sheet_is_the_same_loop(form, tmp_path):
         "units in cells": {"Ti": 0.2},
     }
     assert {key: found[key] for key in own.get(form, {})} == approx(own.get(form, {}))
+
+
+@pytest.mark.parametrize(
+    "heading", ["Ti (m)", "Ti (fortnights)", "Reset", "I", "Integral setting", "Ti (s),Td (1/s)"]
+)
+def test_a_setting_that_may_be_misread_is_refused(heading, tmp_path):
+    (tmp_path / "one.csv").write_text(f"tag,gain,lag (s),dead time (s),Kc,{heading}\nx,2,10,3,1.5,12\n")
+    assert repr(heading.split(",")[-1]) in run("check", "one.csv", code=2).stderr
+
+
+def test_the_sheets_own_numbers_are_rounded_and_a_missing_unit_is_named(tmp_path):
+    (tmp_path / "one.csv").write_text("tag,gain,lag (s),dead time (s),PB,repeats,form\nx,2,10,3,40,0.1,ISA\n")
+    for action in ("tune", "retune"):
+        done = run(action, "one.csv", "--digits", "2", "--json", code=0)
+        row = json.loads(done.stdout)["loops"][0]
+        assert all(row[key] == float(f"{row[key]:.2g}") for key in ("PB", "repeats"))
+        assert _Ms("2*exp(-3*s)/(10*s+1)", 100 / row["PB"], 1 / row["repeats"]) == approx(row["Ms"], rel=1e-3)
+        assert "repeats has no unit, so it was taken to be per s" in done.stderr
+
+
+@pytest.mark.parametrize(("action", "Ti"), [("check", 0), ("retune", 0), ("retune", 120), ("tune", 120)])
+def test_a_wrong_or_a_changed_action_needs_attention(action, Ti, tmp_path):
+    (tmp_path / "one.csv").write_text(f"tag,gain,lag,dead time,Kc,Ti,action\nx,2,300,60,0.1,{Ti},direct\n")
+    row = rows(action, "one.csv", code=0)["x"]
+    assert "reversed action" in row["reason"] and row["risk"] in ("high", "unstable")
 
 
 def test_a_workbook_goes_in_and_out_and_its_text_stays_text():

@@ -30,6 +30,7 @@ LAG, PAIR = 2 * np.exp(-3 * S) / (10 * S + 1), (4 - 2 * S) / (S**2 + 2 * S + 5)
             LAG,
         ),
         ("tf([-2 4], [1 2 5])", PAIR),
+        ("tf(conv(2, [-1 2]), conv([1 2 5], 1))", PAIR),
         ("ct.tf(np.array([-2., 4.]), [1, 1 + 1, 5])", PAIR),
         ("zpk(2, [-1+2i -1-2i], -2)", PAIR),
         ("control.zpk([2], [-1 + 2j, -1 - 2j], -2)", PAIR),

@@ -10,6 +10,7 @@ from typing import Any
 
 import optuna
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
+from optuna.study import StudyDirection
 from optuna.trial import TrialState
 
 from autotune.errors import InputError
@@ -134,7 +135,9 @@ class SearchPlan(Plan):
                 sampler = optuna.samplers.NSGAIISampler(
                     population_size=self._batch, crossover=crossover, mutation_prob=0.1, seed=seed
                 )
-            directions = ["maximize" if up else "minimize" for up in study.objectives.values()]
+            directions = [
+                StudyDirection.MAXIMIZE if up else StudyDirection.MINIMIZE for up in study.objectives.values()
+            ]
             return optuna.create_study(sampler=sampler, directions=directions)
 
     def _params(self, chosen: Settings) -> dict[str, Any]:
