@@ -15,7 +15,7 @@ import autotune
 from autotune.analysis.metrics import METRICS
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 QUICK = ("README.md", "tutorial.md")
 
 
@@ -68,7 +68,7 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize(("page", "names"), [("metrics.md", METRICS), ("python.md", autotune.__all__)])
 def test_the_manual_is_complete(page, names):
-    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    text = (ROOT / "docs" / "reference" / page).read_text(encoding="utf-8")
     assert [name for name in names if f"`{name}" not in text] == []
 
 

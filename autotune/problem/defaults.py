@@ -1,4 +1,4 @@
-"""A practitioner's goal, for a problem that states no objective. docs/methods.md gives the reasons."""
+"""A practitioner's goal for a problem with no objective. docs/reference/default-goal.md says why."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The keys of a problem file. docs/problem-file.md explains each."""
+"""The keys of a problem file. docs/reference/problem-file.md explains each."""
 
 from __future__ import annotations
 

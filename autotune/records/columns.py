@@ -181,8 +181,8 @@ def guess_time(table: Table, taken: Sequence[Column]) -> Column | None:
         return None
     if not found and (clocks := [c for c in taken if c in time_candidates(table, [])]):
         raise InputError(
-            f"column {listed(clocks[:1])} looks like the time, but is given as a signal; a number is a column's "
-            "place, from 1. If it is a signal, give the sample time with --dt"
+            f"column {listed(clocks[:1])} looks like the time, but is given as a signal; a number is a "
+            "column's place, from 1. If it is a signal, give the sample time with --dt"
         )
     if not found:
         raise InputError("no column holds the time; name one with --time, or give the sample time with --dt")

@@ -109,9 +109,8 @@ class _Row:
         ]
         for key in bare if self.units else ():
             unit = (own or model) if key in SETTING_TIMES else (model or own)
-            self.assumed.append(
-                f"{key} has no unit, so it was taken to be {'per' if key in ('repeats', 'Ki') else 'in'} {unit}"
-            )
+            word = "per" if key in ("repeats", "Ki") else "in"
+            self.assumed.append(f"{key} has no unit, so it was taken to be {word} {unit}")
         found: dict[str, Any] = {} if "plant.g" in given else {"plant.G": self._model()}
         found |= {"time_unit": model or own} if model or own else {}
         found |= (
@@ -159,7 +158,7 @@ def _assumptions(
             settings |= {"plant.input_span": 100, "plant.output_span": 100}
             yield "beside a proportional band and without spans, the plant's gain was taken to be in % per %"
         elif len(spans) == 2 and "PB" not in own and not known & {"block.gain", "controller.units"}:
-            yield "beside spans, the controller's gain was taken to be in % per %; if not, set block.gain=units"
+            yield "beside spans, the controller gain was taken to be in % per %; if not, set block.gain=units"
     if settings.get("controller.Td") and not known & {"block.form", "block.system", "controller.form"}:
         yield "settings with a Td were taken to be in standard form; give another in a column `form`"
     derivative = any(settings.get(f"controller.{key}") for key in ("Td", "Kd")) or (

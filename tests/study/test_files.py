@@ -112,7 +112,7 @@ def test_run_list_show_check_and_rerun(folder):
     listed = json.loads(invoke("study", "list", "--json").stdout)["studies"]
     assert [(row["name"], row["trials"], row["failed"]) for row in listed] == [("s", 2, 1), ("run-1", 1, 0)]
     assert "Every metric agrees" in invoke("study", "rerun", "run-1").stderr
-    for name, cause in [("s:0", "must be positive"), ("s:7", "no trial 7"), ("ss:1", "did you mean 's'")]:
+    for name, cause in [("s:0", "must be positive"), ("s:7", "no trial 7"), ("run_1:0", "mean 'run-1'")]:
         assert cause in invoke("study", "rerun", name).stderr
 
 

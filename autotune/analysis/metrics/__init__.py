@@ -1,4 +1,4 @@
-"""Every metric, by name. docs/metrics.md gives the definitions."""
+"""Every metric, by name. docs/reference/metrics.md gives the definitions."""
 
 from autotune.analysis.maps import Sample
 from autotune.analysis.metrics.base import Metric

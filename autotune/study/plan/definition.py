@@ -1,4 +1,4 @@
-"""The keys of a study file. docs/studies.md explains each."""
+"""The keys of a study file. docs/reference/study-file.md explains each."""
 # pydantic copies a mutable default for each table.
 # ruff: noqa: RUF012
 
