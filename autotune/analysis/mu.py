@@ -176,6 +176,8 @@ def mu_bound(
         out, into = (_by_block(np.abs(z) ** 2, sizes) + 1e-60 for z in (left[:, :, 0], right[:, 0]))
         x = np.log(into / out) / 4
         return _decompose(left, right, x[:, :-1] - x[:, -1:], sizes)
+    if right is None and left.shape[1] == 2:  # D leaves the determinant alone, so balancing is exact
+        return _decompose(left, None, _balance(left, sizes), sizes)
     x = _balance(left if right is None else left @ right, sizes) if start is None else start.copy()
     best = _decompose(left, right, x, sizes)
     q = np.full(len(x), _COLD if start is None else min(_WARM, sharpness))

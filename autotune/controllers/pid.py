@@ -121,11 +121,13 @@ class PID(Controller):
         if not self.uniform:
             P, I, D = self.terms(s)
             return self.b * P + I + self.c * D, P + I + D
-        basis, gains = self.basis(s), self.coefficients[:-3].reshape(3, -1)
-        Ky = as_stack((gains.T @ basis.T).reshape(*self.shape, len(s)))
-        if self.b == self.c == 1:
-            return Ky, Ky
-        return as_stack(((gains.T * (self.b, 1, self.c)) @ basis.T).reshape(*self.shape, len(s))), Ky
+        basis, gains = self.basis(s).T.view(float), self.coefficients[:-3].reshape(3, -1).T
+
+        def weighted(gains: Array) -> Array:  # a real product is several times as fast as a complex one
+            return as_stack((gains @ basis).view(complex).reshape(*self.Kp.shape, len(s)))
+
+        Ky = weighted(gains)
+        return Ky if self.b == self.c == 1 else weighted(gains * (self.b, 1, self.c)), Ky
 
     def edges(self) -> list[Edge]:
         # The set point enters the same states, so it adds no block.

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import accumulate
-from typing import Any
+from operator import mul
 
 import numpy as np
 
@@ -165,10 +165,9 @@ class TransferMatrix:
         gains, powers, sections = self._packed
         value = gains * s**powers if powers is not None else gains
         for k in range(0, len(sections), _AT_ONCE):
-            below: Any = 1
-            for lead, lag in sections[k : k + _AT_ONCE]:
-                value, below = value if lead is None else value * (1 + lead * s), below * (1 + lag * s)
-            value = value / below
+            leads, lags = zip(*sections[k : k + _AT_ONCE], strict=True)
+            above = reduce(mul, (1 + lead * s for lead in leads if lead is not None), value)
+            value = above / reduce(mul, (1 + lag * s for lag in lags))
         return np.asarray(value if sections or powers is not None else value + 0j * s)
 
     def _gather(self, terms: Array) -> Array:

@@ -153,6 +153,8 @@ class Term:
 
     def series(self, count: int) -> Array:
         """The first Maclaurin coefficients of the term without its s^power."""
+        if count == 1:
+            return np.array([self.gain])
         delay = np.cumprod(np.concatenate([[1.0], -self.delay / np.arange(1, count)]))
         return divide_series(self.gain * _expand([*self.num, list(delay)]), _expand(self.den), count)
 

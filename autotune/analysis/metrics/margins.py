@@ -81,6 +81,11 @@ class Margin(Metric):
         W[np.arange(len(W)), inputs, inputs] = weight
         return sample.pull(sample.broken, W, tangent)
 
+    @property
+    def _kind(self) -> object:
+        """Margins of one kind are read at the same crossings."""
+        return isinstance(self, DifferencedMargin) and type(self), self.at_unit_gain, self.only
+
     def _line(self) -> tuple[complex, float]:
         return (1, 0.5) if self.at_unit_gain else (-1j, 0.0)
 
@@ -119,7 +124,7 @@ class Margin(Metric):
     def read(self, loop: Loop) -> Reading:
         s = fine_grid(loop)
         found = loop.kept(
-            (type(self), self.at_unit_gain, self.only),
+            self._kind,
             lambda: self.crossings(loop, self._with_grazes(loop, self._with_late_crossings(loop, s))),
         )
         with np.errstate(all="ignore"):
@@ -139,10 +144,13 @@ class Margin(Metric):
         """The loop gain for values of `_function`, and the way back."""
         return values / (1 - values), lambda L: L / (1 + L)
 
-    def _ranked(self, batch: Batch) -> Array:
-        """Each loop's worst crossing. Between samples, a loop gain is nearly a logarithmic spiral."""
-        sign, omega = -1 if self.higher_is_better else 1, batch.grid.imag
-        L, back = self._as_gain(batch.apart(self._function(batch)(batch.s)))
+    def _passing(self, batch: Batch) -> tuple[Array, ...]:
+        """The value, frequency, plant and loop of each crossing; and the values at the ends of the grid.
+
+        Between samples, a loop gain is nearly a logarithmic spiral.
+        """
+        values, omega = batch.apart(self._function(batch)(batch.s)), batch.grid.imag
+        L, back = self._as_gain(values)
         above = np.abs(L) > 1 if self.at_unit_gain else L.imag > 0
         plant, k, loop = np.nonzero(above[:, 1:] != above[:, :-1])
         start = L[plant, k, loop]
@@ -152,15 +160,20 @@ class Margin(Metric):
             if self.at_unit_gain
             else np.mod(-np.angle(start) * np.sign(step.imag), np.pi) / np.abs(step.imag)
         )
-        margins = self.rule(
-            back(start * np.exp(np.minimum(share, 1) * step)), omega[k] * (omega[k + 1] / omega[k]) ** share
-        )[0]
-        worst = np.full(L[:, 0].shape, -_NO_CROSSING if self.higher_is_better else 0.0)
+        there = back(start * np.exp(np.minimum(share, 1) * step))
+        return there, omega[k] * (omega[k + 1] / omega[k]) ** share, plant, loop, values[:, [0, -1]]
+
+    def _ranked(self, batch: Batch) -> Array:
+        """Each loop's worst crossing."""
+        sign = -1 if self.higher_is_better else 1
+        there, omega, plant, loop, ends = batch.kept(self._kind, partial(self._passing, batch))
+        margins = self.rule(there, omega)[0]
+        worst = np.full(ends[:, 0].shape, -_NO_CROSSING if self.higher_is_better else 0.0)
         np.fmax.at(worst, (plant, loop), sign * margins)
         if self.at_unit_gain or self.rule is _mismatch:
             return worst
-        ends = back(L[:, [0, -1]])  # at which it may be real too
-        margins = self.rule(np.where(np.abs(ends.imag) < 0.1 * np.abs(ends.real), ends, np.nan), omega[0])[0]
+        real = np.where(np.abs(ends.imag) < 0.1 * np.abs(ends.real), ends, np.nan)  # it may cross there too
+        margins = self.rule(real, batch.grid.imag[0])[0]
         return np.asarray(np.fmax(worst, np.fmax.reduce(sign * margins, axis=1)))
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:

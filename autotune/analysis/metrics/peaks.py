@@ -102,10 +102,10 @@ class Peak(Metric):
         def curve(batch: Batch) -> Array:
             return self.curve(batch, batch.s)
 
-        screen = Screen.in_frequency(
-            nominal, lambda batch: crest(batch.apart(curve(batch)), np.log(batch.grid.imag))
-        )
-        grid = frequencies(nominal)
+        def figures(batch: Batch) -> Array:
+            return batch.kept(maps, lambda: crest(batch.apart(curve(batch)), np.log(batch.grid.imag)))
+
+        grid, maps, screen = frequencies(nominal), self._maps(nominal), Screen.in_frequency(nominal, figures)
         return screen._replace(curve=(curve, grid[may_peak(self.curve(nominal, grid))]))
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:

@@ -86,8 +86,16 @@ def _outrun(climber: _Climber, heights: Array) -> bool:
     return bool(climber.stage and top - column[climber.row] > reach * (top - column[0]))
 
 
-def climb(pool: Pool, heights: Callable[[Array], Array], starts: int) -> list[list[int]]:
-    """For each column of `heights`, which is a function of the pool's table: the rows of its local maxima."""
+def climb(
+    pool: Pool,
+    heights: Callable[[Array], Array],
+    starts: int,
+    remaining: Callable[[list[int]], None] | None = None,
+) -> list[list[int]]:
+    """For each column of `heights`, which is a function of the pool's table: the rows of its local maxima.
+
+    Before each round, `remaining` is told the columns that are still climbed. No other will be needed again.
+    """
     heights_of = cache(lambda count: heights(pool.table))
     moves_of = cache(lambda row, stage: _moves(pool.points[row], stage))
     H = heights_of(len(pool.table))
@@ -100,6 +108,8 @@ def climb(pool: Pool, heights: Callable[[Array], Array], starts: int) -> list[li
     for _ in range(_MOST_ROUNDS):
         if not climbers:
             break
+        if remaining:
+            remaining([c.column for c in climbers])
         places = list(dict.fromkeys(c[1:] for c in climbers))
         rows = pool.add(np.vstack([moves_of(*place)[0] for place in places]))
         ends = list(accumulate((len(moves_of(*place)[1]) for place in places), initial=0))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -160,29 +161,44 @@ class Box:
 
     def _search(self, screens: Sequence[Screen], known: Sequence[Point]) -> list[list[Suspect]]:
         """For screens that work on the same samples."""
-        widths: list[int] = []
+        needed, latest = set(range(len(screens))), dict[int, Array]()
+        nominal: list[Array] = []  # each screen's first row, which stands in once its climbs have ended
 
         def figures(shares: Array) -> Array:
             tables = []
             for batch in self._batches(shares, screens[0].points):
-                columns = [screen.figures(batch).reshape(batch.count, -1) for screen in screens]
-                widths[:] = [own.shape[1] for own in columns]
+                columns = [
+                    screen.figures(batch).reshape(batch.count, -1)
+                    if k in needed
+                    else nominal[k].repeat(batch.count, axis=0)
+                    for k, screen in enumerate(screens)
+                ]
+                nominal[:] = nominal or [own[:1] for own in columns]
                 tables.append(np.hstack(columns))
             return np.vstack(tables)
 
         def heights(table: Array) -> list[Array]:
-            ends = np.cumsum([0, *widths]).tolist()
-            found = (
-                screen.heights(table[:, a:b]) for screen, a, b in zip(screens, ends, ends[1:], strict=False)
-            )
-            return [np.where(np.isnan(H), np.inf, H) for H in found]
+            ends = list(accumulate((own.shape[1] for own in nominal), initial=0))
+            for k in sorted(needed):
+                H = screens[k].heights(table[:, ends[k] : ends[k + 1]])
+                latest[k] = np.where(np.isnan(H), np.inf, H)
+            for k, H in latest.items():
+                if len(H) < len(table):
+                    latest[k] = np.concatenate([H, H[:1].repeat(len(table) - len(H), axis=0)])
+            return list(latest.values())
+
+        def remaining(columns: list[int]) -> None:
+            owners = [k for k, H in latest.items() for _ in range(H.shape[1] - 1)]
+            needed.intersection_update(owners[column] for column in columns)
 
         pool = Pool(figures, self._first_points(screens, known))
         first = len(pool.table)
         starts = (self.effort.starts + (max(self.nominal.plant.shape) > 1)) * (
             _HILLY_STARTS if self._hilly else 1
         )
-        tops = iter(climb(pool, lambda table: np.hstack([H[:, 1:] for H in heights(table)]), starts))
+        tops = iter(
+            climb(pool, lambda table: np.hstack([H[:, 1:] for H in heights(table)]), starts, remaining)
+        )
         found = []
         for H in heights(pool.table):
             # A climb can be led off a corner by the error of the grid, so its start stays a suspect.

@@ -1,4 +1,4 @@
-"""The records of format 1, which docs/reference/database.md describes. A field may be added, never changed."""
+"""The records of format 1, as docs/reference/database.md has them. A field may be added, never changed."""
 
 from __future__ import annotations
 
