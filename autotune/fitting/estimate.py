@@ -56,7 +56,7 @@ def _fit_record(
     record: Record, choices: Sequence[Choices], start: float | None, end: float | None
 ) -> RecordFit:
     record, before = windowed(in_order(record), start, end)
-    inputs = np.column_stack([held(values) for values in record.inputs.T])
+    inputs = record.held_inputs()
     require_excitation(record, inputs, before)
     notes, warnings = list(record.notes), list(record.warnings)
     rows, fits, fitted, used, resting, noise = [], [], [], [], [], []

@@ -52,6 +52,10 @@ class Record:
             lines=None if self.lines is None else self.lines[index],
         )
 
+    def held_inputs(self) -> Array:
+        """The inputs with their missing values filled in by `held`."""
+        return np.column_stack([held(values) for values in self.inputs.T])
+
     def warned(self, message: str) -> Record:
         return replace(self, warnings=[*self.warnings, message])
 
@@ -98,8 +102,7 @@ def _one_run(record: Record, k: int) -> Record:
     tests = [
         rows
         for rows in (runs if len(runs) <= _MOST_RUNS else ())
-        if len(rows) >= MIN_SAMPLES
-        and (np.diff(np.apply_along_axis(held, 0, record.inputs[rows]), axis=0) ** 2 > 0).any()
+        if len(rows) >= MIN_SAMPLES and (np.diff(record.rows(rows).held_inputs(), axis=0) ** 2 > 0).any()
     ]
     fault = f"{place(k)}: time goes back from {record.time[k - 1]:.10g} to {record.time[k]:.10g}"
     if len(tests) != 1:
@@ -170,7 +173,7 @@ def windowed(record: Record, start: float | None, end: float | None) -> tuple[Re
             f"the record runs from {record.moment(record.time[0])} to {record.moment(record.time[-1])}"
         )
     first = int(np.argmax(inside))
-    filled = np.column_stack([held(values) for values in record.inputs.T])
+    filled = record.held_inputs()
     if record.before is not None:  # it holds until the input is first logged
         filled = np.where(np.isfinite(record.inputs).cumsum(axis=0), filled, record.before)
     part = record.rows(inside)

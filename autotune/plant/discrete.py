@@ -58,8 +58,7 @@ def from_z(written: Transfer, step: float) -> Transfer:
         replace(below, gain=unit**k, power=below.power + k, delay=late * step)
         for k in range(len(roots) - below.power)
     ]
-    extra = len(term.zeros) + 1 - order if term.power <= 0 else coefficients - order
-    basis += [Term(1.0, delay=(late + k) * step) for k in range(max(extra, 0))]
+    basis += [Term(1.0, delay=(late + k) * step) for k in range(coefficients - order)]
     s = 1j * np.union1d(log_grid(0.01 / unit, 3 / step, 8), np.linspace(0.01, 3.1, 4 * len(basis) + 4) / step)
     wanted = written(np.exp(s * step))
     columns = np.column_stack([_samples(Transfer.of(one), s, step) / wanted for one in basis])

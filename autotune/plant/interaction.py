@@ -6,7 +6,7 @@ import numpy as np
 
 from autotune.arrays import Array, rank
 from autotune.errors import unknown
-from autotune.plant.matrix import TransferMatrix
+from autotune.plant.matrix import TransferMatrix, corners_of
 from autotune.plant.model import Plant
 from autotune.plant.reduction import response_time
 
@@ -17,7 +17,7 @@ def steady_gain(G: TransferMatrix) -> Array:
     """G(0); for a plant with integrators, G at a real s far below all its corners."""
     if not (G.unstable_poles == 0).any():
         return np.asarray(G.series(1)[0])
-    corners = np.concatenate([np.abs(G.roots), 1 / G.delays[G.delays > 0]])
+    corners = corners_of(G)
     return np.asarray(G(np.array([1e-4 * (corners.min() if len(corners) else 1) + 0j]))[0].real)
 
 
@@ -26,7 +26,7 @@ def loop_gain(G: TransferMatrix) -> Array:
     gain = steady_gain(G)
     if rank(gain, SINGULAR) == len(gain):
         return gain
-    corners = np.concatenate([np.abs(G.roots), 1 / G.delays[G.delays > 0]])
+    corners = corners_of(G)
     return np.asarray(G(np.array([np.median(corners) / 3 if len(corners) else 1], dtype=complex))[0].real)
 
 

@@ -180,3 +180,8 @@ class TransferMatrix:
             )
             terms[self._cells] = values
         return as_stack(terms.reshape(*self.shape, terms.shape[1]))
+
+
+def corners_of(G: TransferMatrix) -> Array:
+    """The frequencies of the poles and zeros away from the origin, and 1/L for each dead time."""
+    return np.concatenate([np.abs(G.roots), 1 / G.delays[G.delays > 0]])

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from autotune.arrays import Array, log_grid
-from autotune.plant.matrix import TransferMatrix
-from autotune.plant.transfer import ONE, Term, Transfer, factors_of, is_left, with_zeros
+from autotune.plant.matrix import TransferMatrix, corners_of
+from autotune.plant.transfer import ONE, Term, Transfer, factors_of, is_left, is_real, with_zeros
 
 _NO_DELAY = 1e-10  # of the lag: a shorter dead time is round-off
 
@@ -26,16 +26,12 @@ class LowOrder(NamedTuple):
         return Transfer.rational([self.gain], [self.a2, self.a1, 1], self.delay)
 
 
-def _is_real(roots: Array) -> Array:
-    return np.asarray(np.abs(roots.imag) <= 1e-4 * np.abs(roots))
-
-
 def suits_half_rule(g: Transfer) -> bool:
     """Whether g has only a dead time, real lags and real inverse-response zeros."""
     if len(g.terms) != 1:
         return False
     (t,) = g.terms
-    return bool(_is_real(t.poles).all() and _is_real(t.zeros).all() and (t.zeros.real > 0).all())
+    return bool(is_real(t.poles).all() and is_real(t.zeros).all() and (t.zeros.real > 0).all())
 
 
 def half_rule(g: Transfer, order: int) -> LowOrder:
@@ -56,8 +52,7 @@ def _fitted(g: Transfer, order: int) -> LowOrder:
     """Least squares on the frequency response up to about the phase crossover; the gain stays exact."""
     from scipy.optimize import least_squares
 
-    matrix, gain = TransferMatrix([[g]]), float(g.series(1)[0])
-    corners = np.concatenate([np.abs(matrix.roots), 1 / matrix.delays[matrix.delays > 0]])
+    corners, gain = corners_of(TransferMatrix([[g]])), float(g.series(1)[0])
     omega = log_grid(corners.min() / 30, corners.max() * 3, 30)
     target = g(1j * omega) / gain
     phase = np.unwrap(np.angle(target))

@@ -61,9 +61,14 @@ def is_left(roots: Array) -> Array:
     return np.asarray(roots.real < -AXIS * np.abs(roots))
 
 
+def is_real(roots: Array) -> Array:
+    """Which roots are real, but for round-off."""
+    return np.asarray(np.abs(roots.imag) <= 1e-4 * np.abs(roots))
+
+
 def factors_of(roots: Array) -> tuple[Factor, ...]:
     """Real first- and second-order factors with these non-zero roots, which come in conjugate pairs."""
-    real = np.abs(roots.imag) <= 1e-4 * np.abs(roots)
+    real = is_real(roots)
     pairs = roots[~real & (roots.imag > 0)]
     return (
         *((1.0, float(-1 / r.real)) for r in roots[real]),

@@ -90,7 +90,7 @@ def renumbered(wide: Table, table: Table) -> list[Column]:
 
 def _known(column: Column) -> Array:
     """The numbers of a column that mostly holds numbers."""
-    if column.has_clock or column.has_date_only:
+    if column.has_clock_or_date:
         return np.empty(0)
     values = column.numbers[0]
     values = values[np.isfinite(values)]

@@ -64,7 +64,7 @@ class _Row:
                 if timed and (unit := unit_in(written) or unit):
                     self.units[key] = unit
 
-    def _in_one_unit(self, keys: Sequence[str], stated: str = "") -> str:
+    def _in_one_unit(self, keys: Sequence[str], stated: str) -> str:
         unit = stated or next((self.units[key] for key in keys if key in self.units), "")
         for key in (key for key in keys if key in self.units and unit in SECONDS):
             self.numbers[key] *= (SECONDS[self.units[key]] / SECONDS[unit]) ** (

@@ -223,7 +223,7 @@ def to_record(table: Table, name: str, request: Request) -> Record:
         level_name=level.label if level else "",
         notes=notes + axis.notes,
         warnings=warnings + axis.warnings,
-        guessed=len(guessed) > 1 and {"input", "output"} <= {what for what, _ in guessed},
+        guessed={"input", "output"} <= {what for what, _ in guessed},
     )
     # The times of the other tags are no part of this record.
     return record.rows(np.isfinite(np.column_stack([*u, *y])).any(axis=1)) if own and not level else record

@@ -51,6 +51,10 @@ class Column:
         )
 
     @property
+    def has_clock_or_date(self) -> bool:
+        return self.has_clock or self.has_date_only
+
+    @property
     def holds_quality(self) -> bool:
         """Whether it is a historian's column of Good and Bad."""
         return bool(self.sample) and (self._holds_opc_codes or all(map(_QUALITY.match, self.sample)))

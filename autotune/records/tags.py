@@ -37,9 +37,7 @@ class Stacked(NamedTuple):
 
 def _is_numeric(column: Column) -> bool:
     some = replace(column, cells=pd.Series(column.sample, dtype=object), mark=column.mark or ".")
-    return not (column.has_clock or column.has_date_only) and 2 * np.isfinite(some.numbers[0]).sum() > len(
-        column.sample
-    )
+    return not column.has_clock_or_date and 2 * np.isfinite(some.numbers[0]).sum() > len(column.sample)
 
 
 def _follows(column: Column, tag: Column) -> bool:
@@ -49,7 +47,7 @@ def _follows(column: Column, tag: Column) -> bool:
 
 def tag_and_value(table: Table, times: Sequence[Column]) -> tuple[Column, Column] | None:
     """The two columns, if the table has a row for each tag and time."""
-    free = [c for c in table.columns if c not in times and c.sample and not (c.has_clock or c.has_date_only)]
+    free = [c for c in table.columns if c not in times and c.sample and not c.has_clock_or_date]
     numeric = [c for c in free if _is_numeric(c)]
     texts = [c for c in free if c not in numeric and not c.holds_quality]
     for tag in [

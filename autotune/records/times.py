@@ -215,7 +215,7 @@ def time_axis(column: Column, date: Column | None = None, form: str | None = Non
             + " "
             + cells.astype(str)
         )
-    elif not (column.has_clock or column.has_date_only):
+    elif not column.has_clock_or_date:
         return _from_numbers(column)
     if form:
         return _from_format(cells, form)

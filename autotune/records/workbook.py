@@ -60,7 +60,7 @@ def _sheets(data: bytes) -> dict[str, str]:
     return texts
 
 
-def sheet_text(data: bytes, sheet: str | None, least_rows: int = 10) -> str:
+def sheet_text(data: bytes, sheet: str | None, least_rows: int) -> str:
     """The named sheet, or the only one with that many rows of numbers, as text with tabs."""
     texts = _sheets(data)
     if sheet is None:
