@@ -86,6 +86,12 @@ def fine_grid(loop: Loop) -> Array:
     return loop.kept(fine_grid, make)
 
 
+def thinned(s: Array, per_decade: int) -> Array:
+    """About this many of the points s in each decade."""
+    steps = np.round(per_decade * np.log10(s.imag / s[0].imag))
+    return np.asarray(s[np.unique(steps, return_index=True)[1]])
+
+
 def working_grid(loop: Loop, density: float = 1.0) -> Array:
     """A coarse set of frequencies for the optimizer, to which verification adds the true peaks."""
     survey, acting = loop.survey, band(loop)

@@ -36,6 +36,12 @@ def _windows(first: float, horizon: float) -> int:
     return 1 + max(0, math.ceil(math.log(horizon / first, GROWTH) - 1e-9))
 
 
+def trapezoid_weights(x: Array) -> Array:
+    """The weight of each sample in an integral over x."""
+    gaps = np.diff(x)
+    return np.asarray((np.append(gaps, 0) + np.append(0, gaps)) / 2)
+
+
 def shared_grid(first: float, horizon: float, points: int) -> TimeGrid:
     """Loops that need the same grid get one object, on which their common blocks remember their values."""
     make = _shared if points <= _MOST_SHARED else TimeGrid
@@ -56,8 +62,7 @@ class TimeGrid:
     def __init__(self, first: float, horizon: float, points: int, forever: float = 0.0) -> None:
         self.lengths, self.points = first * float(GROWTH) ** np.arange(_windows(first, horizon)), points
         self.t = self.join(np.outer(self.lengths, np.arange(points) / points)[:, :, None, None]).ravel()
-        gaps = np.diff(self.t)
-        self.weights = (np.append(gaps, 0) + np.append(0, gaps)) / 2
+        self.weights = trapezoid_weights(self.t)
         # Two real points at each end give the final and the initial value.
         ends = np.array([_SLOW / max(self.lengths[-1], forever), _FAST / first])[:, None] * [1, 2]
         self.s = frozen(np.append(_kernel(points, 1)[0] / self.lengths[:, None], ends))

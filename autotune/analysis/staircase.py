@@ -13,7 +13,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from autotune.analysis.grids import band
-from autotune.analysis.laplace import DAMPING, GROWTH, TimeGrid
+from autotune.analysis.laplace import DAMPING, GROWTH, TimeGrid, trapezoid_weights
 from autotune.analysis.loop import Loop
 from autotune.analysis.maps import TO_INPUTS, Sample, Signal, whole
 from autotune.analysis.responses import FINE, Response, response
@@ -133,8 +133,7 @@ class Staircase(Response):
             self._early = _at(self._early_t, self._early_t[kept], self._early[kept])
         self._late = grid.t > len(y) * step * (1 + _JUST_AFTER)
         self.t = np.append(self._early_t, grid.t[self._late])
-        gaps = np.diff(self.t)
-        self.weights = (np.append(gaps, 0) + np.append(0, gaps)) / 2
+        self.weights = trapezoid_weights(self.t)
 
     @cached_property
     def y(self) -> Array:

@@ -23,7 +23,7 @@ class Crossings(NamedTuple):
     slope: Array  # its derivative over omega
 
 
-def crossings_of(function: Function, s: Array, turn: complex, level: float, loops: int = 1) -> Crossings:
+def crossings_of(function: Function, s: Array, turn: complex, level: float, loops: int) -> Crossings:
     """Where Re(turn f) passes `level`, by narrowing all brackets at once."""
     values = function(s)
     above = (turn * values).real > level

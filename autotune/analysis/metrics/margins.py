@@ -294,7 +294,7 @@ class MismatchMargin(DifferencedMargin):
             [super().excess(loop, mesh, limit, margin), *(unborn(*pair) for pair in enumerate(gains.T))]
         )
 
-    def on_grid(self, loop: Loop, s: Array, channel: int = 0) -> float:
+    def on_grid(self, loop: Loop, s: Array, channel: int) -> float:
         """One loop's margin from the crossings within the grid `s`, whether or not it is stable."""
         found = self.crossings(loop, 1j * np.unique(up_to_nyquist(loop, s.imag, 1)))
         return float(1 / np.max(-found.value.real[found.loop == channel], initial=1e-300))

@@ -8,6 +8,7 @@ import numpy as np
 
 from autotune.analysis.batch import Batch
 from autotune.analysis.grids import distinct, fine_grid, period
+from autotune.analysis.laplace import trapezoid_weights
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics.base import Mesh, Metric, Reading, Screen
 from autotune.analysis.metrics.supremum import highest
@@ -65,8 +66,7 @@ class InputNoise(Metric):
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         sample, sampled = loop.at(mesh.s), bool(loop.plant.sample_time)
         X, variances = sample.noise(), deviations(loop) ** 2
-        gaps = np.diff(mesh.s.imag)
-        shares = (np.append(gaps, 0) + np.append(0, gaps)) / (2 * loop.nyquist) if sampled else np.ones(1)
+        shares = trapezoid_weights(mesh.s.imag) / loop.nyquist if sampled else np.ones(1)
 
         def of_input(k: int) -> Rows:
             power = shares * (np.abs(X.value[:, k]) ** 2 @ variances)

@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from autotune.analysis.batch import Batch
-from autotune.analysis.grids import fine_grid
+from autotune.analysis.grids import fine_grid, thinned
 from autotune.analysis.loop import Loop
 from autotune.analysis.maps import Map
 from autotune.analysis.metrics.base import Mesh, Metric, Reading, Screen, relative_excess
@@ -126,9 +126,7 @@ class RealPerformance(Metric):
         return _Perturbed(loop, s).mu()
 
     def read(self, loop: Loop) -> Reading:
-        grid = fine_grid(loop)
-        few = grid[np.unique(np.round(6 * np.log10(grid.imag / grid[0].imag)), return_index=True)[1]]
-        least = _SKIPPED * self.curve(loop, few).max()
+        least = _SKIPPED * self.curve(loop, thinned(fine_grid(loop), 6)).max()
         return highest(loop, lambda s, floor: _Perturbed(loop, s).mu(max(floor, least)))
 
     def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from autotune.analysis.batch import Batch, frequencies
-from autotune.analysis.grids import fine_grid
+from autotune.analysis.grids import fine_grid, thinned
 from autotune.analysis.loop import Loop, Weights
 from autotune.analysis.maps import Map, Sample
 from autotune.analysis.metrics.base import Mesh, Metric, Reading, Screen
@@ -112,7 +112,7 @@ class Mu(Metric):
             return highest(loop, lambda s, _: self.curve(loop, s))
         # Scales interpolated from a few frequencies rule most of the others out at the first look.
         grid = fine_grid(loop)
-        known = grid[np.unique(np.round(8 * np.log10(grid.imag / grid[0].imag)), return_index=True)[1]]
+        known = thinned(grid, 8)
         first = self._bound(loop, known)
         scales, least = first.x, _SKIPPED * first.value.max()
 

@@ -147,9 +147,7 @@ class Diagram:
                 block = Block(matrix.rows, self.box, self.step, analogue=False)
                 if block.poles:  # they are the block's own, and no other block shares them
                     self._add(source, f"{k} out", block)
-                    wires = [
-                        [ONE * float(i == j) for j in range(block.shape[0])] for i in range(block.shape[0])
-                    ]
+                    wires = TransferMatrix.identity(block.shape[0]).rows
                     self._add(f"{k} out", target, Block(wires, self.box, self.step, analogue=False))
                 elif source != "r" or self.with_setpoint:
                     self._add(source, target, block)

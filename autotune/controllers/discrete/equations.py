@@ -97,10 +97,8 @@ class Equations:
         self.add(targets, middle + v, np.hstack([C, D]))
         return x
 
-    def held(
-        self, system: StateSpace, sources: Sequence[int], targets: Sequence[int], label: str
-    ) -> list[int]:
-        """Add a block exactly, for sources that are constant over each step, and return its states.
+    def held(self, system: StateSpace, sources: Sequence[int], targets: Sequence[int], label: str) -> None:
+        """Add a block exactly, for sources that are constant over each step.
 
         The output is read just before the sources change.
         """
@@ -114,7 +112,6 @@ class Equations:
             newer, older = self.past(sources[j], lag), self.past(sources[j], lag + 1)
             self.add(x, [newer, older], np.column_stack([late @ B[:, k], (whole - late) @ B[:, k]]))
             self.add(targets, [older], D[:, [k]])
-        return x
 
     def include(self, system: Recurrence, sources: Sequence[int]) -> list[int]:
         """Add a recurrence that reads `sources`, and return its outputs."""
