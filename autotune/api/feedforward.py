@@ -2,13 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from autotune.api.sources import Design, Given, loop_of
 from autotune.methods.feedforward import MAX_RATIO, Feedforward, design
-
-if TYPE_CHECKING:
-    pass
 
 
 def feedforward(problem: Design, controller: Given = None, *, max_ratio: float = MAX_RATIO) -> Feedforward:

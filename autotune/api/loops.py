@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +16,7 @@ from autotune.result import Result
 from autotune.study.plan.definition import Definition
 from autotune.study.plan.plans import Plan
 from autotune.study.store.database import Database
+from autotune.study.store.records import as_study_name
 
 _OURS = {"status", "risk", "reason", "warnings", "trial", *map(str.lower, METRICS)}
 _BEFORE = "before"  # the design that checks the controller in service, beside a tuning
@@ -68,7 +68,7 @@ class LoopSheet:
             "case": cases,
         }
         plan = Plan(Definition.read(data)) if cases else None
-        stem = re.sub(r"[^\w.+ -]", "_", Path(path).stem).lstrip(".+ -")[:80] or "loops"
+        stem = as_study_name(Path(path).stem)[:80] or "loops"
         return cls(
             f"{stem}-{action}-{plan.fingerprint()[:6] if plan else ''}", action, loops, data, plan, warnings
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from autotune.api.design import Source, given_controller, load
 from autotune.controllers.base import Controller
@@ -14,9 +14,6 @@ from autotune.problem.scenario import ScenarioTable
 from autotune.problem.schema import plain_data
 from autotune.result import Result
 from autotune.tuning.context import require_fit
-
-if TYPE_CHECKING:
-    pass
 
 Design = Result | Source
 Given = Controller | Result | str | Path | None
@@ -35,11 +32,9 @@ def loop_of(problem: Design, controller: Given) -> tuple[Case, Controller, Resul
     elif controller is None and isinstance(problem, str | Path) and Path(problem).suffix.lower() == ".json":
         controller = problem  # a result file holds its controller beside its problem
     given = given_controller(controller)
-    if isinstance(given, Result):
-        return case, require_fit(case, given), given
-    if not isinstance(given, Controller | None):
+    if not isinstance(given, Controller | Result | None):
         raise InputError(f"expected a controller or a result, not {type(given).__name__}")
-    return case, require_fit(case, given), None
+    return case, require_fit(case, given), given if isinstance(given, Result) else None
 
 
 def scenario_of(case: Case, changes: Mapping[str, Any] | None = None) -> ScenarioTable:

@@ -68,7 +68,7 @@ def in_service(source: str | None, controller: str | None, db: str | None) -> Co
 
 
 def controller_and_case(
-    source: str, controller: str | None = None, db: str | None = None, overrides: Iterable[str] = ()
+    source: str, controller: str | None, db: str | None, overrides: Iterable[str]
 ) -> tuple[Controller, Case, Result | None]:
     """The controller and plant of a problem with [controller], a result file or a stored run."""
     case = case_of(source, {"overrides": overrides, "db": db})

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +17,7 @@ from autotune.study.plan.definition import Definition
 from autotune.study.plan.plans import Plan, resolved
 from autotune.study.plan.searches import plan_for
 from autotune.study.plan.settings import flattened
+from autotune.study.store.records import as_study_name
 
 
 @dataclass(frozen=True)
@@ -78,5 +78,5 @@ def read_study(
         data = resolved(data, load)
         plan = plan_for(Definition.read(data))
         plan.rehearse()
-    stem = re.sub(r"[^\w.+ -]", "_", path.stem).lstrip(".+ -")[:100] if path else ""
+    stem = as_study_name(path.stem)[:100] if path else ""
     return StudyFile(plan.definition.name or stem or "study", data, plan, inputs, warnings)

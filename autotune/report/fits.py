@@ -112,7 +112,7 @@ def _estimates(record: RecordFit, unit: str) -> list[Block]:
 
 
 def document(fit: Fit) -> Document:
-    problem, fits = fit.problem(), [one for one in (fit.inner, fit) if one]
+    problem, fits = fit.problem(), [one for one, _ in _parts(fit)]
     rows = [
         [f"{source} -> {output}", text]
         for one in fits

@@ -97,7 +97,7 @@ def rerun(name: str, db: str) -> Result:
 
 def run_label(name: str, db: str) -> str:
     """A stored run or trial, with the date and the version of its study."""
-    study, _ = trial_name(name) or (name, 0)
+    study, _ = _named(name)
     with Database(db) as database:
         header = database.header(study)
     return f"{name} of {header.created[:10]}, by version {header.versions.get('process-autotune', 'unknown')}"

@@ -35,6 +35,11 @@ def next_run(names: Iterable[str]) -> int:
     return 1 + max((int(match[1]) for name in names if (match := RUN_NAME.fullmatch(name))), default=0)
 
 
+def as_study_name(stem: str) -> str:
+    """A file's stem in the characters that a study's name may have. It may be empty, or too long."""
+    return re.sub(r"[^\w.+ -]", "_", stem).lstrip(".+ -")
+
+
 def now() -> str:
     return datetime.now(UTC).isoformat(timespec="seconds")
 
