@@ -28,7 +28,7 @@ from autotune.problem.defaults import disturbance_weight
 from autotune.problem.goal import Constraint, Goal, Quantity
 from autotune.problem.joining import joined
 from autotune.problem.method import Problem, Structure
-from autotune.problem.schema import Number, Table, Texts, spelled
+from autotune.problem.schema import Number, Table, Texts, index_of
 from autotune.problem.space import Space, Values, Variable
 
 _OptionsT = TypeVar("_OptionsT", bound=Table)
@@ -83,8 +83,7 @@ class WithFeedforward(_Around[FeedforwardOptions]):
         with located("method.feedforward"):
             if not names:
                 raise InputError("it needs a model of the disturbance; add Gd to [plant]")
-            known = [*names, *(str(k + 1) for k in range(len(names)))]
-            found = (known.index(spelled("disturbance", name, known)) % len(names) for name in given)
+            found = (index_of("disturbance", name, names) for name in given)
             return list(range(len(names)) if given == ["*"] else dict.fromkeys(found))
 
     @cached_property

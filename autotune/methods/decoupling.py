@@ -26,6 +26,11 @@ class Decoupler:
     note: str = ""
     decoupled: TransferMatrix | None = None  # G D, where it is not diagonal
 
+    @property
+    def direct(self) -> bool:
+        """Whether each loop drives one plant input, with no block between."""
+        return not any(link.name for link in self.links)
+
     def response(self, s: Array) -> Array:
         """From each loop's controller to the plant inputs."""
         one = TransferMatrix.identity(len(self.loops))

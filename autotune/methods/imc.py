@@ -120,7 +120,7 @@ class Imc(LoopByLoop[ImcOptions]):
             else lam
         )
 
-    def _Q(self, loop: int, lam: float, gamma: float | None = None) -> Transfer:
+    def _Q(self, loop: int, lam: float, gamma: float | None) -> Transfer:
         lead = Transfer.lags(1, leads=[self._gamma(loop, lam) if gamma is None else gamma])
         return lead * Transfer.lags(1, [lam] * (self._order(loop) + 1)) / self._factored[loop].invertible
 

@@ -53,7 +53,7 @@ class ImcPid(LoopByLoop[ImcPidOptions]):
     def controller(self, values: Values) -> Controller:
         lambdas = self.per_loop("lambda", values)
         pid = self._pid([rule(lam) for rule, lam in zip(self._rules, lambdas, strict=True)], values)
-        if self._direct:
+        if self.decoupler.direct:
             return pid
         return Network(
             "decoupled_pid",
@@ -70,7 +70,7 @@ class ImcPid(LoopByLoop[ImcPidOptions]):
         return Gains(self.case.plant, start, self._places != 0, self._shape, True).space()
 
     def other_starts(self) -> list[Space]:
-        if self.G.shape != (1, 1) or not self._direct or self.options.freedom == "lambda":
+        if self.G.shape != (1, 1) or not self.decoupler.direct or self.options.freedom == "lambda":
             return []
         return [self.confined(self._gains(pid)) for pid in shaped_seeds(self.case.plant, self._shape)]
 
@@ -134,15 +134,10 @@ class ImcPid(LoopByLoop[ImcPidOptions]):
     def integrates(self) -> bool:
         return "I" in self._shape.terms
 
-    @property
-    def _direct(self) -> bool:
-        """Whether each loop drives one plant input, with no decoupler between."""
-        return not any(link.name for link in self.decoupler.links)
-
     @cached_property
     def _places(self) -> Array:
         """Where each loop's gains stand in the PID, and -1 where the other loops reverse its sign."""
-        if not self._direct or self.G.shape == (1, 1):
+        if not self.decoupler.direct or self.G.shape == (1, 1):
             return np.eye(self.size)
         square = loop_gain(self.G)[:, self.pairing]
         # Integral action is stable only if the Niederlinski index is positive, so reverse a loop if not.

@@ -22,7 +22,7 @@ from autotune.plant.reduction import response_time, split_unstable
 from autotune.plant.transfer import Transfer
 from autotune.problem.case import Case
 from autotune.problem.method import Problem, require_controllable
-from autotune.problem.schema import Table, Text, Texts, spelled, to_list
+from autotune.problem.schema import Table, Text, Texts, index_of, spelled, to_list
 from autotune.problem.space import Values, Variable
 
 _FRAGILE = 10  # a relative gain at which a few percent of model error undoes a decoupler
@@ -84,10 +84,8 @@ class LoopByLoop(Problem[LoopOptionsT]):
         gain, case = loop_gain(self.G), self.case
         suggested = chosen = pairing(gain)
         if self.options.pairing is not None:
-            numbers = [str(k + 1) for k in range(len(case.inputs))]
             with located("method.pairing"):
-                names = [spelled("input", name, [*case.inputs, *numbers]) for name in self.options.pairing]
-                chosen = [[*case.inputs, *numbers].index(name) % len(numbers) for name in names]
+                chosen = [index_of("input", name, case.inputs) for name in self.options.pairing]
                 if len(set(chosen)) != len(chosen) or len(chosen) != self.size:
                     raise InputError(f"expected a different input for each of the {self.size} outputs")
                 if not gain[range(self.size), chosen].all() or rank(gain[:, chosen]) < self.size:

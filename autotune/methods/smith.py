@@ -119,7 +119,7 @@ class Smith(LoopByLoop[SmithOptions]):
         Q = TransferMatrix.diagonal(self.models)
         Q0 = Q.map(lambda q: rational_model(q).without_delay() if q else q)
         plain = self.decoupler.decoupled
-        if plain and self.options.model is None and not any(link.name for link in self.decoupler.links):
+        if plain and self.options.model is None and self.decoupler.direct:
             Q, Q0 = (
                 plain,
                 plain.map(

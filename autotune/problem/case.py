@@ -15,9 +15,9 @@ from autotune.errors import InputError, located
 from autotune.plant.expression import Expression
 from autotune.plant.transfer import Transfer, is_left
 from autotune.problem.goal import Goal
-from autotune.problem.plants import Plants, one_each
+from autotune.problem.plants import Plants
 from autotune.problem.scenario import Signals
-from autotune.problem.schema import overridden, plain_data
+from autotune.problem.schema import one_each, overridden, plain_data
 from autotune.problem.tables import GoalTable, PlantTable, ProblemTable, ScheduleTable, WeightsTable
 
 FORMAT = 1

@@ -12,7 +12,7 @@ from autotune.errors import InputError, located
 from autotune.plant.expression import MAX_SIZE, continuous
 from autotune.plant.interop import from_matrices
 from autotune.plant.transfer import MAX_ORDER, Transfer
-from autotune.problem.schema import NonNegative, Number, Positive, Table, Text, TextMatrix, to_list
+from autotune.problem.schema import NonNegative, Number, Positive, Table, Text, TextMatrix, to_rows
 
 _T = TypeVar("_T", bound=Table)
 
@@ -22,8 +22,7 @@ def _rows(value: object) -> list[list[Any]]:
     if isinstance(value, str):
         rows = re.split(r"[;\n]|\]\s*,?\s*\[", value)
         return [cells for row in rows if (cells := re.findall(r"[^\s,\[\]]+", row))]
-    rows = to_list(value)
-    return rows if any(isinstance(row, list) for row in rows) else [rows]
+    return to_rows(value)
 
 
 _Matrix = Annotated[list[list[Number]], BeforeValidator(_rows)]

@@ -16,16 +16,10 @@ from autotune.plant.model import Family, Model, Plant, Point, Range, butterworth
 from autotune.plant.percentages import Percentages
 from autotune.plant.transfer import Transfer
 from autotune.problem.models import Notation
+from autotune.problem.schema import one_each
 from autotune.problem.tables import AlternativeTable, FilterTable, PlantTable, UncertaintyTable
 
 _MOST_RANGES = 120
-
-
-def one_each(values: list[Any] | None, key: str, count: int) -> list[Any] | None:
-    if values is not None and len(values) not in (1, count):
-        hint = "; a span is one number, the top of the range less its bottom" * key.endswith("span")
-        raise InputError(f"{key}: expected one entry{f' or {count}' * (count > 1)}, not {len(values)}{hint}")
-    return values * (count // len(values)) if values else None
 
 
 def _names(names: list[str] | None, key: str, letter: str, count: int) -> list[str]:

@@ -12,7 +12,17 @@ from autotune.analysis.loop import Loop
 from autotune.arrays import Array
 from autotune.controllers.discrete.limits import Limits
 from autotune.errors import InputError, located
-from autotune.problem.schema import NonNegative, Number, Positive, Table, Text, spelled, to_list, to_number
+from autotune.problem.schema import (
+    NonNegative,
+    Number,
+    Positive,
+    Table,
+    Text,
+    one_each,
+    spelled,
+    to_list,
+    to_number,
+)
 from autotune.simulation.scenario import KINDS, Event, Scenario
 from autotune.simulation.standard import settling_time, standard_events
 
@@ -86,10 +96,7 @@ class ScenarioTable(Table):
 
     def _each(self, key: str, count: int) -> Array:
         values = getattr(self, key)
-        values = [0.0] if values is None else values
-        if len(values) not in (1, count):
-            raise InputError(f"{key}: expected one entry{f' or {count}' * (count > 1)}, not {len(values)}")
-        return np.full(count, values, dtype=float)
+        return np.array(one_each([0.0] if values is None else values, key, count), dtype=float)
 
     def limits(self, inputs: int) -> Limits:
         limits = Limits(*(self._each(key, inputs) for key in ("input_min", "input_max", "rate_limit")))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 import numpy as np
@@ -24,6 +24,12 @@ def spelled(what: str, name: object, known: Iterable[str]) -> str:
         if candidate.lower() == wanted:
             return candidate
     raise unknown(what, str(name), known)
+
+
+def index_of(what: str, name: str, names: Sequence[str]) -> int:
+    """The place of a signal that is given by its name, or by its number from 1."""
+    known = [*names, *(str(k + 1) for k in range(len(names)))]
+    return known.index(spelled(what, name, known)) % len(names)
 
 
 def to_number(value: object, infinite: bool = False) -> float:
@@ -50,7 +56,14 @@ def to_list(value: object) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def _to_rows(value: object) -> object:
+def one_each(values: list[Any] | None, key: str, count: int) -> list[Any] | None:
+    if values is not None and len(values) not in (1, count):
+        hint = "; a span is one number, the top of the range less its bottom" * key.endswith("span")
+        raise InputError(f"{key}: expected one entry{f' or {count}' * (count > 1)}, not {len(values)}{hint}")
+    return values * (count // len(values)) if values else None
+
+
+def to_rows(value: object) -> list[list[Any]]:
     """One entry is a 1 by 1 matrix, and a flat list is one row."""
     rows = to_list(value)
     return rows if any(isinstance(row, list) for row in rows) else [rows]
@@ -61,7 +74,7 @@ Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Text = Annotated[str, BeforeValidator(_to_text)]
 Texts = Annotated[list[Text], BeforeValidator(to_list)]
-TextMatrix = Annotated[list[list[Text]], BeforeValidator(_to_rows)]
+TextMatrix = Annotated[list[list[Text]], BeforeValidator(to_rows)]
 
 
 def _choices(annotation: object) -> list[str]:
