@@ -39,25 +39,31 @@ _METRICS = (
 _FIRST = ("tag", "status", "risk")
 _LAST = ("time unit", "reason", "warnings", "trial")
 _USUAL_MS = 1.6
+_NO_ROW = "this controller is not just a PID, so no row can hold it; pass its trial to `autotune export`"
 _REVERSED = "reversed action"  # how each warning begins that nobody may overlook
 
 
 def _block(case: Case) -> Block:
-    table = case.in_service and case.in_service.first
+    table = case.in_service
     if table and not table.K:
         return table.terms(case.plant, case.block)
     return case.block or BlockTable().block(case.plant, case.time_unit)
 
 
-def _settings(case: Case, controller: Controller) -> Row:
-    """The numbers to type. Gains carry a sign where the user's did."""
+def _settings(case: Case, controller: Controller) -> tuple[Row, Sequence[str]]:
+    """The numbers to type, if they are the whole controller; and their warnings.
+
+    Gains carry a sign where the user's did.
+    """
     try:
         found = sheet(controller, _block(case), Labels.of(case))
     except InputError:  # it has no PID
-        return {}
-    table, row = case.in_service and case.in_service.first, dict[str, Any]()
+        return {}, ()
+    if found.blocks or found.feedforward or found.over:
+        return {}, ()
+    table, row = case.in_service, dict[str, Any]()
     signed = bool(table and table.action is None)
-    for element in found.elements:
+    for element, own in zip(found.elements, found.own, strict=True):
         suffix = f" {element.output}" * (len(found.elements) > 1)
         values = dict(element.values)
         if found.filter_ratio or not values["Tf"]:
@@ -70,7 +76,14 @@ def _settings(case: Case, controller: Controller) -> Row:
             values[name] = -values[name] + 0.0
         row |= {name + suffix: value for name, value in values.items()}
         row |= {} if signed else {f"action{suffix}": element.action}
-    return row | {"time unit": found.time_unit or case.time_unit}
+        b, c = own.get("b", found.b), own.get("c", found.c)
+        row |= {f"P on{suffix}": _acting_on(b)} if b != 1 else {}
+        row |= {f"D on{suffix}": _acting_on(c)} if values.get("Td") or values.get("Kd") else {}
+    return row | {"time unit": found.time_unit or case.time_unit}, found.warnings
+
+
+def _acting_on(weight: Any) -> str:
+    return "error" if weight == 1 else "measurement" if weight == 0 else f"set point weighted by {weight}"
 
 
 def _risk(design: Design | Result, goal_met: bool) -> str:
@@ -95,12 +108,14 @@ def loop_row(result: Result, old: Design | Result | None, met: bool, reason: str
     if old and old is not result:
         row |= {
             key + BEFORE * (key != "time unit"): x
-            for key, x in _settings(result.case, old.controller).items()
+            for key, x in _settings(result.case, old.controller)[0].items()
         }
         row |= {name + BEFORE: old.metrics[name] for name in names if name in old.metrics}
-    if result.feasible or old is result:
-        row |= _settings(result.case, result.controller)
     warnings = list(result.warnings)
+    if result.feasible or old is result:
+        settings, more = _settings(result.case, result.controller)
+        row, warnings = row | settings, [*warnings, *more]
+        reason = reason or _NO_ROW * (not settings)
     if old and result.method != "retune" and _reverses(old.controller, result.controller):
         warnings.append(
             f"{_REVERSED}: the new one is the opposite of that in service, so check the model's sign first"
@@ -128,7 +143,7 @@ def columns_of(rows: Sequence[Mapping[str, Any]], passed: Sequence[str] = ()) ->
     """The settings, then the metrics, each with its old value just before it."""
     found = dict.fromkeys(key for row in rows for key, value in row.items() if value != "")
     stems = dict.fromkeys(key.removesuffix(BEFORE) for key in found if key not in (*_FIRST, *_LAST, *passed))
-    order = ["Kc", "PB", "Kp", "Ti", "repeats", "Ki", "Td", "Kd", "Tf", "action", *_METRICS]
+    order = ["Kc", "PB", "Kp", "Ti", "repeats", "Ki", "Td", "Kd", "Tf", "P", "D", "action", *_METRICS]
     ordered = sorted(
         stems, key=lambda key: order.index(stem) if (stem := key.split()[0]) in order else len(order)
     )

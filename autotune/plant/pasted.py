@@ -13,6 +13,12 @@ _NAMED = re.compile(
     r"^\s*[\\\w{}]+\s*(?:(?:\\left)?\(\s*[sz]\s*(?:\^\s*\{?-1\}?)?\s*(?:\\right)?\))?\s*(?::=|&?=)\s*"
 )
 _CALL = re.compile(r"\b(?:\w+\.)*(tf|zpk|TransferFunction)\s*\(")
+_BAR = re.compile(r"-{3,}|--(?=\s*$)|^\s*-\s*$")
+_BESIDE_A_FRACTION = re.compile(  # lines that say nothing about the model's value
+    r"\s*(|[\w()]+ *=|dt *=.*|<\w+>.*|(sample time|name|(in|out)puts \(\d+\)):.*"
+    r"|(continuous-time|discrete-time|transfer function|from input|model properties)(?!.*delay).*)\s*",
+    re.I,
+)
 _DELAYS = ("inputdelay", "outputdelay", "iodelay", "delay")
 _MOST_BRACKETS = 100
 _OPENING, _CLOSING = "([{", ")]}"
@@ -48,7 +54,10 @@ def _entries(text: str) -> list[str]:
         raise InputError("only one transfer function can stand in an entry; give a matrix entry by entry")
     text = re.sub(r"\s*([*/^])\s*|\s+([-+])\s+", r"\1\2", text)
     found = [entry for entry in _parts(text, ",;") if entry]
-    return found if len(found) > 1 else [entry for entry in _parts(" ".join(found), " \t\n") if entry]
+    spaced = [entry for entry in _parts(" ".join(found), " \t\n") if entry]
+    if len(found) > 1 and spaced != found:
+        raise InputError(f"[{text[:40]}] can be read in two ways; put a comma between all its entries")
+    return spaced
 
 
 def _polynomial(entries: list[str], x: str) -> str:
@@ -144,10 +153,19 @@ def _printed(text: str, steps: list[float]) -> str:
     if stated := re.search(r"(?im)^\s*(?:sample time:|dt =)\s*([-+\d.e]+).*", text):
         steps += filter(None, [_sample_time(stated[1])])
     lines = text.split("\n")
-    bars = [k for k, line in enumerate(lines[1:-1], start=1) if re.search(r"-{2,}\s*$|^\s*-\s*$", line)]
+    bars = [k for k, line in enumerate(lines[1:-1], start=1) if _BAR.search(line)]
     if len(bars) > 1:
         raise InputError("only one transfer function can stand in an entry; give a matrix entry by entry")
-    return f"{lines[bars[0]].rstrip('- ')} (({lines[bars[0] - 1]})/({lines[bars[0] + 1]}))" if bars else text
+    if not bars:
+        return text
+    k = bars[0]
+    for line in (*lines[: k - 1], *lines[k + 2 :]):
+        if not _BESIDE_A_FRACTION.fullmatch(line):
+            raise InputError(
+                f"cannot place {line.strip()[:40]!r} beside the fraction; write the model on one line"
+            )
+    before, after = _BAR.split(lines[k], maxsplit=1)
+    return f"{before} (({lines[k - 1]})/({lines[k + 1]})) {after}"
 
 
 def plain(text: str) -> tuple[str, list[float]]:

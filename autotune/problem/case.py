@@ -64,7 +64,7 @@ class Case:
                     assumed, asked = table.block.assumptions(self.block)
                     self.notes += assumed
                     self.warnings += asked
-            self.in_service = table.controller
+            self.in_service = table.controller and table.controller.first  # its first PID, as it was written
             with located("controller"):
                 self.controller = (
                     table.controller.controller(self.plant, self.block, self.family.over)

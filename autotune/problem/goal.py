@@ -139,11 +139,11 @@ class Goal:
     def over_ranges(self) -> Goal:
         """Each rule must hold for every plant.
 
-        So one such as "crossover >= 0.3" is judged at the other extreme.
+        So one such as "crossover >= 0.3" is judged at the other extreme, unless it says worst(crossover).
         """
         rules = (
             rule
-            if rule.bounds_the_worst or rule.quantity.scope != "worst" or "(" in rule.text
+            if rule.bounds_the_worst or rule.quantity.scope != "worst" or "(" in rule.text.partition("[")[0]
             else replace(rule, quantity=rule.quantity._replace(scope="best"))
             for rule in self.constraints
         )

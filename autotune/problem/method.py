@@ -155,7 +155,7 @@ class Problem(ABC, Generic[OptionsT]):
             and not variable.name.startswith(("K", "PB"))
         ):
             raise InputError(f"method.{key}: {variable.name} must be positive")
-        if ends[1] < variable.least:
+        if variable.least and ends[1] < variable.least:
             self.warnings.append(
                 f"method.{key}: a time under half a sample, {variable.least:g}, cannot be run as such"
             )

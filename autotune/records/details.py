@@ -18,7 +18,8 @@ _STATED = re.compile(
     r"(\d*[.,]?\d+(?:e[-+]?\d+)?)(?![\d:]) ?([^\W\d][\w/]*)?",
     re.I,
 )
-_PREFIXES = {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
+_GOES_ON = re.compile(r" ?/ ?\d| ?\d+ ?(?:s|sec|ms|min)\b", re.I)  # as 1/10 s and 1 min 30 s do
+_PREFIXES = {"m": 1e-3, "k": 1e3, "K": 1e3, "M": 1e6, "g": 1e9, "G": 1e9}
 
 
 def stated_interval(lines: Sequence[str], separator: str) -> Interval | None:
@@ -28,8 +29,10 @@ def stated_interval(lines: Sequence[str], separator: str) -> Interval | None:
     for text in (*(" ".join(row) for row in rows), *below):
         if (match := _STATED.search(text)) and 0 < (value := float(match[3].replace(",", "."))) < 1e30:
             unit = match[2] or match[4] or ""
+            if re.fullmatch(r"[1-9]\d{0,2},\d{3}", match[3]) or _GOES_ON.match(text, match.end()):
+                continue  # the user is asked for it, which is better than a guess
             if match[1]:
                 return Interval(value, unit_in(unit) or "s" * ("increment" in match[1].lower()))
-            if re.fullmatch(r"(?i)[kmg]?(hz|sa?/s|sps)", unit):
+            if re.fullmatch(r"(?i:[kg]?(hz|sa?/s|sps))|M(Hz|Sa?/s|SPS|sps)|mHz", unit):
                 return Interval(1 / value / _PREFIXES.get(unit[0], 1), "s")
     return None

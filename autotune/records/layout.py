@@ -98,6 +98,12 @@ def _first_row(rows: Sequence[Row]) -> int:
             run, first = 0, None
     if first is None:
         return next(k for k, row in enumerate(rows) if _count(row) >= 2)
+    # Rows whose first cell is spoilt are data too, if they lie between a whole header and the rest.
+    top = first
+    while top and len(rows[top - 1]) == width and _count(rows[top - 1]) >= max(2, width - 1):
+        top -= 1
+    if top and len(rows[top - 1]) == width and is_header(rows[top - 1]):
+        first = top
     while len(rows[first]) < width - 1 and _count(rows[first]) < 2 and first + 1 < len(rows):
         first += 1
     return first

@@ -16,7 +16,7 @@ from autotune.files.text import read_bytes
 from autotune.plant.expression import parse
 from autotune.plant.interaction import steady_gain
 from autotune.plant.matrix import TransferMatrix
-from autotune.records.cells import decimal_mark, number_in, tidy
+from autotune.records.cells import decimal_mark, may_be_thousands, number_in, tidy
 from autotune.records.formats import text_of
 from autotune.records.loop_columns import HEADINGS, MODEL_TIMES, SETTING_TIMES, Heading, loop_table
 from autotune.records.times import SECONDS, unit_in
@@ -61,6 +61,10 @@ class _Row:
                     timed = key in (*MODEL_TIMES, *SETTING_TIMES)
                     if not math.isfinite(self.numbers[key]) or (timed and written and not unit_in(written)):
                         raise InputError(f"{self.texts[key][:30]!r} is not a {'time' if timed else 'number'}")
+                    if timed and written and ("/" in written) != (key in ("repeats", "Ki")):
+                        raise InputError(f"the unit of {self.texts[key][:30]!r} does not suit this column")
+                    if written == "%" and key in ("Kc", "Kp"):
+                        raise InputError("a gain in % may be a proportional band; if so, name the column PB")
                 if timed and (unit := unit_in(written) or unit):
                     self.units[key] = unit
 
@@ -196,7 +200,11 @@ def read_loops(
         header, rows, separator = loop_table(text)
         if not rows:
             raise InputError("the sheet has no row below its header")
-    mark = decimal_mark(tidy(cell) for _, row in rows for cell in row) or ("," if separator == ";" else None)
+    every = [tidy(cell) for _, row in rows for cell in row]
+    if not (mark := decimal_mark(every)) and separator == ";":
+        mark = ","
+        if cell := next(filter(may_be_thousands, every), ""):
+            warnings.append(f"the dot in {cell} was taken to mark thousands, as it does beside semicolons")
     if passed := [h.text for h in header if h.text and not h.key]:
         warnings.append(f"these columns were not used, and are passed on: {', '.join(passed)}")
     loops = []

@@ -26,6 +26,9 @@ _SPELLINGS = {
     "h": "h|hrs?|hours?|std|stunden|horas|heures",
     "d": "d|days?",
 }
+_TICK = re.compile(
+    r"[(\[] *[x*×]? *(\d*[.,]?\d+(?:e-?\d+)?)(?:/([1-9]\d*))? *[^\W\d]+[)\]]"
+)  # as in Time (10 ms)
 _STAMP = re.compile(rf"(.*?)[ ,T_]*(?<![\d:]){CLOCK} ?(?:[A-Z]{{1,4}})?(?:([-+])(\d\d):?(\d\d)?)?")
 
 
@@ -97,6 +100,8 @@ def _packed_clock(values: Array) -> Array | None:
 def _from_numbers(column: Column) -> Axis:
     values, written = column.numbers
     unit = unit_in(written) or unit_in(column.name)
+    if unit and not written and (tick := _TICK.search(column.name)):
+        values = values * float(tick[1].replace(",", ".")) / float(tick[2] or 1)
     if not np.isfinite(values).any():
         return _elapsed(values, "")
     low, high = np.nanquantile(values, [0.01, 0.99])

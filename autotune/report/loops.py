@@ -9,7 +9,7 @@ from autotune.exporting.loops import BEFORE, RISKS, Row, by_risk, columns_of
 from autotune.report.document import Document, Part
 from autotune.report.summary import Section, figure
 
-_SETTINGS = ("Kc", "PB", "Kp", "Ti", "repeats", "Ki", "Td", "Kd", "time unit", "Ms")
+_SETTINGS = ("Kc", "PB", "Kp", "Ti", "repeats", "Ki", "Td", "Kd", "Tf", "P on", "D on", "time unit", "Ms")
 _RISK = (
     "Risk is that of the settings in service: unstable; high if Ms is over 2 or the action is wrong; "
     "moderate if Ms is over 1.6 or a rule is broken; and otherwise low."

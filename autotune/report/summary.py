@@ -257,7 +257,7 @@ def _pid_sections(pid: PID, case: Case, whole: bool) -> list[Section]:
 
 def _in_one_form(sections: Sequence[Section], case: Case) -> Section:
     """The form of the controller in service, or else the standard one, wherever it holds every gain."""
-    table = case.in_service and case.in_service.first
+    table = case.in_service
     form = table.terms(case.plant, None).form if table and not table.K else "standard"
     parallel = sections[0]
     whole = (one for one in sections if len(one.rows) == len(parallel.rows))

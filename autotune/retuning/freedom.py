@@ -65,7 +65,7 @@ def on_one_side(space: Space, start: Values) -> Space:
 
 def _terms(case: Case, own: bool) -> Block:
     """The form and units of the numbers to change, from [retune], [block] or [controller]."""
-    options, table = case.retune, case.in_service and case.in_service.first
+    options, table = case.retune, case.in_service
     block = case.block or (
         table.terms(case.plant, None) if own and table and not table.K else Block("parallel")
     )
@@ -93,7 +93,7 @@ class Freedom:
 
         `variables` name the filter times of one without a PID.
         """
-        block, table = _terms(case, own), case.in_service and case.in_service.first
+        block, table = _terms(case, own), case.in_service
         feedback = feedback_of(controller)
         if block.gain != "units" and isinstance(feedback, Network) and not case.block:
             raise InputError('only a plain PID has gains in "percent"')

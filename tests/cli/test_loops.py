@@ -180,3 +180,25 @@ def test_a_study_file_can_retune():
     assert list(study.trials["Kc"]) == approx(
         [autotune.retune(problem | {"goal": {"subject_to": "Ms <= 1.5"}}).variables["Kc"], 1.8]
     )
+
+
+def test_a_row_holds_the_whole_controller_or_none_of_it(tmp_path):
+    (tmp_path / "one.csv").write_text("tag,gain,lag,dead time\nA,2,10,8\n")
+    predictor = rows("tune", "one.csv", "--set", "method.name=smith", code=0)["A"]
+    assert predictor.get("Kc") is None and "autotune export" in predictor["reason"]
+    pid = rows("tune", "one.csv", "--set", "method.b=0.3", "--set", "method.form=PID", code=0)["A"]
+    assert (pid["P on"], pid["D on"]) == ("set point weighted by 0.3", "measurement")
+
+
+@pytest.mark.parametrize(
+    ("column", "cells", "cause"),
+    [("Ti", "1,5 rep/min", "does not suit"), ("repeats", "1,5 min", "does not suit"), ("Ti", "50%,5", "PB")],
+)
+def test_a_cell_in_the_unit_of_another_setting_is_refused(column, cells, cause, tmp_path):
+    (tmp_path / "one.csv").write_text(f"tag,gain,lag,dead time,Kc,{column}\nA,2,10,1,{cells}\nB,2,10,1,1,5\n")
+    assert cause in rows("check", "one.csv")["A"]["reason"]
+
+
+def test_a_dot_beside_semicolons_is_named(tmp_path):
+    (tmp_path / "one.csv").write_text("tag;gain;lag;dead time;Kc;Ti\nA;2;1.200;30;1;900\n")
+    assert "thousands" in run("check", "one.csv", code=0).stderr

@@ -136,3 +136,21 @@ def test_the_loop_goes_out_as_it_is_judged(name, step):
     assert abs(abs(broken) - 1).min() < 1e-4
     if len(values) == 1:
         assert 180 + np.angle(values.item(), deg=True) == approx(result.metrics["PM"], rel=1e-4)
+
+
+def test_all_of_a_printed_fraction_counts():
+    assert autotune.parse("    2\n- -------- exp(-3*s)\n  10 s + 1")(S) == approx(-LAG)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("tf(1, [1, 2 -1])", "two ways"),
+        ("zpk([], [-1 -2, -3], 1)", "two ways"),
+        ("  1\n-----\ns + 1\n\nInput delay: 2", "Input delay"),
+        ("  1\n-----\ns + 1\n* exp(-2*s)", "beside the fraction"),
+    ],
+)
+def test_no_part_of_a_model_is_dropped(text, cause):
+    with pytest.raises(InputError, match=cause):
+        autotune.parse(text)

@@ -129,3 +129,16 @@ def test_the_everyday_examples_draw_no_warning(name):
 def test_a_resonance_at_the_fair_crossover_leaves_the_weights_finite():
     goal = autotune.tune({"plant": {"G": "exp(-s)/(s^2+1)"}, "solver": "none"}).goal
     assert 0.1 < goal["minimize"]["iae_load"] < 1
+
+
+@pytest.mark.parametrize("name", ["T", "T (top)"])
+def test_a_rule_holds_for_every_plant_whatever_its_signal_is_called(name):
+    plant = {"G": "K*exp(-s)/(10s+1)", "outputs": [name], "parameters": {"K": {"min": 0.5, "max": 2}}}
+    goal = {"subject_to": [f"crossover[{name}] >= 0.1"]}
+    result = autotune.check({"plant": plant, "goal": goal}, autotune.PID(1, 0.1))
+    assert not result.feasible and result.constraints[0].value == pytest.approx(0.05, rel=1e-3)  # K / 10
+
+
+def test_a_negative_gain_is_not_taken_for_a_short_time():
+    method = {"form": "PI", "Kp": -2}
+    assert autotune.tune({"plant": {"G": "-exp(-s)/(10s+1)"}, "method": method}).warnings == []

@@ -39,6 +39,16 @@ FILES = {
         "Time,OP,PV\n" + lines(lambda t, u, y: f"{clock(t)};250,{u},{y:.2f}"),
         {},
     ),
+    "time in ticks": (
+        "Time (10 ms),OP,PV\n" + lines(lambda t, u, y: f"{t * 100},{u},{y:.2f}"),
+        {"time_unit": "s"},
+    ),
+    "time in hundredths": ("Time (1/100 s),OP,PV\n" + lines(lambda t, u, y: f"{t * 100},{u},{y:.2f}"), {}),
+    "a rate in mHz": ("Sample rate: 1000 mHz\nOP,PV\n" + lines(lambda t, u, y: f"{u},{y:.2f}"), {}),
+    "a bad first time": (
+        "Time,OP,PV\nn/a,40,70\n" + lines(lambda t, u, y: f"{t},{u},{y:.2f}"),
+        {"inputs": "OP"},
+    ),
     "OPC quality": (
         "Time,OP,PV,Quality\n"
         + lines(lambda t, u, y: f"{t},{u}," + ("73.0,0" if 70 < t < 110 else f"{y:.2f},192")),
@@ -68,3 +78,10 @@ def test_a_phase_lag_counts_downwards_and_the_drive_is_not_the_gain(tmp_path):
     header = "Frequency (rad/s),Amplitude (Vpp),Gain (dB),Phase lag (deg)"
     np.savetxt(tmp_path / "a.csv", table, delimiter=",", header=header, comments="")
     assert autotune.fit(tmp_path / "a.csv").elements[0][0].lags == approx([3, 1], rel=1e-3)
+
+
+@pytest.mark.parametrize("stated", ["rate: 1,000 Hz", "interval: 1/10 s", "interval: 1 min 30 s"])
+def test_an_unclear_sample_time_is_asked_for(stated, tmp_path):
+    (tmp_path / "a.txt").write_text(f"Sample {stated}\nOP\tPV\n" + lines(lambda t, u, y: f"{u}\t{y:.2f}"))
+    with pytest.raises(autotune.InputError, match="--dt"):
+        autotune.fit(tmp_path / "a.txt")
