@@ -26,6 +26,7 @@ _ERROR_FLOOR, _TAIL_FLOOR = 1e-10, 1e-7  # of the response: round-off in one sam
 _POINTS_PER_CYCLE = 60  # for each radian in a resonance's decay time, since it rings for many of those
 _LEAST_DAMPING = 1e-3  # a mode with less is the controller's to damp
 _BULK = np.array([0.5, 0.999])  # the shares of the error between which the optimizer needs windows
+_RISES = 8  # times the time of half the rise: the longest first window that shows a shape
 _SLOWER = 8  # how much the optimizer may slow a response down before it leaves the grid
 _MAX_VALUES = 3_000_000  # complex numbers in one sampled matrix
 
@@ -149,10 +150,13 @@ def ringing_points(loop: Loop) -> int:
     return int(max(FINE, 2 ** np.ceil(np.log2(_POINTS_PER_CYCLE * cycles))))
 
 
-def working_times(loop: Loop, signals: Collection[Signal], points: int, room: float = _SLOWER) -> TimeGrid:
+def working_times(
+    loop: Loop, signals: Collection[Signal], points: int, shapes: bool, room: float = _SLOWER
+) -> TimeGrid:
     """A coarse grid.
 
-    It spends no windows where nothing happens, and leaves `room` to speed up or slow down.
+    It spends no windows where nothing happens, and leaves `room` to speed up or slow down. For `shapes` it
+    also resolves the first rise, which beside a long tail is too small a share of the error to count.
     """
     first, horizon, forever = np.inf, 0.0, 0.0
     for signal in signals:
@@ -162,6 +166,9 @@ def working_times(loop: Loop, signals: Collection[Signal], points: int, room: fl
         else:
             area = np.cumsum(found.grid.weights * found.transient)
             early, late = found.t[np.searchsorted(area, _BULK * area[-1])]
+            size = np.abs(found.y).max(axis=(1, 2))
+            if shapes and (risen := found.t[np.argmax(size > size.max() / 2)]):
+                early = min(early, _RISES * risen)
         early *= _SLOWER / room
         if whole(signal) in TO_INPUTS:  # a derivative kick is brief, but it is most of the variation
             early = found.grid.lengths[0]

@@ -79,8 +79,10 @@ def tune(
     return _logged(run.tune(problem_object(problem, changes)), db)
 
 
-def given_controller(controller: Controller | Result | str | Path | None) -> Controller | Result | None:
-    return read_controller(controller) if isinstance(controller, str | Path) else controller
+def given_controller(
+    controller: Controller | Result | str | Path | None, case: Case
+) -> Controller | Result | None:
+    return read_controller(controller, case.time_unit) if isinstance(controller, str | Path) else controller
 
 
 def check(
@@ -100,8 +102,8 @@ def check(
     >>> round(autotune.check({"plant": {"G": "exp(-s)/(s+1)"}}, autotune.PID(0.5, 0.5)).metrics["GM"], 2)
     3.14
     """
-    given = given_controller(controller)
-    return _logged(run.check(load(problem), given), db)
+    case = load(problem)
+    return _logged(run.check(case, given_controller(controller, case)), db)
 
 
 def retune(
@@ -137,4 +139,4 @@ def retune(
         "decimals": decimals,
     }
     case = load(problem, {f"retune.{key}": value for key, value in options.items() if value is not None})
-    return _logged(retuning.retune(case, given_controller(controller)), db)
+    return _logged(retuning.retune(case, given_controller(controller, case)), db)

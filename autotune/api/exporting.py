@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 from autotune.analysis.integrity import windup_model
@@ -68,6 +69,8 @@ def export(
         with located("after rounding"):
             controller = block.rounded(controller)
     factor = time_factor(tuned.time_unit, time_unit)
+    if sample_time and tuned.discrete and not math.isclose(sample_time, factor * tuned.plant.sample_time):
+        raise InputError("a model in z holds at its own sample time alone; for another scan, write it in s")
     case = tuned if sample_time is None else tuned.changed({"plant.sample_time": sample_time / factor})
     if to != "settings":
         code = _code(tuned, case, controller, result, to, name, time_unit, force)

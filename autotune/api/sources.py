@@ -31,7 +31,7 @@ def loop_of(problem: Design, controller: Given) -> tuple[Case, Controller, Resul
         controller = problem
     elif controller is None and isinstance(problem, str | Path) and Path(problem).suffix.lower() == ".json":
         controller = problem  # a result file holds its controller beside its problem
-    given = given_controller(controller)
+    given = given_controller(controller, case)
     if not isinstance(given, Controller | Result | None):
         raise InputError(f"expected a controller or a result, not {type(given).__name__}")
     return case, require_fit(case, given), given if isinstance(given, Result) else None

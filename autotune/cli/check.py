@@ -23,7 +23,6 @@ def command(**flags: Any) -> None:
       autotune check today.toml --controller result.json
       autotune check loops.csv --report risk.html
     """
-    from autotune.api.design import given_controller
     from autotune.cli.results import deliver
     from autotune.cli.sources import case_of, in_service
     from autotune.tuning.run import check
@@ -31,5 +30,5 @@ def command(**flags: Any) -> None:
     if is_sheet(flags):
         run_sheet("check", flags, {})
     case = case_of(flags["problem"], flags)
-    given = in_service(flags["problem"], flags["controller"], flags["db"])
-    deliver(lambda watch: check(case, given_controller(given), watch), flags)
+    given = in_service(flags["problem"], flags["controller"], flags["db"], case)
+    deliver(lambda watch: check(case, given, watch), flags)

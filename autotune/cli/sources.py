@@ -54,10 +54,12 @@ def case_of(problem: str | None, flags: Mapping[str, Any]) -> Case:
     return case.changed(changes)
 
 
-def in_service(source: str | None, controller: str | None, db: str | None) -> Controller | Result | None:
+def in_service(
+    source: str | None, controller: str | None, db: str | None, case: Case
+) -> Controller | Result | None:
     """What --controller names; else the problem argument, if it is a result file or a stored run."""
     if controller:
-        return _stored(controller, db) or read_controller(controller)
+        return _stored(controller, db) or read_controller(controller, case.time_unit)
     if source is None:
         return None
     if stored := _stored(source, db):
@@ -72,7 +74,7 @@ def controller_and_case(
 ) -> tuple[Controller, Case, Result | None]:
     """The controller and plant of a problem with [controller], a result file or a stored run."""
     case = case_of(source, {"overrides": overrides, "db": db})
-    given = in_service(source, controller, db)
+    given = in_service(source, controller, db, case)
     result = given if isinstance(given, Result) else None
     with located(source):
         return require_fit(case, given), case, result

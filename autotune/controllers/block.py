@@ -138,7 +138,7 @@ class Block:
             Tf = self.filter_ratio * abs(third / (first or 1) if self.form == "parallel" else third)
         Kp, Ki, Kd = first, second, third
         if self.form != "parallel":
-            Kp, Ki, Kd = to_parallel(self.form, Settings(first, second, third), Tf * bool(third))
+            Kp, Ki, Kd = to_parallel(self.form, Settings(first, second, third), Tf)
         return (
             Kp,
             Ki * self.time_factor,
@@ -207,7 +207,10 @@ class Block:
 
     def _rounded(self, pid: PID) -> PID:
         to_nearest = np.vectorize(self.round, otypes=[float])
-        kept = to_nearest(self.numbers(pid))
+        kept = to_nearest(numbers := self.numbers(pid))
+        kept[(kept[..., 2] == 0) & (np.abs(numbers[..., 2]) > 0), 3] = (
+            0  # the filter goes with its derivative
+        )
         divisors = [k for k, name in enumerate(self.names) if name in ("PB", "Ti")]
         if (kept != 0)[..., divisors].all():
             typed = self.pid(kept, to_nearest(pid.b), self.round(pid.c))

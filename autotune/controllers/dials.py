@@ -69,6 +69,7 @@ class _PidDials:
         pid, new = self._pid, self._old.copy()
         for name, place in self._places.items():
             new[place] = values[name]
+        new[(new[..., 2] == 0) & (self._old[..., 2] != 0), 3] = 0  # the filter goes with its derivative
         b, c = values.get("b" + self._suffix, pid.b), values.get("c" + self._suffix, pid.c)
         if np.array_equal(new, self._old) and np.array_equal(b, pid.b) and c == pid.c:
             return pid

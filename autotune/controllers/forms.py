@@ -48,6 +48,7 @@ def from_parallel(form: str, Kp: float, Ki: float, Kd: float, Tf: float) -> Sett
         spread = math.sqrt(discriminant) if discriminant > _ROUND_OFF * middle**2 else 0.0
         Kc = (middle + math.copysign(spread, middle)) / 2
         lead = Kp * Tf + Kd
+        lead *= abs(lead) > 1e-12 * abs(Kd)  # a lag alone leaves round-off
     if Kc == 0:
         if Ki or Kd:
             raise InputError(f"settings without proportional action have no {form} form")

@@ -15,7 +15,7 @@ from autotune.controllers.schedule import Schedule
 from autotune.errors import InputError
 from autotune.plant.expression import parse_matrix
 from autotune.plant.matrix import TransferMatrix
-from autotune.plant.units import rescaled
+from autotune.plant.units import rescaled, seconds_in
 
 
 def stem(name: str) -> str:
@@ -127,6 +127,12 @@ def controller_from_dict(data: Mapping[str, Any]) -> Controller:
         raise
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"not a controller written by autotune ({type(error).__name__}: {error})") from None
+
+
+def in_unit(controller: Controller, unit: str, wanted: str) -> Controller:
+    """The same controller in another unit of time, if both are known."""
+    old, new = seconds_in(unit), seconds_in(wanted)
+    return in_other_time(controller, old / new) if old and new and old != new else controller
 
 
 def in_other_time(controller: Controller, factor: float) -> Controller:

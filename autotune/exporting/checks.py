@@ -43,7 +43,8 @@ def instability(plant: Plant, controller: Controller, discrete: Discrete, factor
 def rejudged(case: Case, controller: Controller, result: Result | None) -> Verdict:
     """The controller as it is exported, against the case's rules and those that it was tuned for."""
     rules = [rule.text for rule in case.goal.constraints] if case.goal else []
-    if result and (not rules or result.case.data.get("goal") == case.data.get("goal")):
+    alike = result and result.case.time_unit == case.time_unit  # or else its limits would mean other things
+    if result and alike and (not rules or result.case.data.get("goal") == case.data.get("goal")):
         rules += [check.rule for check in result.constraints]
     with working_on(case):
         goal = applicable(case, Goal.of({}, dict.fromkeys(rules), default=True), controller)
@@ -63,9 +64,16 @@ def failures(verdict: Verdict, result: Result | None) -> list[str]:
     ]
 
 
+def _unjudged(verdict: Verdict) -> list[str]:
+    case, judged = verdict.case, {rule.text for rule in verdict.goal.constraints}
+    rules = (rule.text for rule in (case.goal.constraints if case.goal else ()) if rule.text not in judged)
+    return [f"the rule {rule} does not apply to this loop, so it was not judged" for rule in rules]
+
+
 def design_warnings(verdict: Verdict, result: Result | None) -> list[str]:
     """What is reckless as exported; and the result's own warnings, where nothing here renews them."""
     found = [
+        *_unjudged(verdict),
         *cautions.on_design(verdict),
         *(cautions.on_filter(verdict) if result and result.method not in ("check", "retune") else ()),
     ]

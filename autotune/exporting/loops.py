@@ -64,7 +64,8 @@ def _settings(case: Case, controller: Controller) -> tuple[Row, Sequence[str]]:
     table, row = case.in_service, dict[str, Any]()
     signed = bool(table and table.action is None)
     for element, own in zip(found.elements, found.own, strict=True):
-        suffix = f" {element.output}" * (len(found.elements) > 1)
+        shared = sum(other.output == element.output for other in found.elements) > 1
+        suffix = f" {element.output}" * (len(found.elements) > 1) + f" to {element.input}" * shared
         values = dict(element.values)
         if found.filter_ratio or not values["Tf"]:
             del values["Tf"]

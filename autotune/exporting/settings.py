@@ -139,7 +139,8 @@ class Sheet:
 
     @property
     def _derivative(self) -> bool:
-        return any(list(element.values.values())[2] for element in self.elements)
+        """A series block without Td may still have its lag Tf."""
+        return any(any(list(element.values.values())[2:]) for element in self.elements)
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         """The header and the rows of the numbers to type, as text."""
@@ -297,6 +298,11 @@ def sheet(controller: Controller, block: Block, labels: Labels) -> Sheet:
             "a block that interpolates these numbers runs other settings between the points than the "
             "parallel "
             "gains that were verified; use the parallel form or the exported code, or add points"
+        )
+    elif isinstance(feedback, Schedule) and block.filter_ratio and any(p.Kd.any() for p in pids.values()):
+        warnings.append(
+            "this block ties Tf to Td between the points too, where a Tf on a straight line was verified; "
+            "use the exported code, or add points"
         )
     return Sheet(
         *(labels.title, block.form, block.gain, block.time_unit, elements, *weights[0], blocks),

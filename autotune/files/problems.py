@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from autotune.controllers.base import Controller
-from autotune.controllers.structures import controller_from_dict
+from autotune.controllers.structures import controller_from_dict, in_unit
 from autotune.errors import InputError, located
 from autotune.files import shipped
 from autotune.files.tables import read_table
@@ -28,13 +28,16 @@ def read_case(source: str | Path, changes: Mapping[str, Any] | None = None) -> C
     return Case(data, str(source), warnings)
 
 
-def read_controller(path: str | Path) -> Controller | Result:
-    """A result file whole; or the controller in a JSON file that holds less, or in a problem file."""
+def read_controller(path: str | Path, time_unit: str) -> Controller | Result:
+    """A result file whole; or the controller in a JSON file that holds less, or in a problem file.
+
+    That of a problem file is converted to `time_unit`.
+    """
     data, _ = read_table(Path(path))
     if "plant" in {key.lower() for key in data}:
-        if not (controller := Case(data, str(path)).controller):
+        if not (case := Case(data, str(path))).controller:
             raise InputError(f"{path}: the file has no [controller] table")
-        return controller
+        return in_unit(case.controller, case.time_unit, time_unit)
     with located(str(path)):
         if is_result(data) and "problem" in data:
             return Result.from_dict(data)

@@ -57,6 +57,7 @@ class Case:
                 goal.defaults if goal and goal.defaults is not None else not self.states_objective
             )
             self.block: Block | None = None
+            self.discrete = plants.discrete  # a model in z, which holds at its own sample time alone
             self.notes = [_BETWEEN_SAMPLES] * plants.discrete
             if table.block and table.block.model_fields_set:
                 with located("block"):

@@ -108,6 +108,9 @@ class _Row:
         given = {key.lower(): value for key, value in (*shared.items(), *dotted.items())}
         model = self._in_one_unit(MODEL_TIMES, unit_in(str(given.get("time_unit", ""))))
         own = self._in_one_unit(SETTING_TIMES, unit_in(str(given.get("block.time_unit", ""))))
+        written = {"G", "plant.g"} & {*self.texts, *given}
+        if written and "time_unit" not in given and own and model not in ("", own):
+            raise InputError(f"the times in G may be in {model} or in {own}; say which in a column time_unit")
         bare = [
             key for key in (*MODEL_TIMES, *SETTING_TIMES) if self.numbers.get(key) and key not in self.units
         ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +21,13 @@ from autotune.errors import InputError
 from autotune.exporting.settings import FEEDFORWARD, Labels, lead_lag_table, lead_lags, sheet
 from autotune.plant.expression import ExpressionMatrix
 from autotune.plant.matrix import TransferMatrix
+from autotune.plant.units import rescaled
 from autotune.problem.case import Case
 from autotune.problem.goal import Constraint, Goal, Quantity
 from autotune.result import Design, Result
 
 _CHIEF = ("Ms", "GM", "PM", "crossover", "overshoot", "settling_time", "iae_load")
+_IN_SPANS = ("peak_load", "peak_dist", "input_peak", "input_rate", "tv", "iae_", "ise_")  # how names begin
 _SETTINGS = (*TERMS, "Kc", "PB", "Ti", "repeats", "Td", "Td/Ti", "Tf", "ff")
 
 
@@ -208,6 +211,10 @@ def rules_section(result: Result) -> Section:
         if check.worst_plant:
             plant = (f"{k} = {v if isinstance(v, str) else figure(v)}" for k, v in check.worst_plant.items())
             worst.append(f"Worst plant for {check.rule}: {', '.join(plant)}")
+    names = dict.fromkeys(Constraint.parse(check.rule).quantity.name for check in result.constraints)
+    model, scaled = result.case.plant, ", ".join(name for name in names if name.startswith(_IN_SPANS))
+    if scaled and (model.input_span or model.output_span or model.disturbance_span):
+        worst.append(f"In {scaled}, each signal and each step is a fraction of its span, where it has one.")
     return Section(title, ["rule", "value", "slack", "", "evidence"], rows, footnotes=tuple(worst))
 
 
@@ -277,15 +284,23 @@ def _wiring(network: Network) -> str:
     return f"With set point r, measurement y and plant input u: {'; '.join(equations)}."
 
 
+def _terms_in_percent(case: Case) -> Block | None:
+    """Those of the controller in service, if its gain is not in engineering units."""
+    table = case.in_service
+    terms = table.terms(case.plant, None) if table and not table.K else None
+    return replace(terms, time_unit=case.time_unit) if terms and terms.gain != "units" else None
+
+
 def settings_sections(controller: Controller, case: Case, every_form: bool = True) -> list[Section]:
     """What to type in or build, with the form and the unit of every setting."""
     whole, controller = controller, feedback_of(controller)
     pids, sections = list(pids_of(controller).values()), list[Section]()
-    if any(pid.used.any() for pid in pids) and (case.block or pids[1:] or not pids[0].uniform):
+    given = case.block or _terms_in_percent(case)
+    if any(pid.used.any() for pid in pids) and (given or pids[1:] or not pids[0].uniform):
         plain = Block(
             "parallel" if isinstance(controller, Schedule) else "standard", time_unit=case.time_unit
         )
-        block = (case.block or plain).holding(controller)
+        block = (given or plain).holding(controller)
         typed = sheet(controller, block, Labels.of(case))
         notes = (*typed.remarks(), *(f"Note: {text}." for text in typed.warnings))
         sections = [Section(f"Settings, {block.form} form: {FORMULAS[block.form]}", *typed.table(), 3, notes)]
@@ -307,15 +322,20 @@ def settings_sections(controller: Controller, case: Case, every_form: bool = Tru
             )
         )
     if isinstance(controller, Network):
+        factor, unit = (given.time_factor, given.time_unit) if given else (1.0, case.time_unit)
         rows = [
-            [name + f"[{i + 1},{j + 1}]" * (block.shape != (1, 1)), f"{source} -> {target}", str(block[i, j])]
+            [
+                name + f"[{i + 1},{j + 1}]" * (block.shape != (1, 1)),
+                f"{source} -> {target}",
+                str(rescaled(block[i, j], factor)),
+            ]
             for name, source, target, block in controller.links
             for i, j in np.ndindex(block.shape)
             if name and block[i, j]
         ]
         sections.append(
             Section(
-                f"Blocks of the {controller.kind} structure",
+                f"Blocks of the {controller.kind} structure" + f" (time in {unit})" * bool(unit),
                 ["", "signals", ""],
                 rows,
                 3,

@@ -104,7 +104,7 @@ def _explained(result: Result, freedom: Freedom, goal: Goal, guard: Constraint |
     ]
     if (ratios != 1).any():
         largest = ratios[np.argmax(np.abs(np.log(np.abs(ratios) + 1e-300)))]
-        notes = [f"The largest change is {100 * (largest - 1):+.3g} %."]
+        notes = [f"The largest change is {100 * (abs(largest) - 1):+.3g} %."]
     if guard:
         notes.append(
             f"The limit on {guard.quantity} is added to keep half of the control that the plant allows."

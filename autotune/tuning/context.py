@@ -13,9 +13,8 @@ import numpy as np
 from autotune.controllers.base import Controller
 from autotune.controllers.feedforward import FedForward
 from autotune.controllers.schedule import Schedule
-from autotune.controllers.structures import in_other_time, is_cascade
+from autotune.controllers.structures import in_unit, is_cascade
 from autotune.errors import InputError, located
-from autotune.plant.units import seconds_in
 from autotune.problem.case import Case
 from autotune.result import Result
 
@@ -54,6 +53,12 @@ def _require_signals(case: Case, controller: Controller) -> None:
             )
 
 
+def _terms(case: Case) -> object:
+    """All that decides which numbers are typed into its block."""
+    scales = case.block and [np.asarray(unit).tolist() for unit in (case.block.unit, case.block.inner_unit)]
+    return case.data.get("block"), case.time_unit, scales
+
+
 def require_fit(case: Case, controller: Controller | Result | None) -> Controller:
     """The given controller, or else the case's own, provided that it fits the plant.
 
@@ -61,10 +66,8 @@ def require_fit(case: Case, controller: Controller | Result | None) -> Controlle
     result's times are converted to the case's unit.
     """
     if isinstance(controller, Result):
-        source, controller = controller.case, controller.controller
-        foreign = source.data.get("block") != case.data.get("block")
-        old, new = seconds_in(source.time_unit), seconds_in(case.time_unit)
-        controller = in_other_time(controller, old / new) if old and new and old != new else controller
+        foreign = _terms(controller.case) != _terms(case)
+        controller = in_unit(controller.controller, controller.case.time_unit, case.time_unit)
     else:
         foreign = controller is not None and controller is not case.controller
     controller = controller or case.controller

@@ -98,9 +98,10 @@ class Search:
         }
         # Integrals in the objective forgive a coarse grid; shapes and limits do not.
         ruled = {rule.quantity for rule in self._rules}
+        shapes = not all(metric.summed for metric in timed.values())
         points = FINE if any(q in ruled or not metric.summed for q, metric in timed.items()) else COARSE
         times = (
-            working_times(loop, {metric.response_of(loop) for metric in timed.values()}, points)
+            working_times(loop, {metric.response_of(loop) for metric in timed.values()}, points, shapes)
             if timed
             else None
         )

@@ -7,6 +7,7 @@ from pytest import approx
 import autotune
 from autotune import PID
 from autotune.plant.model import Family
+from tests.oracle import judge
 from tests.support import confirmed, problem
 
 
@@ -158,3 +159,16 @@ def test_a_resonance_at_its_worst_phase_is_found_inside_a_wide_box():
         )
         worst = max(worst, np.abs(1 / (1 + plant * (0.1 + 0.01 / s))).max())
     assert autotune.check(problem(G, plant=ranges), pid).metrics["Ms"] == approx(worst, rel=5e-3)
+
+
+def test_an_early_peak_is_ranked_beside_a_tail_that_is_far_longer():
+    G, pid = "-0.05619*k*exp(-303*s)/(868*s-1)", autotune.PID(-43.667, -9.16e-6)
+    ranged = autotune.check({"plant": {"G": G, "parameters": {"k": {"min": 0.821, "max": 1.179}}}}, pid)
+    corner = judge({"plant": {"G": G.replace("k", "1.179")}}, pid.to_dict(), ["overshoot"]).metrics
+    assert ranged.metrics["overshoot"] == approx(corner["overshoot"], rel=1e-3)
+
+
+def test_a_plant_near_instability_is_read_for_every_figure():
+    plant = {"G": "k*exp(-s)/s", "parameters": {"k": {"nominal": 0.5, "min": 0.4, "max": 1.57}}}
+    result = autotune.check({"plant": plant, "goal": {"subject_to": "setting_margin >= 0.2"}}, PID(1))
+    assert result.metrics["setting_margin"] == approx(np.pi / 2 / 1.57 - 1, rel=1e-2)

@@ -89,9 +89,12 @@ class Transient(Metric):
         if nominal.plant.shape != (1, 1):  # several loops have other worst plants for each signal
             alike = [m for m in alike if m.response_of(nominal) == self.response_of(nominal)]
         signals = frozenset(m.response_of(nominal) for m in alike)
-        finer = 3 if self.per == "output" and not all(m.summed for m in alike) else 1 + (self.per == "input")
+        shapes = not all(m.summed for m in alike)
+        finer = 3 if self.per == "output" and shapes else 1 + (self.per == "input")
         points = min(ringing_points(nominal), 8 * FINE) * _RANKING_POINTS * finer // FINE
-        return nominal.kept((signals, points), lambda: working_times(nominal, signals, points, _RANKING_ROOM))
+        return nominal.kept(
+            (signals, points), lambda: working_times(nominal, signals, points, shapes, _RANKING_ROOM)
+        )
 
     def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:
         signal, grid = self.response_of(nominal), self._times(nominal, others)

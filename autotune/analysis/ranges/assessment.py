@@ -32,7 +32,7 @@ _SAMPLED_ENTRIES = 64  # over all plants whose sampled responses are kept; each 
 # How wrong the coarse grids are taken to be about which of two plants is worse: as a rule, and at most.
 _MISRANKED, _MOST_MISRANKED = 0.003, 0.02
 _CLEARLY_STABLE = 0.5  # of the nominal det(I + G K): a plant that keeps this much needs no test of its own
-_MOST_RIVALS = 6
+_MOST_RIVALS, _MOST_FRAGILE = 6, 2
 _BETWEEN_PLANTS = 1e-4  # relative: what a top inside the ranges may rise between the plants that were tried
 _RIVAL = 0.1  # a plant this near to the worst may become the worst as the controller changes
 
@@ -88,6 +88,7 @@ class Assessment:
         self._room = 1 + _SAMPLED_ENTRIES // max(family.nominal.shape) ** 2
         self._readings: dict[tuple[Metric, Point], Reading] = {}
         self._searched = False
+        self._fragile: dict[Point, None] = {}  # plants that may ring too sharply for the coarse grids to rank
         self._tried: set[Key] = set()  # the findings on which the proof has had its last word
 
     def loop(self, point: Point) -> Loop:
@@ -143,9 +144,10 @@ class Assessment:
         for (family, anchor), nominal in [(one, self.loop(one.anchor)) for one in regions or self._regions]:
             if family.free(anchor.alternative):
                 own = Box(family, anchor, nominal, self._known, effort).suspects(metrics, stability, best)
-                for point, badness in own.pop(None, []):
-                    if badness > -_CLEARLY_STABLE:
-                        self.loop(point)
+                doubtful = [point for point, badness in own.pop(None, []) if badness > -_CLEARLY_STABLE]
+                for point in doubtful:
+                    self.loop(point)
+                self._fragile |= dict.fromkeys(doubtful[:_MOST_FRAGILE])
                 for metric, some in own.items():
                     found.setdefault(metric, []).extend(some)
         self._searched = True
@@ -161,6 +163,7 @@ class Assessment:
             return self._read(
                 metric, [*(anchor for _, anchor in regions), *(self._known if whole else ()), *ends]
             )
+        points += self._fragile if whole else ()
         finding = self._read(
             metric, points + _near(found, _MOST_MISRANKED if metric in self._ruled else _MISRANKED)
         )
