@@ -95,7 +95,7 @@ def test_an_earlier_result_on_todays_plant(method):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"freeze": ["Tx"]}, "did you mean 'Ti'"),
+        ({"freeze": ["Tx"]}, "'Tx'; known: y, 1, Kc, Ti"),
         ({"max_change": 0.2}, "ambiguous"),
         ({"max_change": 10, "bounds": {"Kc": (5, 6)}}, "cannot be brought"),
     ],
