@@ -42,6 +42,7 @@ def test_examples_run(page, tmp_path):
         elif language == "python":
             python += code
         elif language == "sh" and "pip install" not in code:  # CI runs the README's install lines
+            code = re.sub(r"(.*)  # exits with (\d).*", r"got=0; \1 || got=$?; test $got = \2", code)
             done = subprocess.run(
                 ["bash", "-ec", code], cwd=tmp_path, env=environment, capture_output=True, text=True
             )
