@@ -172,3 +172,19 @@ def test_a_plant_near_instability_is_read_for_every_figure():
     plant = {"G": "k*exp(-s)/s", "parameters": {"k": {"nominal": 0.5, "min": 0.4, "max": 1.57}}}
     result = autotune.check({"plant": plant, "goal": {"subject_to": "setting_margin >= 0.2"}}, PID(1))
     assert result.metrics["setting_margin"] == approx(np.pi / 2 / 1.57 - 1, rel=1e-2)
+
+
+def test_a_rule_is_judged_at_a_corner_that_the_coarse_grids_rank_second():
+    G = "0.4768*k*exp(-0.401*s)/((0.0468*T*s+1)*(0.0159*s+1)*(0.0107*s+1))"
+    ranges = {"k": {"min": 0.853, "max": 1.147}, "T": {"min": 0.759, "max": 1.241}}
+    data = {
+        "plant": {"G": G, "parameters": ranges, "sample_time": 0.00451},
+        "method": {"name": "mp_gm", "structure": "feedback"},
+    }
+    tuned = autotune.tune(data)
+    worst = judge(
+        data, tuned.to_dict()["controller"], ["iae_load"], code=autotune.export(tuned, to="python").text
+    )
+    result = autotune.check(data | {"goal": {"subject_to": "iae_load <= 0.261"}}, tuned)
+    assert not result.feasible
+    assert result.metrics["iae_load"] == approx(worst.metrics["iae_load"], rel=1e-3)

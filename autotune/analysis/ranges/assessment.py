@@ -29,8 +29,9 @@ from autotune.controllers.schedule import Schedule
 from autotune.plant.model import Family, Point, Region
 
 _SAMPLED_ENTRIES = 64  # over all plants whose sampled responses are kept; each takes about a megabyte
-# How wrong the coarse grids are taken to be about which of two plants is worse: as a rule, and at most.
+# How wrong the coarse grids are taken to be about which of two plants is worse: for a figure, and for a rule.
 _MISRANKED, _MOST_MISRANKED = 0.003, 0.02
+_DOUBTED = 0.05  # the same, in the last search before a rule is called met
 _CLEARLY_STABLE = 0.5  # of the nominal det(I + G K): a plant that keeps this much needs no test of its own
 _MOST_RIVALS, _MOST_FRAGILE = 6, 2
 _BETWEEN_PLANTS = 1e-4  # relative: what a top inside the ranges may rise between the plants that were tried
@@ -153,7 +154,9 @@ class Assessment:
         self._searched = True
         return found
 
-    def _worst(self, metric: Metric, found: Sequence[Suspect], regions: Sequence[Region]) -> Finding:
+    def _worst(
+        self, metric: Metric, found: Sequence[Suspect], regions: Sequence[Region], doubt: float = 0
+    ) -> Finding:
         points, whole = (
             [anchor for family, anchor in regions if not family.free(anchor.alternative)],
             regions is self._regions,
@@ -164,9 +167,8 @@ class Assessment:
                 metric, [*(anchor for _, anchor in regions), *(self._known if whole else ()), *ends]
             )
         points += self._fragile if whole else ()
-        finding = self._read(
-            metric, points + _near(found, _MOST_MISRANKED if metric in self._ruled else _MISRANKED)
-        )
+        doubt = doubt or (_MOST_MISRANKED if metric in self._ruled else _MISRANKED)
+        finding = self._read(metric, points + _near(found, doubt))
         if whole and len(resonances(self.family)) and not isinstance(metric, Transient | Integrity):
             finding = self._read(
                 metric, [self._polished(metric, next(iter(finding.plants))), *finding.plants]
@@ -256,7 +258,7 @@ class Assessment:
         """For rules that have no proof, and for stability if it has none."""
         for metric, found in self._suspects(metrics, EXHAUSTIVE).items():
             assert metric is not None
-            self._keep_worse(metric, "worst", self._worst(metric, found, self._regions))
+            self._keep_worse(metric, "worst", self._worst(metric, found, self._regions, _DOUBTED))
             finding = self.findings[metric, "worst"]
             shares = shares_of(self.family, next(iter(finding.plants)))
             if ((shares > 0) & (shares < 1)).any() and not isinstance(metric, Integrity):

@@ -34,9 +34,10 @@ class Effort(NamedTuple):
     corners: int  # where that is not enough
     inside: int
     starts: int  # of climbs
+    runners_up: int  # of the first plants: no local maxima, but the coarse grids may have misranked them
 
 
-USUAL, EXHAUSTIVE = Effort(4e5, 48, 2, 2), Effort(4e7, 512, 32, 7)
+USUAL, EXHAUSTIVE = Effort(4e5, 48, 2, 2, 0), Effort(4e7, 512, 32, 7, 8)
 
 
 class Suspect(NamedTuple):
@@ -202,9 +203,8 @@ class Box:
         found = []
         for H in heights(pool.table):
             # A climb can be led off a corner by the error of the grid, so its start stays a suspect.
-            rows = np.unique(
-                [H[:, 0].argmax(), H[:first, 0].argmax(), *(row for _ in H.T[1:] for row in next(tops))]
-            )
+            leaders = np.unique(-H[:first, 0], return_index=True)[1][: 1 + self.effort.runners_up]
+            rows = np.unique([H[:, 0].argmax(), *leaders, *(row for _ in H.T[1:] for row in next(tops))])
             rows = rows[np.argsort(-H[rows, 0], kind="stable")]
             points = points_at(self.family, self.anchor.alternative, pool.points[rows])
             found.append(
