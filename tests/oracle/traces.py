@@ -36,7 +36,7 @@ def responses(loop, count=1024, disturbed=False):
     entries = system.index["r"] + system.index["in"]
     modes = np.linalg.eigvals(system.A)
     fastest = max(np.abs(modes).max(initial=0), (1 / system.delays).max(initial=0)) or 1.0
-    decays = -loop.poles.real
+    decays = -loop.poles.real[loop.poles.real < 0]  # a stable loop's others come from the Pade approximants
     if disturbed:
         own = [-p.real for row in loop.Gd for element in row for term in element.terms for p in term.poles]
         decays = np.concatenate([decays, [decay for decay in own if decay > 0]])
