@@ -7,7 +7,15 @@ from collections.abc import Callable
 import numpy as np
 
 from autotune.analysis.cascade import sample_of
-from autotune.analysis.grids import PER_PERIOD, along_ripple, distinct, up_to_nyquist, working_grid
+from autotune.analysis.grids import (
+    PER_PERIOD,
+    along_ripple,
+    band,
+    distinct,
+    period,
+    up_to_nyquist,
+    working_grid,
+)
 from autotune.analysis.laplace import TimeGrid
 from autotune.analysis.loop import Loop
 from autotune.analysis.maps import Sample, Signal
@@ -22,10 +30,9 @@ from autotune.plant.model import Plant
 
 _DENSITY = 1.5  # beside the optimizer's grid
 _SHARPER = 0.7  # of the usual smoothing, which leaves a ripple of about 1e-5
-_RIPPLE, _RIPPLE_POINTS = (
-    0.03,
-    150,
-)  # a dead time's is followed while it is this large, with at most so many points
+_RIPPLE = 0.03  # a dead time's ripple is followed while it is this large
+_RIPPLE_POINTS, _MOST_RIPPLE_POINTS = 150, 3000  # for that: as a rule, and where a figure is decided far up
+_PAST_THE_PEAK = 2  # times the frequency that decides one plant's figure: where another's may lie
 _STEADY = 1e-3  # of its lowest frequency: where the steady state is read
 _PER_WIDTH = 2.5  # points within a resonance's damping, since a closed loop can peak more sharply
 _SOFTEST = 0.03  # a mode with more damping may still leave the closed loop this little
@@ -34,16 +41,27 @@ _MOST_BETWEEN = 400  # points between the resonances
 _MOST_SHARP = 16  # resonances that are too sharp for those, and get points of their own
 
 
-def frequencies(nominal: Loop, resonances: Array | None = None) -> Array:
-    """The points s on which plants near this one are ranked. The first call names their `resonances`."""
-    return nominal.kept(
-        frequencies,
-        lambda: _frequencies(nominal, nominal.survey.resonances if resonances is None else resonances),
-    )
+def frequencies(nominal: Loop) -> Array:
+    """The points s on which plants near this one are ranked."""
+    return nominal.kept(frequencies, lambda: _frequencies(nominal, nominal.survey.resonances, 0))
 
 
-def _frequencies(nominal: Loop, resonances: Array) -> Array:
-    parts = [working_grid(nominal, _DENSITY), along_ripple(nominal, _RIPPLE, PER_PERIOD, _RIPPLE_POINTS)]
+def choose_frequencies(nominal: Loop, resonances: Array, peak: float) -> None:
+    """Rank plants that have these resonances, and follow the ripple past the frequency `peak`."""
+    s = nominal.kept((frequencies, peak), lambda: _frequencies(nominal, resonances, peak))
+    nominal.keep(frequencies, s)
+
+
+def in_lost_ripple(nominal: Loop, omega: float) -> bool:
+    """Whether the usual points step over a large ripple here, and more of them could follow it."""
+    place = omega * PER_PERIOD / period(nominal)
+    return _RIPPLE_POINTS < place < _MOST_RIPPLE_POINTS and omega < band(nominal).quiet(_RIPPLE)
+
+
+def _frequencies(nominal: Loop, resonances: Array, peak: float) -> Array:
+    most = max(_RIPPLE_POINTS, round(_PAST_THE_PEAK * peak * PER_PERIOD / period(nominal)))
+    ripple = along_ripple(nominal, _RIPPLE, PER_PERIOD, min(most, _MOST_RIPPLE_POINTS))
+    parts = [working_grid(nominal, _DENSITY), ripple]
     parts.append(parts[0].min(keepdims=True) * _STEADY)
     if len(resonances):
         low, high = resonances.imag.min() / _DRIFT, resonances.imag.max() * _DRIFT

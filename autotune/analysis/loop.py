@@ -63,6 +63,10 @@ class Loop:
             self._kept[key] = make()
         return cast(_T, self._kept[key])
 
+    def keep(self, key: object, value: object) -> None:
+        """Replace what is kept under this key."""
+        self._kept[key] = value
+
     def forget(self) -> None:
         """Free the memory of everything kept."""
         self._kept.clear()

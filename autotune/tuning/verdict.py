@@ -169,8 +169,9 @@ class Verdict:
 
     @property
     def suspects(self) -> list[Point]:
-        """The plants that are worst, or nearly so, for anything."""
-        return [point for finding in self.findings.values() for point in finding.plants]
+        """The plants that are worst, or nearly so, for anything; first those nearest to instability."""
+        quantities = sorted(self.findings, key=lambda quantity: quantity.name != "Ms")
+        return [point for quantity in quantities for point in self.findings[quantity].plants]
 
     def worst_plant(self, quantity: Quantity) -> Point:
         return next(iter(self.findings[quantity].plants))

@@ -188,3 +188,19 @@ def test_a_rule_is_judged_at_a_corner_that_the_coarse_grids_rank_second():
     result = autotune.check(data | {"goal": {"subject_to": "iae_load <= 0.261"}}, tuned)
     assert not result.feasible
     assert result.metrics["iae_load"] == approx(worst.metrics["iae_load"], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_margin_that_is_decided_far_up_in_the_ripple_of_a_dead_time():
+    # The deciding crossing is at 3 rad/time, where the longest dead time has turned nine times.
+    G = [
+        ["k*0.515*exp(-17.9*s)*(1-3.92*s)/(50.7*s+1)/(13.8*s+1)", "0.106*exp(-1.34*s)/(38.4*s+1)"],
+        ["0.102*exp(-6.63*s)/(40.1*s+1)", "m*0.674*exp(-3.13*s)*(1-7.34*s)/(53.9*s+1)/(11.4*s+1)"],
+    ]
+    first = {"lambda1_1": 21.9, "lambda2_1": 0.0403, "alpha_1": 20.65}
+    second = {"lambda1_2": 23.62, "lambda2_2": 0.04484, "alpha_2": 38.73}
+    ranges = box(m=(0.835, 1.165), k=(0.896, 1.104))
+    data = problem(G, plant=ranges, name="mp_gm", decoupler="static", **first, **second)
+    result = autotune.tune(data, {"solver.name": "none"})
+    worst = judge(data, result.controller.to_dict(), ["GM_mismatch"])
+    assert result.metrics["GM_mismatch"] == approx(worst.metrics["GM_mismatch"], rel=1e-4)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from autotune.analysis.batch import in_lost_ripple
 from autotune.analysis.integrity import with_input_held
 from autotune.analysis.loop import Loop, Weights
 from autotune.analysis.metrics.base import Metric, Reading
@@ -142,7 +143,10 @@ class Assessment:
     ) -> dict[Metric | None, list[Suspect]]:
         found: dict[Metric | None, list[Suspect]] = {}
         stability = not self._searched or (effort is EXHAUSTIVE and not self.proved_stable)
-        for (family, anchor), nominal in [(one, self.loop(one.anchor)) for one in regions or self._regions]:
+        nominals = [(one, self.loop(one.anchor)) for one in regions or self._regions]
+        if self._known and not self._searched:  # one test may spare an unstable design the whole search
+            self.loop(next(iter(self._known)))
+        for (family, anchor), nominal in nominals:
             if family.free(anchor.alternative):
                 own = Box(family, anchor, nominal, self._known, effort).suspects(metrics, stability, best)
                 doubtful = [point for point, badness in own.pop(None, []) if badness > -_CLEARLY_STABLE]
@@ -155,7 +159,7 @@ class Assessment:
         return found
 
     def _worst(
-        self, metric: Metric, found: Sequence[Suspect], regions: Sequence[Region], doubt: float = 0
+        self, metric: Metric, found: Sequence[Suspect], regions: Sequence[Region], effort: Effort = USUAL
     ) -> Finding:
         points, whole = (
             [anchor for family, anchor in regions if not family.free(anchor.alternative)],
@@ -167,8 +171,11 @@ class Assessment:
                 metric, [*(anchor for _, anchor in regions), *(self._known if whole else ()), *ends]
             )
         points += self._fragile if whole else ()
-        doubt = doubt or (_MOST_MISRANKED if metric in self._ruled else _MISRANKED)
+        doubt = _DOUBTED if effort is EXHAUSTIVE else _MOST_MISRANKED if metric in self._ruled else _MISRANKED
         finding = self._read(metric, points + _near(found, doubt))
+        if peak := self._lost_peak(finding, regions):
+            found = self._suspects([metric], effort._replace(peak=peak), regions=regions)[metric]
+            finding = self._read(metric, [*finding.plants, *_near(found, doubt)])
         if whole and len(resonances(self.family)) and not isinstance(metric, Transient | Integrity):
             finding = self._read(
                 metric, [self._polished(metric, next(iter(finding.plants))), *finding.plants]
@@ -177,6 +184,13 @@ class Assessment:
         most = _MOST_RIVALS * (len(regions) if self.family.over else 1)
         rivals = {point: np.zeros(0) for point in _near(found, _RIVAL)[:most] if point not in finding.plants}
         return finding._replace(plants=finding.plants | rivals)
+
+    def _lost_peak(self, finding: Finding, regions: Sequence[Region]) -> float:
+        """The frequency that decides a finding, if the plants were ranked on too few points there; or 0."""
+        point, peaks = next(iter(finding.plants.items()))
+        anchors = (anchor for _, anchor in regions if anchor.alternative == point.alternative)
+        lost = len(peaks) and any(in_lost_ripple(self.loop(anchor), peaks[0]) for anchor in anchors)
+        return float(peaks[0]) if lost else 0.0
 
     def _polished(self, metric: Metric, start: Point) -> Point:
         """A resonance can peak too sharply for the coarse grids, so the last steps are read with care."""
@@ -258,7 +272,7 @@ class Assessment:
         """For rules that have no proof, and for stability if it has none."""
         for metric, found in self._suspects(metrics, EXHAUSTIVE).items():
             assert metric is not None
-            self._keep_worse(metric, "worst", self._worst(metric, found, self._regions, _DOUBTED))
+            self._keep_worse(metric, "worst", self._worst(metric, found, self._regions, EXHAUSTIVE))
             finding = self.findings[metric, "worst"]
             shares = shares_of(self.family, next(iter(finding.plants)))
             if ((shares > 0) & (shares < 1)).any() and not isinstance(metric, Integrity):

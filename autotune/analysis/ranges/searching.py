@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from autotune.analysis.batch import Batch, at_resonance, frequencies, instability
+from autotune.analysis.batch import Batch, at_resonance, choose_frequencies, frequencies, instability
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics.base import Metric, Screen
 from autotune.analysis.metrics.transients import Transient
@@ -35,6 +35,7 @@ class Effort(NamedTuple):
     inside: int
     starts: int  # of climbs
     runners_up: int  # of the first plants: no local maxima, but the coarse grids may have misranked them
+    peak: float = 0.0  # a frequency past which the dead times' ripple must be followed
 
 
 USUAL, EXHAUSTIVE = Effort(4e5, 48, 2, 2, 0), Effort(4e7, 512, 32, 7, 8)
@@ -62,7 +63,8 @@ class Box:
 
         With `best`, the search is for the other extreme.
         """
-        frequencies(self.nominal, np.union1d(resonances(self.family), self.nominal.survey.resonances))
+        ringing = np.union1d(resonances(self.family), self.nominal.survey.resonances)
+        choose_frequencies(self.nominal, ringing, self.effort.peak)
         screens: dict[Metric | None, Screen | None] = {m: m.screen(self.nominal, metrics) for m in metrics}
         if best:
             screens = {metric: screen and _upside_down(screen) for metric, screen in screens.items()}
