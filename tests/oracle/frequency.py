@@ -204,7 +204,10 @@ class Sweep:
             for end, inner in ((values[0], values[20]), (values[-1], values[-20]))[: 2 - sampled]:
                 if abs(end - inner) < 1e-2 * abs(end) and abs(end.imag) < -1e-2 * end.real:
                     gains.append(-end.real)
-            w, L = crossings(broken, self.w, values, lambda L: np.abs(L) - 1, 200)
+            # A crest of the ripple may pass 1 between two samples.
+            near = [j for j in _summits(np.abs(values[:-1]), 200) if j and 0.9 < abs(values[j]) < 1]
+            w = np.unique(np.concatenate([self.w, *(np.linspace(*self.w[[j - 1, j + 1]], 33) for j in near)]))
+            w, L = crossings(broken, w, broken(w) if near else values, lambda L: np.abs(L) - 1, 200)
             phases += list(np.degrees(np.abs(np.angle(-L))))
             delays += list(np.angle(-L) % (2 * np.pi) / w)
             crossovers += list(w)
