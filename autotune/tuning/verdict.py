@@ -174,7 +174,7 @@ class Verdict:
         return [point for quantity in quantities for point in self.findings[quantity].plants]
 
     def worst_plant(self, quantity: Quantity) -> Point:
-        return next(iter(self.findings[quantity].plants))
+        return self.findings[quantity].worst
 
     @property
     def worst_plants(self) -> set[Point]:

@@ -2,7 +2,8 @@
 
 Each box gets a controller that was tuned for its nominal plant. It is checked twice: without rules, for its
 searched figures, and with a rule 0.5 % past each peak and margin, for the proof. The oracle then searches
-the box. A plant past a proved bound, or an unstable one in a box called stable, makes the exit code 1.
+the box. Where it beats a figure, a rule just short of its value must fail. A rule that does not, a plant past
+a proved bound, or an unstable one in a box called stable, makes the exit code 1.
 """
 
 import argparse
@@ -24,9 +25,10 @@ FAULTS = (
     "plants past a proved bound",
     "unstable plants in a box called stable",
     "stable plants called unstable",
+    "broken rules called met",
 )
 _RULED = ("Ms", "Mt", "Mp", "noise_gain", "GM", "PM", "delay_margin", "GM_mismatch")
-_ROOM, _OPTIMISTIC = 1.005, 0.005
+_ROOM, _OPTIMISTIC, _SHORT = 1.005, 0.005, 0.001
 
 
 def _rules(metrics):
@@ -49,8 +51,14 @@ def _worse_by(name, value, error, claimed):
     )
 
 
-def _against_the_search(problem, controller, figures, proof, rng):
+def _called_met(problem, design, name, value, short):
+    rule = f"{name} >= {value + short}" if name in LARGER_IS_BETTER else f"{name} <= {value - short}"
+    return autotune.check(problem | {"goal": {"subject_to": rule}}, design).feasible
+
+
+def _against_the_search(problem, design, figures, proof, rng):
     """Each thing that the oracle's search finds, with a detail where it is a miss."""
+    controller = design.to_dict()
     box = Box(problem, controller, 2 * figures.get("settling_time", 1e3))
     worst = box.worst(box.in_frequency, 4096 if len(problem["plant"]["G"]) == 1 else 1024, rng)
     worst |= box.worst(box.in_time, 128, rng)
@@ -70,10 +78,14 @@ def _against_the_search(problem, controller, figures, proof, rng):
                 )
                 yield "figures", None
                 # An overshoot is in percent of the step, and a small one is measured against a tenth of that.
-                if _worse_by(name, value, error, figures[name]) > _OPTIMISTIC * max(
-                    abs(value), 10 * name.endswith("shoot")
-                ):
+                size = max(abs(value), 10 * name.endswith("shoot"))
+                worse = _worse_by(name, value, error, figures[name])
+                if worse > _OPTIMISTIC * size:
                     yield "figures optimistic by over 0.5 %", detail
+                if worse > _SHORT * size:
+                    yield "broken rules tried", None
+                    if _called_met(problem, design, name, value, error + _SHORT * size):
+                        yield FAULTS[3], detail
                 if name in bounds:
                     yield "proved bounds", None
                     if _worse_by(name, value, error, bounds[name]) > 0:
@@ -112,7 +124,7 @@ def findings(seed):
             found.append((f"{kind}: not all proved", f"stability {proof.stability}; {', '.join(left)}"))
         return [
             *found,
-            *_against_the_search(problem, controller, figures, proof, np.random.default_rng(seed)),
+            *_against_the_search(problem, design, figures, proof, np.random.default_rng(seed)),
         ]
 
 

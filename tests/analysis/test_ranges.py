@@ -7,6 +7,7 @@ from pytest import approx
 import autotune
 from autotune import PID
 from autotune.plant.model import Family
+from studies.benchmarks.box_problems import draw
 from tests.oracle import judge
 from tests.support import confirmed, problem
 
@@ -204,3 +205,26 @@ def test_a_margin_that_is_decided_far_up_in_the_ripple_of_a_dead_time():
     result = autotune.tune(data, {"solver.name": "none"})
     worst = judge(data, result.controller.to_dict(), ["GM_mismatch"])
     assert result.metrics["GM_mismatch"] == approx(worst.metrics["GM_mismatch"], rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "gains", "name", "shares"),
+    [
+        # A late swing leaves the band by a hair, which the smoothing of a coarse grid shaves off.
+        (86, (3.21088, 0.596564, 3.85858, 0.095, 1, 0), "settling_time", [1, 1, 0, 1, 1, 1, 0, 1, 0, 1]),
+        (115, (-4.37584, -0.691255), "settling_time", [0, 1, 1, 0.97, 1, 1, 1]),
+        # The worst plant rings for long, and the nominal one does not.
+        (183, (0.704445, 0.208858), "iae", [1, 1, 0, 0.463, 0, 0]),
+        # The highest hill lies along one range from a corner that is not the worst.
+        (401, (0.742477, 0.066324), "settling_time", [1, 1, 0.359, 1]),
+    ],
+)
+def test_a_rule_on_a_step_response_fails_at_a_plant_that_coarse_grids_miss(seed, gains, name, shares):
+    plant, controller = draw(seed)[0]["plant"], PID(*gains)
+    ranges = zip(plant["parameters"].items(), shares, strict=True)
+    values = {key: own["min"] + share * (own["max"] - own["min"]) for (key, own), share in ranges}
+    there = judge({"plant": {"G": plant["G"], "parameters": values}}, controller.to_dict(), [name])
+    rule = f"{name} <= {0.999 * there.metrics[name]}"
+    result = autotune.check({"plant": plant, "goal": {"subject_to": rule}}, controller)
+    assert result.stable and not result.feasible

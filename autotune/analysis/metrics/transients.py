@@ -55,6 +55,7 @@ _RANKING_POINTS = 128  # in a window, to rank plants by an integral; a shape get
 _RANKING_ROOM = 5  # how much faster or slower than the nominal plant's another response may be
 _MAY_LEAVE = 0.3  # of the band: an error that stays below this on every plant so far is not followed
 _DEADLINES = np.array([1.0, 1.1])  # times the worst settling time so far
+_FINE_DEADLINES = np.array([1.0, 1.005, 1.015, 1.04, 1.1])  # to find a swing that only just leaves the band
 _ZERO_MARGIN = 20  # percent of overshoot per unit of relative margin, where the limit is zero
 _ZERO_SLOPE, _ZERO_SCALE = 30, 0.1  # make the rows of that limit about as steep as those of the other rules
 
@@ -83,7 +84,7 @@ class Transient(Metric):
         value = float(self._pieces(r).max())
         return 0.0 if self.unit == "%" and value < RESOLUTION else value
 
-    def _times(self, nominal: Loop, others: Sequence[Metric]) -> TimeGrid:
+    def _times(self, nominal: Loop, others: Sequence[Metric], fine: bool) -> TimeGrid:
         """One grid for all the `others` that are read off an output, and one for those of an input."""
         alike = [m for m in others if isinstance(m, Transient) and m.per == self.per]
         if nominal.plant.shape != (1, 1):  # several loops have other worst plants for each signal
@@ -91,13 +92,14 @@ class Transient(Metric):
         signals = frozenset(m.response_of(nominal) for m in alike)
         shapes = not all(m.summed for m in alike)
         finer = 3 if self.per == "output" and shapes else 1 + (self.per == "input")
-        points = min(ringing_points(nominal), 8 * FINE) * _RANKING_POINTS * finer // FINE
+        points = min(ringing_points(nominal), 8 * FINE) * (FINE if fine else _RANKING_POINTS * finer) // FINE
         return nominal.kept(
             (signals, points), lambda: working_times(nominal, signals, points, shapes, _RANKING_ROOM)
         )
 
-    def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:
-        signal, grid = self.response_of(nominal), self._times(nominal, others)
+    def screen(self, nominal: Loop, others: Sequence[Metric], fine: bool = False) -> Screen:
+        """A `fine` one has as many points as a reading, and so is for few plants."""
+        signal, grid = self.response_of(nominal), self._times(nominal, others, fine)
 
         def figures(batch: Batch) -> Array:
             return self.rank(batch.kept(signal, lambda: Responses(batch, signal, grid)))
@@ -225,19 +227,19 @@ class Excursion(Transient):
 
 
 class SettlingTime(Transient):
-    def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:
+    def screen(self, nominal: Loop, others: Sequence[Metric], fine: bool = False) -> Screen:
         """The time jumps as a late swing leaves the band, so the search climbs the error after it."""
-        t = self._times(nominal, others).t
+        t, deadlines = self._times(nominal, others, fine).t, _FINE_DEADLINES if fine else _DEADLINES
 
         def heights(table: Array) -> Array:
             loops = table.reshape(len(table), -1, 1 + len(t))
-            place = np.interp(_DEADLINES * loops[:, :, 0].max(), t[:-1], np.arange(1, len(t)))
+            place = np.interp(deadlines * loops[:, :, 0].max(), t[:-1], np.arange(1, len(t)))
             k = np.nan_to_num(place).astype(int)
             late = loops[:, :, k] + (place - k) * (loops[:, :, k + 1] - loops[:, :, k])
             late *= late.max(axis=0) > _MAY_LEAVE * SETTLED
             return np.column_stack([loops[:, :, 0].max(axis=1), late.reshape(len(table), -1)])
 
-        return super().screen(nominal, others)._replace(heights=heights)
+        return super().screen(nominal, others, fine)._replace(heights=heights)
 
     def _runner_up(self, r: Response, wider: Response) -> float:
         times, _, restored = _unsmoothed_peaks(r, wider, lambda x: np.abs(x - 1))

@@ -54,6 +54,10 @@ class Finding(NamedTuple):
     plants: dict[Point, Array]
     bound: float | None = None  # proved for every plant and frequency
 
+    @property
+    def worst(self) -> Point:
+        return next(iter(self.plants))
+
 
 def _badness(metric: Metric, value: float) -> float:
     return np.inf if np.isnan(value) else -value if metric.higher_is_better else value
@@ -177,9 +181,7 @@ class Assessment:
             found = self._suspects([metric], effort._replace(peak=peak), regions=regions)[metric]
             finding = self._read(metric, [*finding.plants, *_near(found, doubt)])
         if whole and len(resonances(self.family)) and not isinstance(metric, Transient | Integrity):
-            finding = self._read(
-                metric, [self._polished(metric, next(iter(finding.plants))), *finding.plants]
-            )
+            finding = self._read(metric, [self._polished(metric, finding.worst), *finding.plants])
         self._known |= dict.fromkeys(finding.plants)
         most = _MOST_RIVALS * (len(regions) if self.family.over else 1)
         rivals = {point: np.zeros(0) for point in _near(found, _RIVAL)[:most] if point not in finding.plants}
@@ -187,13 +189,13 @@ class Assessment:
 
     def _lost_peak(self, finding: Finding, regions: Sequence[Region]) -> float:
         """The frequency that decides a finding, if the plants were ranked on too few points there; or 0."""
-        point, peaks = next(iter(finding.plants.items()))
-        anchors = (anchor for _, anchor in regions if anchor.alternative == point.alternative)
+        peaks = finding.plants[finding.worst]
+        anchors = (anchor for _, anchor in regions if anchor.alternative == finding.worst.alternative)
         lost = len(peaks) and any(in_lost_ripple(self.loop(anchor), peaks[0]) for anchor in anchors)
         return float(peaks[0]) if lost else 0.0
 
     def _polished(self, metric: Metric, start: Point) -> Point:
-        """A resonance can peak too sharply for the coarse grids, so the last steps are read with care."""
+        """A top can be too sharp for the grids that rank plants, so the last steps are read with care."""
 
         def point(shares: Array) -> Point:
             return points_at(self.family, start.alternative, shares[None].round(12))[0]
@@ -273,11 +275,32 @@ class Assessment:
         for metric, found in self._suspects(metrics, EXHAUSTIVE).items():
             assert metric is not None
             self._keep_worse(metric, "worst", self._worst(metric, found, self._regions, EXHAUSTIVE))
+            if isinstance(metric, Transient):
+                self._look_closer(metric, [suspect.point for suspect in found])
             finding = self.findings[metric, "worst"]
-            shares = shares_of(self.family, next(iter(finding.plants)))
-            if ((shares > 0) & (shares < 1)).any() and not isinstance(metric, Integrity):
+            if self._inside(finding.worst) and not isinstance(metric, Integrity):
                 more = 1 + _BETWEEN_PLANTS * _badness(metric, 1.0)
                 self.findings[metric, "worst"] = finding._replace(value=finding.value * more)
+
+    def _look_closer(self, metric: Transient, others: Sequence[Point]) -> None:
+        """Search again around the worst plant, on a fine grid that is made for it.
+
+        The coarse grids are the nominal plant's. They shave late swings, and lose a ringing that it lacks.
+        """
+        finding = self.findings[metric, "worst"]
+        for family, anchor in self._regions:
+            own = anchor.alternative == finding.worst.alternative and family.free(anchor.alternative)
+            if own and (np.abs(shares_of(family, finding.worst) - 0.5) < 0.5 + 1e-9).all():
+                box = Box(family, finding.worst, self.loop(finding.worst), [*finding.plants, *others], USUAL)
+                tops = [suspect.point for suspect in box.along_each_range(metric)]
+                self._keep_worse(metric, "worst", self._read(metric, tops))
+        if self._inside(worst := self.findings[metric, "worst"].worst):
+            self._keep_worse(metric, "worst", self._read(metric, [self._polished(metric, worst)]))
+
+    def _inside(self, point: Point) -> bool:
+        """Whether a plant is no corner."""
+        shares = shares_of(self.family, point)
+        return bool(((shares > 0) & (shares < 1)).any())
 
     def _keep_worse(self, metric: Metric, scope: str, new: Finding) -> None:
         old = self.findings[metric, scope]

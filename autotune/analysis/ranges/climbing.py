@@ -66,17 +66,23 @@ def _moves(x: Array, stage: int) -> tuple[Array, Array]:
     return points, axes
 
 
+def apart(points: Array, count: int, distance: float) -> list[int]:
+    """The rows of the first few points that lie this far from each other, summed over the axes."""
+    left, found = np.arange(len(points)), list[int]()
+    while len(left) and len(found) < count:
+        found.append(int(left[0]))
+        left = left[np.abs(points[left] - points[left[0]]).sum(axis=1) > distance]
+    return found
+
+
 def _starts(points: Array, heights: Array, count: int) -> list[int]:
     """The highest few points that lie well apart."""
     order = np.argsort(-heights, kind="stable")
     top, usual = heights[order[[0, len(order) // 2]]]
     if not (np.isfinite(top) and top - heights.min() > _GAIN * abs(top)):
         return [int(order[0])]
-    left, found = order[heights[order] >= top - _RIVAL * (top - usual)], list[int]()
-    while len(left) and len(found) < count:
-        found.append(int(left[0]))
-        left = left[np.abs(points[left] - points[left[0]]).sum(axis=1) > max(0.3, points.shape[1] / 5)]
-    return found
+    rivals = order[heights[order] >= top - _RIVAL * (top - usual)]
+    return [int(rivals[k]) for k in apart(points[rivals], count, max(0.3, points.shape[1] / 5))]
 
 
 def _outrun(climber: _Climber, heights: Array) -> bool:

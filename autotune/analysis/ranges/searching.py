@@ -14,7 +14,7 @@ from autotune.analysis.batch import Batch, at_resonance, choose_frequencies, fre
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics.base import Metric, Screen
 from autotune.analysis.metrics.transients import Transient
-from autotune.analysis.ranges.climbing import Pool, climb, corner_hopping
+from autotune.analysis.ranges.climbing import Pool, apart, climb, corner_hopping
 from autotune.analysis.ranges.points import latin, points_at, resonances, shares_of, some_corners, values_at
 from autotune.arrays import Array
 from autotune.clock import checkpoint
@@ -26,6 +26,7 @@ _MOST_CORNERS = 2**13  # each has a row of figures
 _HILLY_STARTS, _HILLY_INSIDE = 2, 16  # times as many: a resonance makes hills all over the box
 _NEAR_RESONANCE, _SAME_GAIN = 1.15, 0.97  # ratios
 _SWEEP, _POCKETS = 17, 24  # points along one range; and the worst of all those, which are kept
+_SWEPT, _APART = 3, 0.3  # plants through which each range is swept, and the least distance between them
 _TOPS = 16  # of the corners that are worst at some frequency
 
 
@@ -79,8 +80,15 @@ class Box:
         # The quick searches go first, since what is worst in frequency often is in time too.
         for group in sorted(groups.values(), key=lambda group: isinstance(next(iter(group)), Transient)):
             known = [*self.known, *(own[0].point for own in found.values())]
-            found |= zip(group, self._search(list(group.values()), known), strict=True)
+            own = list(group.values())
+            found |= zip(group, self._search(own, self._first_points(own, known)), strict=True)
         return found
+
+    def along_each_range(self, metric: Transient) -> list[Suspect]:
+        """On a fine grid: the local maxima near the known plants, and on lines through the first few."""
+        known = self._shares(self.known)
+        first = np.vstack([known, *(_lines(known[k]) for k in apart(known, _SWEPT, _APART))])
+        return self._search([metric.screen(self.nominal, [metric], fine=True)], first)[0]
 
     def _batches(self, shares: Array, points: int, grid: Array | None = None) -> Iterator[Batch]:
         """These plants in chunks. With a `grid`, each has just its own one of those points."""
@@ -110,9 +118,13 @@ class Box:
             2**self._size <= max(min(self.effort.afforded / cost, _MOST_CORNERS), self.effort.corners)
         )
 
+    def _shares(self, plants: Collection[Point]) -> Array:
+        """Of the anchor, and of those plants that belong to its operating point."""
+        own = (p for p in (self.anchor, *plants) if p.alternative == self.anchor.alternative)
+        return np.array([shares_of(self.family, p).clip(0, 1) for p in own])
+
     def _first_points(self, screens: Sequence[Screen], plants: Sequence[Point]) -> Array:
-        size, effort, own = self._size, self.effort, self.anchor.alternative
-        known = [shares_of(self.family, p).clip(0, 1) for p in (self.anchor, *plants) if p.alternative == own]
+        size, effort, known = self._size, self.effort, self._shares(plants)
         inside = np.vstack(
             [latin(effort.inside * (_HILLY_INSIDE if self._hilly else 1), size), self._pockets]
         )
@@ -146,8 +158,7 @@ class Box:
         flipped = pool.add(np.where(one, 1 - corner.round(), corner))
         turning = pool.table[flipped, 0] > _SAME_GAIN * gain
         for place in (0.0, 0.5, 1.0):
-            lines = np.where(one, np.linspace(0, 1, _SWEEP)[:, None, None], np.where(turning, place, corner))
-            pool.add(lines.reshape(-1, self._size))
+            pool.add(_lines(np.where(turning, place, corner)))
         return np.asarray(pool.points[np.argsort(-pool.table[:, 1])[:_POCKETS]])
 
     def _worst_by_frequency(self, curve: Callable[[Batch], Array], s: Array, size: int) -> Array:
@@ -162,8 +173,8 @@ class Box:
         np.fmax.at(best, first, values)
         return np.asarray(np.unique(corners, axis=0)[np.argsort(-best)[: _TOPS * self.effort.starts]])
 
-    def _search(self, screens: Sequence[Screen], known: Sequence[Point]) -> list[list[Suspect]]:
-        """For screens that work on the same samples."""
+    def _search(self, screens: Sequence[Screen], points: Array) -> list[list[Suspect]]:
+        """For screens that work on the same samples, from these shares. The first are the anchor's."""
         needed, latest = set(range(len(screens))), dict[int, Array]()
         nominal: list[Array] = []  # each screen's first row, which stands in once its climbs have ended
 
@@ -194,7 +205,7 @@ class Box:
             owners = [k for k, H in latest.items() for _ in range(H.shape[1] - 1)]
             needed.intersection_update(owners[column] for column in columns)
 
-        pool = Pool(figures, self._first_points(screens, known))
+        pool = Pool(figures, points)
         first = len(pool.table)
         starts = (self.effort.starts + (max(self.nominal.plant.shape) > 1)) * (
             _HILLY_STARTS if self._hilly else 1
@@ -208,14 +219,20 @@ class Box:
             leaders = np.unique(-H[:first, 0], return_index=True)[1][: 1 + self.effort.runners_up]
             rows = np.unique([H[:, 0].argmax(), *leaders, *(row for _ in H.T[1:] for row in next(tops))])
             rows = rows[np.argsort(-H[rows, 0], kind="stable")]
-            points = points_at(self.family, self.anchor.alternative, pool.points[rows])
+            plants = points_at(self.family, self.anchor.alternative, pool.points[rows])
             found.append(
                 [
                     Suspect(p if row else self.anchor, float(H[row, 0]))
-                    for row, p in zip(rows, points, strict=True)
+                    for row, p in zip(rows, plants, strict=True)
                 ]
             )
         return found
+
+
+def _lines(through: Array) -> Array:
+    """Points from end to end of each range in turn."""
+    places = np.linspace(0, 1, _SWEEP)[:, None, None]
+    return np.where(np.eye(len(through), dtype=bool), places, through).reshape(-1, len(through))
 
 
 def _upside_down(screen: Screen) -> Screen:
