@@ -228,3 +228,17 @@ def test_a_rule_on_a_step_response_fails_at_a_plant_that_coarse_grids_miss(seed,
     rule = f"{name} <= {0.999 * there.metrics[name]}"
     result = autotune.check({"plant": plant, "goal": {"subject_to": rule}}, controller)
     assert result.stable and not result.feasible
+
+
+@pytest.mark.slow
+def test_a_peak_where_uncertain_dead_times_beat_against_each_other():
+    plant = draw(370)[0]["plant"]
+    gains = [0.964298, 1.036363], [0.091484, 0.0792695], [0.961094, 0.91925]
+    controller = PID(*map(np.diag, gains), 0.0602911, 1, 0)
+    worst = {"Ka": 1.73234, "Ta": 9.2711, "Kb": 0.656529, "Tc": 5.77732, "Kd": 2.88434}
+    worst |= {"Lc": 3.64502, "Ld": 3.569745}
+    there = judge({"plant": {"G": plant["G"], "parameters": worst}}, controller.to_dict(), ["noise_gain"])
+    rule = f"noise_gain <= {0.9999 * there.metrics['noise_gain']}"
+    result = autotune.check({"plant": plant, "goal": {"subject_to": rule}}, controller)
+    assert not result.feasible
+    assert result.metrics["noise_gain"] < 1.005 * there.metrics["noise_gain"]

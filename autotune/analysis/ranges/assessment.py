@@ -36,6 +36,7 @@ _DOUBTED = 0.05  # the same, in the last search before a rule is called met
 _CLEARLY_STABLE = 0.5  # of the nominal det(I + G K): a plant that keeps this much needs no test of its own
 _MOST_RIVALS, _MOST_FRAGILE = 6, 2
 _BETWEEN_PLANTS = 1e-4  # relative: what a top inside the ranges may rise between the plants that were tried
+_BETWEEN_BEATS = 3e-3  # the same where uncertain dead times turn full circles, and make countless tops
 _RIVAL = 0.1  # a plant this near to the worst may become the worst as the controller changes
 
 Key = tuple[Metric, str | float]
@@ -277,10 +278,18 @@ class Assessment:
             self._keep_worse(metric, "worst", self._worst(metric, found, self._regions, EXHAUSTIVE))
             if isinstance(metric, Transient):
                 self._look_closer(metric, [suspect.point for suspect in found])
-            finding = self.findings[metric, "worst"]
-            if self._inside(finding.worst) and not isinstance(metric, Integrity):
-                more = 1 + _BETWEEN_PLANTS * _badness(metric, 1.0)
+            if not isinstance(metric, Integrity):
+                finding = self.findings[metric, "worst"]
+                more = 1 + self._unseen(finding) * _badness(metric, 1.0)
                 self.findings[metric, "worst"] = finding._replace(value=finding.value * more)
+
+    def _unseen(self, finding: Finding) -> float:
+        """The share by which a figure may be worse between the plants that were tried."""
+        if peak := self._lost_peak(finding, self._regions):
+            delays = [self.family.at(point).G.delays for point in corners(self.family)]
+            if peak * np.ptp([own.sum() for own in delays]) > 2 * np.pi:
+                return _BETWEEN_BEATS
+        return _BETWEEN_PLANTS * self._inside(finding.worst)
 
     def _look_closer(self, metric: Transient, others: Sequence[Point]) -> None:
         """Search again around the worst plant, on a fine grid that is made for it.
