@@ -47,6 +47,10 @@ class Smith(LoopByLoop[SmithOptions]):
             raise InputError(
                 "method.form: a predictor for an integrating or unstable plant needs integral action"
             )
+        if self._needs_derivative and "D" not in self._shape.terms:
+            raise InputError(
+                'method.form: no PI can hold a loop with two integrating or unstable poles; use "PID"'
+            )
         return self.lambda_variables(self._shape.weight_variables(), stems=("lambda", "lambda_F"))
 
     def controller(self, values: Values) -> Network:
@@ -100,11 +104,17 @@ class Smith(LoopByLoop[SmithOptions]):
 
     @cached_property
     def _shape(self) -> PidShape:
-        return PidShape.of(self, "PI")
+        return PidShape.of(self, "PID" if self._needs_derivative else "PI")
+
+    @property
+    def _needs_derivative(self) -> bool:
+        """Two real poles that are not stable need a phase lead, and without zeros only D gives one."""
+        models = [] if self.G.stable else [self._rational(q) for q in self.models]
+        return any(np.isreal(split_unstable(g)[0]).sum() > 1 and not len(g.terms[0].zeros) for g in models)
 
     @property
     def integrates(self) -> bool:
-        return "I" in self._shape.terms
+        return "I" in (self.options.form or "PI")  # not from `_shape`, which needs the decoupled models
 
     @cached_property
     def _factored(self) -> list[Factored]:

@@ -30,6 +30,14 @@ def test_no_block_hides_an_unstable_mode_and_a_load_leaves_no_offset(G, name):
     assert abs(trace.y[-1, 0]) < 1e-6 * abs(trace.y).max() and trace.u[-1, 0] == approx(-1, abs=1e-6)
 
 
+@pytest.mark.parametrize("G", ["exp(-s)/s**2", "exp(-0.3*s)/(s*(10*s-1))", "exp(-0.2*s)/((5*s-1)*(8*s-1))"])
+def test_a_predictor_gets_a_derivative_where_no_pi_is_stable(G):
+    result = autotune.tune(problem(G, "smith"))
+    assert result.feasible and result.controller.pid.Kd.any()
+    verdict = judge(problem(G, "smith"), result.controller.to_dict(), ["Ms"])
+    assert verdict.stable and verdict.metrics["Ms"] <= 2
+
+
 def test_the_imc_of_an_integrator_has_the_sensitivity_of_its_filter():
     # f = ((2 lambda + L) s + 1)/(lambda s + 1)^2 gives 1 - f exp(-L s) a double zero at s = 0.
     result = autotune.tune(problem(PLANTS[0], "imc", **{"lambda": 3}), {"solver.name": "none"})
@@ -43,6 +51,7 @@ def test_the_imc_of_an_integrator_has_the_sensitivity_of_its_filter():
     [
         (PLANTS[0], "mp_gm", {"structure": "feedback"}, 'only "kaya"'),
         ("(exp(-s) + exp(-3*s))/s", "imc", {}, "several dead times"),
+        ("exp(-s)/s**2", "smith", {"form": "PI"}, "no PI can hold"),
     ],
 )
 def test_what_these_structures_cannot_serve_is_refused(G, name, keys, cause):
