@@ -26,9 +26,9 @@ from autotune.clock import checkpoint
 from autotune.plant.model import Point
 
 _ROUNDS = 150  # each counts as this share of a budget, however few its cells
-_FEW_CELLS = 400  # a round costs about as much with fewer, so they are cut several times at once
-_MOST_CUTS = 3
-_DIVE_CUTS = 5  # for the most promising cells
+_FEW_CELLS = 1600  # of one loop: a round costs about as much with fewer, so they are cut several times at once
+_MOST_CUTS = 5
+_DIVE_CUTS, _DEEPER = 5, 2  # for the most promising cells: at least, and beyond the others
 _SHRUNK = 0.5  # a cell that was narrowed to this share of its blame needs one cut less
 _ROUND_OFF = 1e-9  # relative, added to every bound
 _LOOSER = (0.3, 0.5, 0.65)  # shares of the budget after which a bound may be ten times further from the value
@@ -265,8 +265,7 @@ def _children(
     before, blame = blame.sum(axis=0), blame * ((end - start) / 2) * (width > 0) * (width < np.inf)
     if closed.cells.tie:  # the term has no phase at infinity
         low[-2:, top], high[-2:, top], blame[-2:, top] = [[-np.inf], [-np.pi]], [[np.inf], [np.pi]], 0
-    most = int(np.clip(np.log2(_FEW_CELLS / max(len(top), 1)), 1, _MOST_CUTS))
-    low, high, parent = cut(
-        low, high, blame, np.where(dive[alive], _DIVE_CUTS, most - (blame.sum(axis=0) < _SHRUNK * before))
-    )
+    most = int(np.clip(np.log2(_FEW_CELLS / closed.diagram.cell_cost / max(len(top), 1)), 1, _MOST_CUTS))
+    usual = most - (blame.sum(axis=0) < _SHRUNK * before)
+    low, high, parent = cut(low, high, blame, np.where(dive[alive], max(_DIVE_CUTS, most + _DEEPER), usual))
     return _Queue(low, high, *(part[alive][parent] for part in cells[2:]))

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cache
-from itertools import accumulate, product
+from itertools import product
+from operator import sub
 from typing import NamedTuple
 
 import numpy as np
@@ -21,120 +23,145 @@ _GAIN = 1e-4  # relative; a smaller rise is not worth another round
 _RIVAL = 0.5  # of the way from the highest starting value down to their median: a lower start is not climbed
 
 
-class Pool:
-    """The points tried so far, and a row of figures for each."""
+Place = tuple[float, ...]
 
-    def __init__(self, figures: Callable[[Array], Array], first: Array) -> None:
-        self._figures, self._index = figures, dict[bytes, int]()
-        self.points, self.table = first[:0], np.zeros((0, 0))
+
+class Pool:
+    """The points tried so far, and for each of `count` tables a row of figures.
+
+    `figures` gives the new rows of the tables that are still `needed`. The others stay as short as they are.
+    """
+
+    def __init__(self, figures: Callable[[Array, Collection[int]], list[Array]], first: Array, count: int) -> None:
+        self._figures, self._rows = figures, dict[Place, int]()
+        self.places: list[Place] = []
+        self.tables: dict[int, Array] = {}
+        self.needed = list(range(count))
         self.add(first)
 
-    def add(self, points: Array) -> Array:
+    def add(self, points: Array) -> list[int]:
         """The row of each point."""
-        points, known = points.round(12) + 0.0, len(self._index)
-        rows = np.array(
-            [self._index.setdefault(point.tobytes(), len(self._index)) for point in points], dtype=int
-        )
-        if len(self._index) > known:
-            unique, first = np.unique(rows, return_index=True)
-            new = points[first[unique >= known]]
-            table = self._figures(new)
-            self.points, self.table = (
-                np.vstack([self.points, new]),
-                np.vstack([self.table, table]) if known else table,
-            )
+        return self.visit(map(tuple, (points.round(12) + 0.0).tolist()))
+
+    def visit(self, places: Iterable[Place]) -> list[int]:
+        """The same for points that have been rounded."""
+        rows = [self._rows.setdefault(place, len(self._rows)) for place in places]
+        if len(self._rows) > len(self.places):
+            known, self.places = len(self.places), list(self._rows)
+            new = self._figures(np.array(self.places[known:]), self.needed)
+            for k, table in zip(self.needed, new, strict=True):
+                self.tables[k] = np.concatenate([self.tables[k], table]) if known else table
         return rows
+
+    def points(self, rows: Iterable[int]) -> Array:
+        return np.array([self.places[row] for row in rows])
 
 
 class _Climber(NamedTuple):
+    table: int
     column: int
     row: int
     stage: int
 
 
-def _moves(x: Array, stage: int) -> tuple[Array, Array]:
-    """Points that differ from x along one axis, and that axis."""
-    step, inside = _STEPS[stage], (x > 0) & (x < 1)
-    if step:  # from the end of a range, one step inwards is enough to look for a rise
-        places = np.clip(x + step * np.array([[-1], [1], [-3], [3]])[: 4 if stage == 1 else 2], 0, 1)
-        places[(0 if stage > 1 else 2) :, ~inside] = x[~inside]
-    else:
-        places = np.array([0 * x, 0 * x + 1])
-    which, axes = np.nonzero(places != x)
-    points = np.tile(x, (len(axes), 1))
-    points[np.arange(len(axes)), axes] = places[which, axes]
-    return points, axes
-
-
-def apart(points: Array, count: int, distance: float) -> list[int]:
-    """The rows of the first few points that lie this far from each other, summed over the axes."""
-    left, found = np.arange(len(points)), list[int]()
-    while len(left) and len(found) < count:
-        found.append(int(left[0]))
-        left = left[np.abs(points[left] - points[left[0]]).sum(axis=1) > distance]
+def _moves(x: Place, stage: int) -> list[tuple[int, Place]]:
+    """Points that differ from x along one axis, each after that axis."""
+    step, found = _STEPS[stage], []
+    for k, paces in enumerate((-1, 1, -3, 3)[: 4 if stage == 1 else 2]):
+        for axis, own in enumerate(x):
+            # From the end of a range, one step inwards is enough to look for a rise.
+            if 0 < own < 1 or (stage < 2 and k < 2):
+                moved = round(min(max(own + step * paces, 0.0), 1.0), 12) if step else float(k)
+                if moved != own:
+                    found.append((axis, (*x[:axis], moved, *x[axis + 1 :])))
     return found
 
 
-def _starts(points: Array, heights: Array, count: int) -> list[int]:
+def apart(places: Iterable[Sequence[float]], count: int, distance: float) -> list[int]:
+    """The rows of the first few points that lie this far from each other, summed over the axes."""
+    found: dict[int, Sequence[float]] = {}
+    for row, place in enumerate(places):
+        if all(sum(map(abs, map(sub, place, other))) > distance for other in found.values()):
+            found[row] = place
+        if len(found) == count:
+            break
+    return list(found)
+
+
+def _starts(places: Sequence[Place], heights: list[float], count: int) -> list[int]:
     """The highest few points that lie well apart."""
-    order = np.argsort(-heights, kind="stable")
-    top, usual = heights[order[[0, len(order) // 2]]]
-    if not (np.isfinite(top) and top - heights.min() > _GAIN * abs(top)):
-        return [int(order[0])]
-    rivals = order[heights[order] >= top - _RIVAL * (top - usual)]
-    return [int(rivals[k]) for k in apart(points[rivals], count, max(0.3, points.shape[1] / 5))]
+    order = sorted(range(len(heights)), key=heights.__getitem__, reverse=True)
+    top, usual = heights[order[0]], heights[order[len(order) // 2]]
+    if not (math.isfinite(top) and top - heights[order[-1]] > _GAIN * abs(top)):
+        return order[:1]
+    rivals = (places[row] for row in order if heights[row] >= top - _RIVAL * (top - usual))
+    return [order[k] for k in apart(rivals, count, max(0.3, len(places[0]) / 5))]
 
 
-def _outrun(climber: _Climber, heights: Array) -> bool:
+def _outrun(climber: _Climber, heights: list[float]) -> bool:
     """Whether the shorter steps that remain are unlikely to make up what it is behind."""
-    column = heights[:, climber.column]
-    top, reach = column.max(), _CATCHING_UP * _STEPS[climber.stage]
-    return bool(climber.stage and top - column[climber.row] > reach * (top - column[0]))
+    top, reach = max(heights), _CATCHING_UP * _STEPS[climber.stage]
+    return bool(climber.stage and top - heights[climber.row] > reach * (top - heights[0]))
 
 
-def climb(
-    pool: Pool,
-    heights: Callable[[Array], Array],
-    starts: int,
-    remaining: Callable[[list[int]], None] | None = None,
-) -> list[list[int]]:
-    """For each column of `heights`, which is a function of the pool's table: the rows of its local maxima.
+class Hills(NamedTuple):
+    """What was found in one table."""
 
-    Before each round, `remaining` is told the columns that are still climbed. No other will be needed again.
+    worst: list[float]  # the first column of its heights, for every row
+    tops: list[int]  # the rows at which the climbs of its other columns ended
+
+
+def climb(pool: Pool, heights: Sequence[Callable[[Array], Array]], starts: int) -> list[Hills]:
+    """Climb every column but the first of the `heights`, which are a function for each of the pool's tables.
+
+    The bookkeeping is in lists, since it is of so few numbers that arrays would take longer.
     """
-    heights_of = cache(lambda count: heights(pool.table))
-    moves_of = cache(lambda row, stage: _moves(pool.points[row], stage))
-    H = heights_of(len(pool.table))
-    climbers = [
-        _Climber(k, row, 0) for k, column in enumerate(H.T) for row in _starts(pool.points, column, starts)
-    ]
-    level = (H[0] == H).all(axis=0)
-    ended = [c for c in climbers if level[c.column] or not np.isfinite(H[c.row, c.column])]
-    climbers = [c for c in climbers if c not in ended]
+    H: dict[int, list[list[float]]] = {}
+
+    def measure() -> None:
+        for k in pool.needed:
+            if k not in H or len(H[k][0]) < len(pool.places):
+                H[k] = np.fmin(heights[k](pool.tables[k]), np.inf).T.tolist()  # NaN is the worst
+
+    measure()
+    climbers, ended = list[_Climber](), list[_Climber]()
+    for k, columns in H.items():
+        for j, column in enumerate(columns[1:], 1):
+            level = min(column) == max(column)
+            for row in _starts(pool.places, column, starts):
+                (ended if level or not math.isfinite(column[row]) else climbers).append(_Climber(k, j, row, 0))
+    moves_of = cache(lambda row, stage: _moves(pool.places[row], stage))
     for _ in range(_MOST_ROUNDS):
         if not climbers:
             break
-        if remaining:
-            remaining([c.column for c in climbers])
-        places = list(dict.fromkeys(c[1:] for c in climbers))
-        rows = pool.add(np.vstack([moves_of(*place)[0] for place in places]))
-        ends = list(accumulate((len(moves_of(*place)[1]) for place in places), initial=0))
-        tried = {place: rows[a:b] for place, a, b in zip(places, ends, ends[1:], strict=False)}
-        H, joint = heights_of(len(pool.table)), pool.points[[c.row for c in climbers]]
-        for c, x in zip(climbers, joint, strict=True):
-            (points, axes), rise = moves_of(*c[1:]), H[tried[c[1:]], c.column] - H[c.row, c.column]
-            for k in rise.argsort()[len(rise) - (rise > 0).sum() :]:  # every axis takes its best move at once
-                x[axes[k]] = points[k, axes[k]]
-        together, H, moved = pool.add(joint), heights_of(len(pool.table)), []
-        for c, row in zip(climbers, together.tolist(), strict=True):
-            options, before = [c.row, row, *tried[c[1:]].tolist()], H[c.row, c.column]
-            best = options[H[options, c.column].argmax()]
-            moved.append(
-                _Climber(c.column, best, c.stage + (not H[best, c.column] > before + _GAIN * abs(before)))
-            )
-        ended += [c for c in moved if c.stage == len(_STEPS) or not len(moves_of(*c[1:])[1]) or _outrun(c, H)]
-        climbers = [c for c in dict.fromkeys(moved) if c not in ended]
-    return [list(dict.fromkeys(c.row for c in ended + climbers if c.column == k)) for k in range(H.shape[1])]
+        pool.needed = sorted({c.table for c in climbers})
+        moves = {c[2:]: moves_of(*c[2:]) for c in climbers}
+        rows = iter(pool.visit([place for own in moves.values() for _, place in own]))
+        tried = {key: [next(rows) for _ in own] for key, own in moves.items()}
+        measure()
+        together = pool.visit([_joint(pool, c, H[c.table][c.column], moves[c[2:]], tried[c[2:]]) for c in climbers])
+        measure()
+        moved = []
+        for c, row in zip(climbers, together, strict=True):
+            column = H[c.table][c.column]
+            best, before = max(c.row, row, *tried[c[2:]], key=column.__getitem__), column[c.row]
+            moved.append(c._replace(row=best, stage=c.stage + (not column[best] > before + _GAIN * abs(before))))
+        climbers = []
+        for c in dict.fromkeys(moved):
+            over = c.stage == len(_STEPS) or not moves_of(*c[2:]) or _outrun(c, H[c.table][c.column])
+            (ended if over or c in ended else climbers).append(c)
+    return [Hills(H[k][0], [c.row for c in ended + climbers if c.table == k]) for k in range(len(heights))]
+
+
+def _joint(
+    pool: Pool, climber: _Climber, heights: list[float], moves: list[tuple[int, Place]], rows: list[int]
+) -> Place:
+    """The point at which every axis has taken its best move at once."""
+    x, best = list(pool.places[climber.row]), dict[int, float]()
+    for (axis, place), row in zip(moves, rows, strict=True):
+        if heights[row] > best.get(axis, heights[climber.row]):
+            x[axis], best[axis] = place[axis], heights[row]
+    return tuple(x)
 
 
 def corner_hopping(heights: Callable[[Array, Array], Array], count: int, first: Array) -> tuple[Array, Array]:

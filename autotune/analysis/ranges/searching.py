@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import accumulate
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -87,7 +86,7 @@ class Box:
     def along_each_range(self, metric: Transient) -> list[Suspect]:
         """On a fine grid: the local maxima near the known plants, and on lines through the first few."""
         known = self._shares(self.known)
-        first = np.vstack([known, *(_lines(known[k]) for k in apart(known, _SWEPT, _APART))])
+        first = np.vstack([known, *(_lines(known[k]) for k in apart(known.tolist(), _SWEPT, _APART))])
         return self._search([metric.screen(self.nominal, [metric], fine=True)], first)[0]
 
     def _batches(self, shares: Array, points: int, grid: Array | None = None) -> Iterator[Batch]:
@@ -148,18 +147,18 @@ class Box:
             return np.zeros((0, self._size))
         lowest, one = resonances(self.family).imag.min() / _NEAR_RESONANCE, np.eye(self._size, dtype=bool)
 
-        def figures(shares: Array) -> Array:
+        def figures(shares: Array, _: object) -> list[Array]:
             batches = self._batches(shares, len(frequencies(self.nominal)))
-            return np.vstack([at_resonance(batch, lowest) for batch in batches])
+            return [np.vstack([at_resonance(batch, lowest) for batch in batches])]
 
-        pool = Pool(figures, some_corners(self._size, self.effort.corners))
-        climb(pool, lambda table: table[:, :1], 1)
-        corner, gain = pool.points[pool.table[:, 0].argmax()], pool.table[:, 0].max()
+        pool = Pool(figures, some_corners(self._size, self.effort.corners), 1)
+        gains = climb(pool, [lambda table: table[:, [0, 0]]], 1)[0].worst
+        corner, gain = np.array(pool.places[np.argmax(gains)]), max(gains)
         flipped = pool.add(np.where(one, 1 - corner.round(), corner))
-        turning = pool.table[flipped, 0] > _SAME_GAIN * gain
+        turning = pool.tables[0][flipped, 0] > _SAME_GAIN * gain
         for place in (0.0, 0.5, 1.0):
             pool.add(_lines(np.where(turning, place, corner)))
-        return np.asarray(pool.points[np.argsort(-pool.table[:, 1])[:_POCKETS]])
+        return pool.points(np.argsort(-pool.tables[0][:, 1])[:_POCKETS])
 
     def _worst_by_frequency(self, curve: Callable[[Batch], Array], s: Array, size: int) -> Array:
         """Each hill of a curve has its own worst plant, and at an optimum the hills are equally high."""
@@ -175,57 +174,26 @@ class Box:
 
     def _search(self, screens: Sequence[Screen], points: Array) -> list[list[Suspect]]:
         """For screens that work on the same samples, from these shares. The first are the anchor's."""
-        needed, latest = set(range(len(screens))), dict[int, Array]()
-        nominal: list[Array] = []  # each screen's first row, which stands in once its climbs have ended
 
-        def figures(shares: Array) -> Array:
-            tables = []
-            for batch in self._batches(shares, screens[0].points):
-                columns = [
-                    screen.figures(batch).reshape(batch.count, -1)
-                    if k in needed
-                    else nominal[k].repeat(batch.count, axis=0)
-                    for k, screen in enumerate(screens)
-                ]
-                nominal[:] = nominal or [own[:1] for own in columns]
-                tables.append(np.hstack(columns))
-            return np.vstack(tables)
+        def figures(shares: Array, needed: Collection[int]) -> list[Array]:
+            chunks = [
+                [screens[k].figures(batch).reshape(batch.count, -1) for k in needed]
+                for batch in self._batches(shares, screens[0].points)
+            ]
+            return [np.concatenate(own) for own in zip(*chunks, strict=True)] if chunks[1:] else chunks[0]
 
-        def heights(table: Array) -> list[Array]:
-            ends = list(accumulate((own.shape[1] for own in nominal), initial=0))
-            for k in sorted(needed):
-                H = screens[k].heights(table[:, ends[k] : ends[k + 1]])
-                latest[k] = np.where(np.isnan(H), np.inf, H)
-            for k, H in latest.items():
-                if len(H) < len(table):
-                    latest[k] = np.concatenate([H, H[:1].repeat(len(table) - len(H), axis=0)])
-            return list(latest.values())
-
-        def remaining(columns: list[int]) -> None:
-            owners = [k for k, H in latest.items() for _ in range(H.shape[1] - 1)]
-            needed.intersection_update(owners[column] for column in columns)
-
-        pool = Pool(figures, points)
-        first = len(pool.table)
-        starts = (self.effort.starts + (max(self.nominal.plant.shape) > 1)) * (
-            _HILLY_STARTS if self._hilly else 1
-        )
-        tops = iter(
-            climb(pool, lambda table: np.hstack([H[:, 1:] for H in heights(table)]), starts, remaining)
-        )
-        found = []
-        for H in heights(pool.table):
+        pool = Pool(figures, points, len(screens))
+        first, found = len(pool.places), []
+        starts = self.effort.starts + (max(self.nominal.plant.shape) > 1)
+        starts *= _HILLY_STARTS if self._hilly else 1
+        hills = climb(pool, [screen.heights for screen in screens], starts)
+        plants = cache(lambda row: points_at(self.family, self.anchor.alternative, pool.points([row]))[0])
+        for badness, tops in hills:
             # A climb can be led off a corner by the error of the grid, so its start stays a suspect.
-            leaders = np.unique(-H[:first, 0], return_index=True)[1][: 1 + self.effort.runners_up]
-            rows = np.unique([H[:, 0].argmax(), *leaders, *(row for _ in H.T[1:] for row in next(tops))])
-            rows = rows[np.argsort(-H[rows, 0], kind="stable")]
-            plants = points_at(self.family, self.anchor.alternative, pool.points[rows])
-            found.append(
-                [
-                    Suspect(p if row else self.anchor, float(H[row, 0]))
-                    for row, p in zip(rows, plants, strict=True)
-                ]
-            )
+            leaders = sorted(set(badness[:first]), reverse=True)[: 1 + self.effort.runners_up]
+            rows = sorted({*map(badness.index, (max(badness), *leaders)), *tops})
+            rows.sort(key=badness.__getitem__, reverse=True)
+            found.append([Suspect(plants(row) if row else self.anchor, badness[row]) for row in rows])
         return found
 
 
