@@ -61,7 +61,7 @@ def as_stack(entries: Array) -> Array:
 
 def repeated(A: Array, count: int) -> Array:
     """A stack, `count` times over."""
-    return as_stack(np.tile(A.transpose(1, 2, 0), count))
+    return as_stack(np.concatenate([np.ascontiguousarray(A.transpose(1, 2, 0))] * count, axis=2))
 
 
 def hermitian(A: Array) -> Array:

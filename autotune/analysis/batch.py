@@ -26,6 +26,7 @@ from autotune.controllers.base import Controller
 from autotune.controllers.sampled import as_run
 from autotune.controllers.schedule import Schedule
 from autotune.controllers.structures import frozen_at
+from autotune.plant.delays import in_runs, runs_of
 from autotune.plant.model import Plant
 
 _DENSITY = 1.5  # beside the optimizer's grid
@@ -124,7 +125,7 @@ class Batch(Loop):
         """The points `s` for every plant."""
         if self._paired:
             return s
-        tiled = self.kept((Batch, id(s)), lambda: frozen(np.tile(s, self.count)))
+        tiled = self.kept((Batch, id(s)), lambda: in_runs(np.concatenate([s] * self.count), runs_of(s)))
         self._own[id(tiled)] = s
         return tiled
 

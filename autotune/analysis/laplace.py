@@ -13,7 +13,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from autotune.arrays import Array, frozen
+from autotune.arrays import Array, as_stack, lazy
+from autotune.plant.delays import in_runs
 
 GROWTH = 4
 DAMPING = 16.0  # a times the period: aliasing is exp(-16)
@@ -29,7 +30,8 @@ def _kernel(points: int, widen: float) -> tuple[Array, Array, Array]:
     """For a window of unit length: the points s, the weights of the samples, and the undamping."""
     s = DAMPING / 2 + 1j * np.pi * np.arange(points)
     width = widen * _SMOOTHING / (np.pi * points)
-    return s, points * np.exp((width * s) ** 2 / 2) / s, np.exp(DAMPING / 2 * np.arange(points) / points)
+    weights = np.append(points * np.exp((width * s) ** 2 / 2) / s, 0)  # the FFT takes one more
+    return s, weights, np.exp(DAMPING / 2 * np.arange(points) / points)
 
 
 def _windows(first: float, horizon: float) -> int:
@@ -38,8 +40,8 @@ def _windows(first: float, horizon: float) -> int:
 
 def trapezoid_weights(x: Array) -> Array:
     """The weight of each sample in an integral over x."""
-    gaps = np.diff(x)
-    return np.asarray((np.append(gaps, 0) + np.append(0, gaps)) / 2)
+    padded = np.concatenate([x[:1], x, x[-1:]])
+    return np.asarray((padded[2:] - padded[:-2]) / 2)
 
 
 def shared_grid(first: float, horizon: float, points: int) -> TimeGrid:
@@ -61,32 +63,39 @@ class TimeGrid:
 
     def __init__(self, first: float, horizon: float, points: int, forever: float = 0.0) -> None:
         self.lengths, self.points = first * float(GROWTH) ** np.arange(_windows(first, horizon)), points
-        self.t = self.join(np.outer(self.lengths, np.arange(points) / points)[:, :, None, None]).ravel()
-        self.weights = trapezoid_weights(self.t)
         # Two real points at each end give the final and the initial value.
-        ends = np.array([_SLOW / max(self.lengths[-1], forever), _FAST / first])[:, None] * [1, 2]
-        self.s = frozen(np.append(_kernel(points, 1)[0] / self.lengths[:, None], ends))
+        slow, fast = _SLOW / max(self.lengths[-1], forever), _FAST / first
+        s = np.empty(len(self.lengths) * points + 4, dtype=complex)
+        np.divide(_kernel(points, 1)[0].view(float), self.lengths[:, None], out=s[:-4].view(float).reshape(-1, 2 * points))
+        s[-4:] = slow, 2 * slow, fast, 2 * fast
+        self.s = in_runs(s, (len(self.lengths), points))
+
+    @lazy
+    def t(self) -> Array:
+        return self.join(np.outer(self.lengths, np.arange(self.points) / self.points)[:, :, None, None]).ravel()
+
+    @lazy
+    def weights(self) -> Array:
+        return trapezoid_weights(self.t)
 
     def limits(self, F: Array, round_off: float = 0.0) -> tuple[Array, Array]:
         """The initial and the final value of the step response; infinite where the transform grows."""
-        slow, slower, faster, fast = F[-3].real, F[-4].real, F[-1].real, F[-2].real
-        size = np.abs(F[: -4 : self.points]).max(axis=0)
-        size = size + _ROUND_OFF * size.max() + round_off
-        initial = np.where(np.abs(faster) > _GROWING * np.abs(fast) + size, np.inf, 2 * faster - fast)
-        final = np.where(np.abs(slower) > _GROWING * np.abs(slow) + size, np.inf, 2 * slower - slow)
+        ends, size = F[-4:].real, np.abs(F[: -4 : self.points]).max(axis=0)
+        nearer, further = ends[::-3], ends[2:0:-1]
+        growing = np.abs(nearer) > _GROWING * np.abs(further) + (size + (_ROUND_OFF * size.max() + round_off))
+        initial, final = np.where(growing, np.inf, 2 * nearer - further)
         return initial, final
 
     def windows(self, F: Array, initial: Array, final: Array, widen: float = 1) -> Array:
         """The response over the whole of each window, with shape (window, time, row, column)."""
         _, weights, undamp = _kernel(self.points, widen)
         # Taking out the initial jump keeps the start sharp; taking out the final value stops aliasing.
-        offsets = np.array([initial, *[final] * (len(self.lengths) - 1)])[:, None]
-        offsets = offsets.transpose(2, 3, 0, 1)  # time goes last, where NumPy's loops are quick
-        spectrum = np.zeros((*F.shape[1:], len(self.lengths), self.points + 1), dtype=complex)
-        np.subtract(
-            F[:-4].transpose(1, 2, 0).reshape(*spectrum.shape[:3], -1), offsets, out=spectrum[..., :-1]
-        )
-        spectrum[..., :-1] *= weights
+        offsets = np.empty((*F.shape[1:], len(self.lengths), 1))  # time goes last, where NumPy's loops are quick
+        offsets[:, :, 0, 0], offsets[:, :, 1:, 0] = initial, final[:, :, None]
+        spectrum = np.empty((*offsets.shape[:3], self.points + 1), dtype=complex)
+        spectrum[..., :-1], spectrum[..., -1] = F[:-4].transpose(1, 2, 0).reshape(*offsets.shape[:3], -1), 0
+        spectrum.real -= offsets
+        spectrum *= weights
         y = np.fft.irfft(spectrum)[..., : self.points] * undamp
         y += offsets
         y[:, :, 0, 0] = initial
@@ -101,12 +110,15 @@ class TimeGrid:
     def adjoint(self, dy: Array, dfinal: Array | float = 0.0) -> Array:
         """W such that the change of sum(dy * y) + sum(dfinal * final) is Re sum(W * dF)."""
         _, weights, undamp = _kernel(self.points, 1)
-        spread = np.zeros((len(self.lengths), self.points, *dy.shape[1:]))
-        late = spread[1:, self.points // GROWTH :]
-        spread[0, 1:], late[:] = dy[1 : self.points], dy[self.points :].reshape(late.shape)
-        spectrum = np.fft.rfft(spread * undamp[:, None, None], 2 * self.points, axis=1)[:, : self.points]
-        W = np.conj(spectrum) * (weights / self.points)[:, None, None]
-        W[:, 0] /= 2
-        offsets = spread.sum(axis=1) - W.real.sum(axis=1)
-        initial, final = offsets[0] + dy[0], offsets[1:].sum(axis=0) + dfinal
-        return np.concatenate([W.reshape(-1, *dy.shape[1:]), [2 * final, -final, -initial, 2 * initial]])
+        n, each = self.points, dy.transpose(1, 2, 0)
+        spread = np.zeros((*dy.shape[1:], len(self.lengths), 2 * n))
+        late = spread[:, :, 1:, n // GROWTH : n]
+        spread[:, :, 0, 1:n], late[:] = each[:, :, 1:n], each[:, :, n:].reshape(late.shape)
+        offsets = spread[..., :n].sum(axis=-1)
+        spread[..., :n] *= undamp
+        W = np.conj(np.fft.rfft(spread)[..., :n]) * (weights[:n] / n)
+        W[..., 0] /= 2
+        offsets -= W.real.sum(axis=-1)
+        initial, final = offsets[:, :, :1] + each[:, :, :1], (offsets[:, :, 1:].sum(axis=-1) + dfinal)[:, :, None]
+        parts = [W.reshape(*dy.shape[1:], -1), 2 * final, -final, -initial, 2 * initial]
+        return as_stack(np.concatenate(parts, axis=-1))

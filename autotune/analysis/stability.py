@@ -18,7 +18,7 @@ import numpy as np
 
 from autotune.arrays import Array, determinant, inverse, log_grid, product
 from autotune.clock import checkpoint
-from autotune.controllers.base import Edge
+from autotune.controllers.base import Block, Edge
 from autotune.plant.sampled import tustin
 
 MAX_POINTS = 400_000  # samples for one test, which bounds its memory
@@ -35,6 +35,7 @@ _TAIL_DECADES = (6, 18)  # above that grid. The longer tail is for loops whose g
 _ASYMPTOTE = 0.01  # how near to a whole slope, or to no change, chi must come at the two ends
 _NO_WINDING = 0.8  # a delayed gain safely below 1, with room for what it does between samples
 _EXTENSIONS = 3  # of three decades each towards zero, in search of the low-frequency asymptote
+_LOWER = 10 ** (np.arange(-12, 0) / 4)  # one of those, over the lowest frequency so far
 _WHOLE = 0.25  # the count of unstable zeros is a whole number, up to the phase beyond the ends
 _ACTING = 0.5  # the change of log chi that marks the lowest frequency at which the loop does anything
 _NYQUIST_DECADES = (0.2, 1e4)  # w T over which a sampled grid turns from even steps to closing in on the end
@@ -79,10 +80,11 @@ class _Diagram:
         self.step = step
         self.poles = np.concatenate([edge.block.unstable_poles for edge in edges])
         roots = np.concatenate([edge.block.roots for edge in edges])
-        self.resonances = resonant(roots)
+        self.resonances = ringing = resonant(roots)
         if step:  # a root of the controller stays where it is in w, and one of the plant moves
             roots = np.concatenate([roots, tustin(roots, step)])
-        self.sharp = self.frequencies(around(resonant(roots)))
+            ringing = resonant(roots)
+        self.sharp = self.frequencies(around(ringing)) if len(ringing) else np.zeros(0)
         targets = {edge.target for edge in edges}
         self.edges = [edge for edge in edges if edge.source in targets]
         self.delay = sum(edge.block.total_delay for edge in self.edges)
@@ -95,6 +97,14 @@ class _Diagram:
                 if name not in self.at:
                     self.at[name] = slice(self.size, self.size + count)
                     self.size += count
+        self._mirrors = np.where(self.poles == 0, self.corners[len(self.corners) // 2], np.abs(self.poles))
+        self._wires, self._blocks = np.eye(self.size), list[tuple[slice, slice, Block]]()
+        for source, target, block in self.edges:
+            gain = None if block.total_delay else getattr(block, "multiple_of_identity", None)
+            if gain is None:
+                self._blocks.append((self.at[target], self.at[source], block))
+            else:
+                self._wires[self.at[target], self.at[source]] -= gain * np.eye(block.shape[0])
 
     def frequencies(self, w: Array) -> Array:
         """The frequencies at which Tustin's variable has these sizes."""
@@ -102,34 +112,41 @@ class _Diagram:
             return w
         return np.asarray(np.minimum(2 / self.step * np.arctan(w * self.step / 2), nyquist(self.step)))
 
-    def assemble(self, blocks: Sequence[Array]) -> Array:
-        M = np.zeros((len(blocks[0]), self.size, self.size), dtype=blocks[0].dtype)
-        for (source, target, _), value in zip(self.edges, blocks, strict=True):
-            M[:, self.at[target], self.at[source]] += value
-        return M
+    def _wired(self, count: int) -> Array:
+        """F with only its constant blocks."""
+        F = np.empty((count, self.size, self.size), dtype=complex)
+        F[:] = self._wires
+        return F
 
     def full(self, omega: Array) -> Array:
         checkpoint()
-        return np.asarray(np.eye(self.size) - self.assemble([e.block(1j * omega) for e in self.edges]))
+        s, F = 1j * omega, self._wired(len(omega))
+        for rows, columns, block in self._blocks:
+            F[:, rows, columns] -= block(s)
+        return F
 
     def split(self, omega: Array) -> tuple[Array, Array]:
-        rational, delayed = zip(*(e.block.split(1j * omega) for e in self.edges), strict=True)
-        return np.eye(self.size) - self.assemble(rational), self.assemble(delayed)
+        s, F, delayed = 1j * omega, self._wired(len(omega)), np.zeros((len(omega), self.size, self.size))
+        for rows, columns, block in self._blocks:
+            rational, late = block.split(s)
+            F[:, rows, columns] -= rational
+            delayed[:, rows, columns] += late
+        return F, delayed
 
     def log_chi(self, omega: Array, F: Array) -> Array:
-        if self.size <= 2:
-            log = np.log(determinant(F))
-        else:
-            sign, size = np.linalg.slogdet(F)
-            log = size + 1j * np.angle(sign)
-        s = tustin(1j * omega[:, None], self.step) if self.step else 1j * omega[:, None]
-        mirrors = np.where(self.poles == 0, self.corners[len(self.corners) // 2], np.abs(self.poles))
-        return np.asarray(log + np.log((s - self.poles) / (s + mirrors)).sum(axis=1))
+        """Its phase is known only up to whole turns."""
+        turn, log = (determinant(F), 0.0) if self.size <= 3 else np.linalg.slogdet(F)
+        if len(self.poles):
+            s = tustin(1j * omega, self.step) if self.step else 1j * omega
+            factors = (s - self.poles[:, None]) / (s + self._mirrors[:, None])
+            sizes = np.abs(factors)
+            turn, log = turn * (factors / sizes).prod(axis=0), log + np.log(sizes).sum(axis=0)
+        return np.asarray(log + np.log(np.abs(turn)) + 1j * np.arctan2(turn.imag, turn.real))
 
 
 def _steps(log: Array) -> Array:
     step = log[1:] - log[:-1]
-    return np.asarray(step - 2j * np.pi * np.round(step.imag / (2 * np.pi)))
+    return np.asarray(step - 2j * np.pi * np.rint(step.imag / (2 * np.pi)))
 
 
 def _trace(log_at: Callable[[Array], Array], omega: Array, log: Array, limit: int) -> tuple[Array, Array]:
@@ -203,7 +220,8 @@ def _survey(diagram: _Diagram, limit: int) -> Survey | None:
         base = np.unique(np.concatenate([inner, _tail(diagram, high, decades)]))
         F, delayed = diagram.split(base)
         outer, outer_log = _trace(log_rational, base, diagram.log_chi(base, F), limit)
-        gain = _delayed_gain(*((F, delayed) if len(outer) == len(base) else diagram.split(outer)))
+        rational, delayed = (F, delayed) if len(outer) == len(base) else diagram.split(outer)
+        gain = _delayed_gain(rational, delayed)
         if diagram.step:  # chi is finite at the end of the unit circle
             degree = 0.0
             break
@@ -217,19 +235,19 @@ def _survey(diagram: _Diagram, limit: int) -> Survey | None:
     if outer[last] * diagram.delay > _DELAY_STEP * limit:
         return None
     linear = np.arange(3.1, outer[last] * diagram.delay, _DELAY_STEP) / (diagram.delay or 1)
-    below = base[0] * 10 ** (np.arange(-12, 0) / 4)
+    below = base[0] * _LOWER
     omega = np.unique(np.concatenate([below, base[base < outer[last]], outer[[last]], linear]))
     F = diagram.full(omega)
     log = diagram.log_chi(omega, F)
     # Above the last sample the delayed part keeps every eigenvalue of this ratio in the right half-plane.
-    ratio = np.linalg.solve(diagram.split(omega[-1:])[0][0], F[-1])
+    ratio = np.linalg.solve(rational[last], F[-1])
     closing = np.angle(np.linalg.eigvals(ratio)).sum() if last < len(outer) - 1 else 0.0
     for extensions in range(_EXTENSIONS + 1):
         if abs(_steps(log[:2])[0]) < _ASYMPTOTE:
             break
         if extensions == _EXTENSIONS:
             return None  # chi vanishes at the origin: an integrator that the loop does not hold
-        lower = omega[0] * 10 ** (np.arange(-12, 0) / 4)
+        lower = omega[0] * _LOWER
         omega, log = np.concatenate([lower, omega]), np.concatenate([log_full(lower), log])
     omega, log = _trace(log_full, omega, log, limit)
     steps = np.concatenate([_steps(log), _steps(outer_log[last:])])
@@ -237,7 +255,7 @@ def _survey(diagram: _Diagram, limit: int) -> Survey | None:
     if not (np.abs(steps).max() <= _STEP and abs(unstable_zeros) < _WHOLE):
         return None
     moved = np.flatnonzero(np.abs(np.cumsum(steps[: len(omega) - 1])) > _ACTING)
-    envelope = np.maximum.accumulate(np.nan_to_num(gain, nan=1.0)[::-1])[::-1]
+    envelope = np.maximum.accumulate(np.where(np.isnan(gain), 1.0, np.minimum(gain, 1e300))[::-1])[::-1]
     return Survey(
         omega=np.concatenate([omega, outer[last + 1 :]]),
         ripple=lambda at: np.interp(at, outer, envelope),

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from autotune.arrays import Array, inverse, product
+from autotune.arrays import Array, inverse, plus_identity, product
 from autotune.clock import checkpoint
 from autotune.controllers.base import Controller, Edge
 from autotune.controllers.pid import PID, Feedback
@@ -91,27 +91,28 @@ class Network(Controller):
 
     def mismatch_loop(self, s: Array, G: Array) -> Array:
         """The loop broken at the model error, with the plant response `G` connected."""
-        gains = {(a, b if b != MISMATCH else ""): gain for (a, b), gain in self._gains(s).items() if a != "r"}
+        gains = {(a, b if b != MISMATCH else ""): gain for (a, b), gain in self._gains(s, "r").items()}
         gains["u", "y"] = G
         loop = _eliminate(gains, (name for name in self.sizes if name != MISMATCH)).get((MISMATCH, ""), 0.0)
         return _full(-loop, len(s), (self.sizes[MISMATCH],) * 2)
 
     def around_pid(self, s: Array, G: Array) -> Array:
         """From a signal added to the PID's output to its measurement, around the plant response `G`."""
-        gains = {path: gain for path, gain in self._gains(s).items() if path[0] != "r"}
-        gains |= {("u", "y"): G, ("", "op"): 1.0, ("pv", " "): 1.0}
+        gains = self._gains(s, "r") | {("u", "y"): G, ("", "op"): 1.0, ("pv", " "): 1.0}
         response = _eliminate(gains, ["y", *self._order]).get(("", " "), 0.0)
         return _full(response, len(s), (self.sizes["pv"], self.sizes["op"]))
 
-    def _gains(self, s: Array) -> _Gains:
+    def _gains(self, s: Array, silent: str = "") -> _Gains:
+        """Without the links that read the `silent` signal."""
         gains: _Gains = {}
         if self.pid:
             Kr, Ky = self.pid.response(s)
             gains = {("sp", "op"): Kr, ("pv", "op"): -Ky}
         for _, source, target, block in self.links:
             checkpoint()
-            wire = block.multiple_of_identity
-            _add(gains, (source, target), block(s) if wire is None else wire)
+            if source != silent:
+                wire = block.multiple_of_identity
+                _add(gains, (source, target), block(s) if wire is None else wire)
         return gains
 
     def edges(self) -> list[Edge]:
@@ -138,6 +139,10 @@ def _full(gain: _Gain, count: int, shape: tuple[int, ...]) -> Array:
 
 
 def _times(a: _Gain, b: _Gain) -> _Gain:
+    if isinstance(a, float) and a == 1:
+        return b
+    if isinstance(b, float) and b == 1:
+        return a
     return a * b if isinstance(a, float) or isinstance(b, float) else product(a, b)
 
 
@@ -159,7 +164,7 @@ def _eliminate(gains: _Gains, signals: Iterable[str]) -> _Gains:
         into = {a: gains.pop((a, b)) for a, b in list(gains) if b == signal}
         out = {b: gains.pop((a, b)) for a, b in list(gains) if a == signal}
         if loop is not None:
-            closed = 1 / (1 - loop) if isinstance(loop, float) else inverse(np.eye(loop.shape[-1]) - loop)
+            closed = 1 / (1 - loop) if isinstance(loop, float) else inverse(plus_identity(-loop))
             into = {a: _times(closed, gain) for a, gain in into.items()}
         for a, first in into.items():
             for b, second in out.items():

@@ -107,8 +107,9 @@ class PID(Controller):
     def basis(self, s: Array) -> Array:
         """1, 1/s and s/(Tf s + 1), a column each, which the gains of a `uniform` PID weight."""
         out, s = np.empty((3, len(s)), dtype=complex), self.operator(s)
-        out[0], out[1] = 1, 1 / s
-        out[2] = 1 / (self.Tf + out[1]) if self.Tf else s
+        out[0] = 1
+        np.reciprocal(s, out=out[1])
+        out[2] = np.reciprocal(self.Tf + out[1]) if self.Tf else s
         return out.T
 
     def terms(self, s: Array) -> tuple[Array, Array, Array]:

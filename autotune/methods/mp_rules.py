@@ -64,7 +64,7 @@ class Corners:
     def _responses(self) -> tuple[Array, Array]:
         D = self.decoupler(self.s)[:, :, self.loop]
         G = np.array([(plant.seen(self.s)[:, self.loop] * D).sum(axis=1) for plant in self.plants])
-        return G, G - self.Gm(self.s)
+        return np.abs(G), G - self.Gm(self.s)
 
     def inverse(self, lags: list[float], leads: Iterable[float] = ()) -> Transfer:
         """(T s + 1) / K behind a filter."""
@@ -72,8 +72,10 @@ class Corners:
 
     def peaks(self, forward: Transfer, feedback: Transfer) -> Array:
         """The peak of G forward / (1 + feedback (G - Gm)) at each corner."""
-        G, error = self._responses
-        return np.asarray(np.abs(G * forward(self.s) / (1 + feedback(self.s) * error)).max(axis=1))
+        gain, error = self._responses
+        back = feedback(self.s)
+        ahead = back if forward is feedback else forward(self.s)
+        return np.asarray((gain * np.abs(ahead) / np.abs(1 + back * error)).max(axis=1))
 
     def falling(self, floor: float) -> Array:
         """Filter times from far too slow down to `floor`. Coming from there, a root is on the stable side."""

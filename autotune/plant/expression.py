@@ -341,9 +341,9 @@ class Expression:
         self._known[key] = value
         return value
 
-    def response(self, values: Mapping[str, Array], s: Array) -> Array:
+    def response(self, values: Mapping[str, Array], s: Array, exp: Callable[[Array], Array] = np.exp) -> Array:
         """The values at the points `s`, for arrays of parameters that broadcast against them."""
-        return np.asarray(self._node(_Algebra(np.float64, values.__getitem__, s, np.power, np.exp)))
+        return np.asarray(self._node(_Algebra(np.float64, values.__getitem__, s, np.power, exp)))
 
     def formula(self, fixed: Mapping[str, float]) -> Formula:
         """The function with all but the `fixed` parameters left as symbols. It may raise `NoFormula`."""

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import accumulate
-from operator import mul
+from operator import imul
 
 import numpy as np
 
-from autotune.arrays import Array, Memory, as_stack
+from autotune.arrays import Array, Memory, as_stack, lazy
 from autotune.errors import InputError
+from autotune.plant.delays import exponential, runs_of
 from autotune.plant.transfer import ZERO, Term, Transfer, is_left
 
 _AT_ONCE = 4  # lags in one division, which is slow; more of them could overflow
@@ -77,7 +78,7 @@ class TransferMatrix:
 
     def _response(self, s: Array) -> Array:
         terms = self._rational(s)
-        return self._gather(terms * np.exp(-self.delays[:, None] * s) if self._delayed else terms)
+        return self._gather(terms * exponential(self._exponents * s, runs_of(s)) if self._delayed else terms)
 
     def split(self, s: Array) -> tuple[Array, Array]:
         """The part without dead time, and a bound on the size of the rest whatever its phase."""
@@ -86,7 +87,7 @@ class TransferMatrix:
         terms, late = self._rational(s), self.delays[:, None] > 0
         return self._gather(terms * ~late), self._gather(np.abs(terms) * late)
 
-    @cached_property
+    @lazy
     def multiple_of_identity(self) -> float | None:
         """k, if the matrix is the constant k I."""
         k = float(self._terms[0].gain)
@@ -94,21 +95,25 @@ class TransferMatrix:
         on_diagonal = self.shape[1] == size and self._cells == list(range(0, size * size, size + 1))
         return k if on_diagonal and self._terms == [Term(k)] * size else None
 
-    @cached_property
+    @lazy
     def delays(self) -> Array:
         """The dead time of every term."""
         return np.array([term.delay for term in self._terms])
 
-    @cached_property
+    @lazy
+    def _exponents(self) -> Array:
+        return -self.delays[:, None] + 0j
+
+    @lazy
     def _delayed(self) -> bool:
         return bool(self.delays.any())
 
-    @cached_property
+    @lazy
     def total_delay(self) -> float:
         """A bound on the dead time in any product of entries, one from each row."""
         return sum(max((t.delay for g in row for t in g.terms), default=0.0) for row in self.rows)
 
-    @cached_property
+    @lazy
     def roots(self) -> Array:
         """The poles and zeros of all entries, without those at the origin."""
         return np.unique(np.concatenate([r for term in self._terms for r in (term.poles, term.zeros)]))
@@ -117,7 +122,7 @@ class TransferMatrix:
     def stable(self) -> bool:
         return not len(self.unstable_poles)
 
-    @cached_property
+    @lazy
     def unstable_poles(self) -> Array:
         """The poles of a minimal realization in the closed right half-plane, with multiplicity."""
         per_term = [np.concatenate([t.poles, np.zeros(max(-t.power, 0))]) for t in self._terms]
@@ -148,7 +153,7 @@ class TransferMatrix:
         hankel = np.block([[laurent[i + j] for j in range(order)] for i in range(order)])
         return int((np.linalg.svd(hankel, compute_uv=False) > 1e-9).sum())
 
-    @cached_property
+    @lazy
     def _packed(self) -> tuple[Array, Array | None, list[tuple[Array | None, Array]]]:
         """Gains, any powers of s, and the time constants of zeros and poles padded with 0; one a term."""
         depth = max(max(len(t.zeros), len(t.poles)) for t in self._terms)
@@ -158,7 +163,7 @@ class TransferMatrix:
             lags[: len(term.poles), k, 0] = -1 / term.poles
         gains, powers = np.array([(t.gain, t.power) for t in self._terms]).T[:, :, None]
         sections = [(lead if lead.any() else None, lag) for lead, lag in zip(leads, lags, strict=True)]
-        return gains, powers.astype(int) if powers.any() else None, sections
+        return gains + 0j, powers.astype(int) if powers.any() else None, sections
 
     def _rational(self, s: Array) -> Array:
         """Each term without its dead time: a row for a term, and a column for a point."""
@@ -166,8 +171,10 @@ class TransferMatrix:
         value = gains * s**powers if powers is not None else gains
         for k in range(0, len(sections), _AT_ONCE):
             leads, lags = zip(*sections[k : k + _AT_ONCE], strict=True)
-            above = reduce(mul, (1 + lead * s for lead in leads if lead is not None), value)
-            value = above / reduce(mul, (1 + lag * s for lag in lags))
+            below = _factors(lags, s)
+            value = np.divide(value, below, out=below)
+            if leads := tuple(lead for lead in leads if lead is not None):
+                value *= _factors(leads, s)
         return np.asarray(value if sections or powers is not None else value + 0j * s)
 
     def _gather(self, terms: Array) -> Array:
@@ -180,6 +187,14 @@ class TransferMatrix:
             )
             terms[self._cells] = values
         return as_stack(terms.reshape(*self.shape, terms.shape[1]))
+
+
+def _factors(times: Sequence[Array], s: Array) -> Array:
+    """The product of 1 + T s over these time constants, worked in place."""
+    factors = [T * s for T in times]
+    for factor in factors:
+        factor += 1
+    return reduce(imul, factors)
 
 
 def corners_of(G: TransferMatrix) -> Array:

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from autotune.arrays import Array, as_stack
+from autotune.plant.delays import exponential, runs_of
 from autotune.plant.expression import Expression, ExpressionMatrix
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.model import Family, Model, Plant
 from autotune.plant.sampled import HeldMatrix
 from autotune.plant.transfer import Transfer
+
+_FIELDS = [field.name for field in fields(Plant)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,18 +39,21 @@ class StackedMatrix:
         return len(self.expressions.rows), len(self.expressions.rows[0])
 
     def __call__(self, s: Array) -> Array:
+        runs = None if self.paired else runs_of(s)
         s = s[:, None] if self.paired else s[: len(s) // len(self.values)]
         found = np.empty((*self.shape, len(self.values), s.shape[-1]), dtype=complex)
-        for i, j in np.ndindex(self.shape):
-            found[i, j] = self._entry(self.expressions.rows[i][j], s)
+        for i, row in enumerate(self.expressions.rows):
+            for j, expression in enumerate(row):
+                found[i, j] = self._entry(expression, s, runs)
         return as_stack(found.reshape(*self.shape, -1))
 
-    def _entry(self, expression: Expression, s: Array) -> Array:
+    def _entry(self, expression: Expression, s: Array, runs: tuple[int, int] | None) -> Array:
         names = sorted(expression.names)
         values = self.values[:, [self.names.index(name) for name in names]]
         rows, which = (values, None) if self.paired and not self.step else _distinct(values)
         if names and not self.step:
-            found = expression.response(dict(zip(names, rows.T[:, :, None], strict=True)), s)
+            parameters = dict(zip(names, rows.T[:, :, None], strict=True))
+            found = expression.response(parameters, s, partial(exponential, runs=runs))
             if np.isfinite(found).all():  # a high order overflows unless its factors are taken in turns
                 found = found * self.sensor(s) if self.sensor else found
                 return found if len(rows) == len(values) else found[which]
@@ -80,7 +87,7 @@ def stacked(family: Family, alternative: int, values: Array, paired: bool = Fals
     names = list(family.parameters)
 
     def stack(model: Model, like: Plant) -> Plant:
-        own: dict[str, Any] = {field.name: getattr(like, field.name) for field in fields(Plant)}
+        own: dict[str, Any] = {name: getattr(like, name) for name in _FIELDS}
         own |= {
             key: M and StackedMatrix(M, names, values, paired)
             for key, M in (("G", model.G), ("Gd", model.Gd))

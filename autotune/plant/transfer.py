@@ -76,6 +76,13 @@ def factors_of(roots: Array) -> tuple[Factor, ...]:
     )
 
 
+def _horner(factor: Factor, s: Array) -> Array:
+    value = factor[-1] * s + factor[-2]
+    for coefficient in factor[-3::-1]:
+        value = value * s + coefficient
+    return value
+
+
 @dataclass(frozen=True)
 class Term:
     """gain s^power (product of `num`) / (product of `den`) exp(-delay s), in time-constant form."""
@@ -284,18 +291,16 @@ class Transfer:
 
     def __call__(self, s: Array | complex) -> Array:
         s = np.asarray(s, dtype=complex)
-        total = np.zeros_like(s)
+        total = np.zeros(s.shape, dtype=complex)
         for term in self.terms:
-            value = (
-                term.gain
-                * (s**term.power if term.power else 1)
-                * (np.exp(-term.delay * s) if term.delay else 1)
-            )
+            value: Array | float = term.gain * s**term.power if term.power else term.gain
+            if term.delay:
+                value = value * np.exp(-term.delay * s)
             for factor in term.num:
-                value = value * np.polyval(factor[::-1], s)
+                value = value * _horner(factor, s)
             for factor in term.den:
-                value = value / np.polyval(factor[::-1], s)
-            total = total + value
+                value = value / _horner(factor, s)
+            total += value
         return total
 
     @property

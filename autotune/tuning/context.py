@@ -18,6 +18,8 @@ from autotune.errors import InputError, located
 from autotune.problem.case import Case
 from autotune.result import Result
 
+_KEPT_BYTES = 16_000_000
+
 
 @cache
 def _thread_pools(with_scipy: bool) -> Any:
@@ -27,9 +29,16 @@ def _thread_pools(with_scipy: bool) -> Any:
     return ThreadpoolController()
 
 
+@cache
+def _keep_free_memory() -> None:
+    """Spare large arrays their page faults. Linux's malloc keeps twice the largest block that it has freed."""
+    np.empty(_KEPT_BYTES, dtype=np.uint8)
+
+
 @contextmanager
 def working_on(case: Case) -> Iterator[None]:
     """Errors name the file. BLAS threads only slow matrices this small, and overflow is seen as NaN."""
+    _keep_free_memory()
     with (
         located(case.origin),
         _thread_pools("scipy.linalg" in sys.modules).limit(limits=1),
