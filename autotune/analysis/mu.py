@@ -8,12 +8,14 @@ is safe.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from autotune.arrays import Array, hermitian
+from autotune.analysis.rank_two import RankTwo, Sums
+from autotune.arrays import Array, hermitian, product
 from autotune.clock import checkpoint
 
 SHARP = 10_000.0  # the last q, at which the soft maximum is within about 1e-4 of the true one
@@ -28,14 +30,27 @@ _ALONE = 1e-6  # if the others weigh less than this, a higher q changes nothing
 _CONVERGED = 1e-3  # of the log of the bound, times the last q: far below what the soft maximum adds
 
 
-class Bound(NamedTuple):
+class _Decomposition(NamedTuple):
     """D M D^-1 = U diag(sigma) V^H for each matrix, with the largest singular value first."""
 
-    x: Array  # the log scales of all blocks but the last
-    d: Array
+    x: Array
     sigma: Array
+    d: Array
     U: Array
     V: Array
+
+
+_Scaled = TypeVar("_Scaled", _Decomposition, Sums)
+
+
+class Bound(NamedTuple):
+    x: Array  # the log scales of all blocks but the last
+    sigma: Array  # the singular values of D M D^-1, the largest first
+    decomposed: Callable[[], _Decomposition]
+
+    @classmethod
+    def of(cls, found: _Decomposition) -> Bound:
+        return cls(found.x, found.sigma, lambda: found)
 
     @property
     def value(self) -> Array:
@@ -47,17 +62,17 @@ class Bound(NamedTuple):
 
     def soft_gradient(self, q: float) -> Array:
         """W such that the change of `soft` is Re sum(W * dM). At the best scales, D does not matter."""
-        f, weights = _soften(self.sigma, q)
-        left = np.conj(self.U) * self.d[:, :, None] * (np.exp(f)[:, None] * weights / self.sigma)[:, None]
-        right = self.V / self.d[:, :, None] if self.x.shape[1] else self.V
-        return np.asarray(left @ right.swapaxes(1, 2))
+        x, sigma, d, U, V = self.decomposed()
+        f, weights = _soften(sigma, q)
+        left = np.conj(U) * (d[:, :, None] * (np.exp(f)[:, None] * weights / sigma)[:, None])
+        return product(left, (V / d[:, :, None] if x.shape[1] else V).swapaxes(1, 2))
 
 
 def _soften(sigma: Array, q: Array | float) -> tuple[Array, Array]:
-    log = np.log(sigma)
-    weights = np.exp(np.maximum(np.reshape(q, (-1, 1)) * (log - log[:, :1]), -60))
-    total = weights.sum(axis=1)
-    return log[:, 0] + np.log(total) / q, weights / total[:, None]
+    log = np.log(sigma.T, order="C")  # sums over a short last axis would be slow
+    weights = np.exp(np.maximum(q * (log - log[0]), -60))
+    total = weights.sum(axis=0)
+    return log[0] + np.log(total) / q, (weights / total).T
 
 
 def _qr(A: Array) -> tuple[Array, Array]:
@@ -92,7 +107,7 @@ def _eigen(H: Array) -> tuple[Array, Array]:
     return (a + d)[:, None] / 2 + np.hypot((a - d) / 2, size)[:, None] * [1, -1], V
 
 
-def _decompose(left: Array, right: Array | None, x: Array, sizes: Sequence[int]) -> Bound:
+def _decompose(left: Array, right: Array | None, x: Array, sizes: Sequence[int]) -> _Decomposition:
     d = np.repeat(np.exp(np.column_stack([x, np.zeros(len(x))])), sizes, axis=1)
     A, Q = left * d[:, :, None], None
     if right is not None:
@@ -102,12 +117,12 @@ def _decompose(left: Array, right: Array | None, x: Array, sizes: Sequence[int])
         A = A / d[:, None, :]
     squares, V = _eigen(hermitian(A) @ A)
     sigma = np.sqrt(np.maximum(squares, 1e-14 * squares[:, :1] + 1e-200))
-    return Bound(x, d, sigma, A @ V / sigma[:, None], V if Q is None else Q @ V)
+    return _Decomposition(x, sigma, d, A @ V / sigma[:, None], V if Q is None else Q @ V)
 
 
 def singular(M: Array) -> Bound:
     """The plain singular values: the bound for one full block."""
-    return _decompose(M, None, np.zeros((len(M), 0)), [M.shape[1]])
+    return Bound.of(_decompose(M, None, np.zeros((len(M), 0)), [M.shape[1]]))
 
 
 def _by_block(values: Array, sizes: Sequence[int], axis: int = 1) -> Array:
@@ -128,8 +143,8 @@ def _balance(M: Array, sizes: Sequence[int]) -> Array:
     return np.asarray(np.clip(np.log(square[:, :-1] / square[:, -1:]) / 2, -_MAX_LOG_SCALE, _MAX_LOG_SCALE))
 
 
-def _newton(at: Bound, weights: Array, q: Array, sizes: Sequence[int]) -> tuple[Array, Array]:
-    """The Newton step on f, and the decrease that its slope predicts.
+def _slopes(at: _Decomposition, weights: Array, q: Array, sizes: Sequence[int]) -> tuple[Array, Array]:
+    """The gradient and the Hessian of f.
 
     With a = U^H P U and b = V^H P V for a block's projector P, and g the gap between log sigma_i and
     log sigma_j, the second derivative of log sigma_i is the sum over j of coth(g/2) |a - b|_ij^2 +
@@ -152,10 +167,16 @@ def _newton(at: Bound, weights: Array, q: Array, sizes: Sequence[int]) -> tuple[
         z = z.reshape(*z.shape[:2], -1)
         hessian += ((z * (share * factor - w[:, :, None]).reshape(len(z), 1, -1)) @ hermitian(z)).real
     diagonal = np.arange(len(free))
-    # The last two terms damp the step where f is nearly flat, and vanish with the gradient.
-    hessian[:, diagonal, diagonal] += 2 * (own_a + own_b) + 0.2 * np.abs(gradient) + 1e-9
+    hessian[:, diagonal, diagonal] += 2 * (own_a + own_b)
+    return gradient, hessian
+
+
+def _newton(gradient: Array, hessian: Array) -> tuple[Array, Array]:
+    """The step, and the decrease that its slope predicts."""
+    # This damps the step where f is nearly flat, and vanishes with the gradient.
+    hessian.reshape(len(hessian), -1)[:, :: hessian.shape[1] + 1] += 0.2 * np.abs(gradient) + 1e-9
     step = -np.linalg.solve(hessian, gradient[:, :, None])[:, :, 0]
-    return step, -(step * gradient).sum(axis=1)
+    return step, -np.einsum("fk,fk->f", step, gradient)
 
 
 def mu_bound(
@@ -175,35 +196,51 @@ def mu_bound(
     if right is not None and left.shape[2] == 1:  # at rank one, balancing the blocks' norms is exact
         out, into = (_by_block(np.abs(z) ** 2, sizes) + 1e-60 for z in (left[:, :, 0], right[:, 0]))
         x = np.log(into / out) / 4
-        return _decompose(left, right, x[:, :-1] - x[:, -1:], sizes)
+        return Bound.of(_decompose(left, right, x[:, :-1] - x[:, -1:], sizes))
     if right is None and left.shape[1] == 2:  # D leaves the determinant alone, so balancing is exact
-        return _decompose(left, None, _balance(left, sizes), sizes)
+        return Bound.of(_decompose(left, None, _balance(left, sizes), sizes))
     x = _balance(left if right is None else left @ right, sizes) if start is None else start.copy()
-    best = _decompose(left, right, x, sizes)
-    q = np.full(len(x), _COLD if start is None else min(_WARM, sharpness))
-    damping, enough = np.ones(len(x)), _CONVERGED / sharpness
-    active = np.flatnonzero(best.value > floor)
-    for _ in range(_ITERATIONS):
-        if not len(active):
-            break
+    limits = _COLD if start is None else min(_WARM, sharpness), sharpness, floor
+    if right is not None and left.shape[2] == 2:
+        two = RankTwo(left, right, tuple(sizes))
+        x, sigma, _ = _minimize(two.at, two.slopes, x, *limits)
+        return Bound(x, sigma, lambda: _decompose(left, right, x, sizes))
+
+    def at(which: Array | slice, x: Array) -> _Decomposition:
+        return _decompose(left[which], None if right is None else right[which], x, sizes)
+
+    return Bound.of(_minimize(at, partial(_slopes, sizes=sizes), x, *limits))
+
+
+def _minimize(
+    scaled: Callable[[Array | slice, Array], _Scaled],
+    slopes: Callable[[_Scaled, Array, Array], tuple[Array, Array]],
+    x: Array,
+    softest: float,
+    sharpness: float,
+    floor: float,
+) -> _Scaled:
+    """`scaled` gives some of the matrices at log scales x, and `slopes` the derivatives of f there."""
+    best, enough = scaled(slice(None), x), _CONVERGED / sharpness
+    active = np.flatnonzero(best.sigma[:, 0] > floor)
+    q, damping = np.full(len(active), softest), np.ones(len(active))
+    for _ in range(_ITERATIONS if len(active) else 0):
         checkpoint()
-        at = Bound(*(part[active] for part in best))
-        f, weights = _soften(at.sigma, q[active])
-        step, decrease = _newton(at, weights, q[active], sizes)
-        final = (q[active] >= sharpness) | (weights[:, 0] > 1 - _ALONE)
-        go = ~(final & (decrease < enough)) & (at.value > floor) & (damping[active] > _LEAST_STEP)
-        if not go.any():
+        at = best._make(part[active] for part in best)
+        f, weights = _soften(at.sigma, q)
+        step, decrease = _newton(*slopes(at, weights, q))
+        final = (q >= sharpness) | (weights[:, 0] > 1 - _ALONE)
+        go = np.flatnonzero(~(final & (decrease < enough)) & (at.sigma[:, 0] > floor) & (damping > _LEAST_STEP))
+        if not len(go):
             break
-        active, f, step, decrease = active[go], f[go], step[go], decrease[go]
-        step *= (damping[active] / np.maximum(1, np.abs(step).max(axis=1) / _LONGEST_STEP))[:, None]
-        x = np.clip(best.x[active] + step, -_MAX_LOG_SCALE, _MAX_LOG_SCALE)
-        trial = _decompose(left[active], None if right is None else right[active], x, sizes)
-        better = _soften(trial.sigma, q[active])[0] <= f + 1e-14
+        active, x, f, step, decrease, q, damping = (a[go] for a in (active, at.x, f, step, decrease, q, damping))
+        step *= (damping / np.maximum(1, np.abs(step).max(axis=1) / _LONGEST_STEP))[:, None]
+        trial = scaled(active, (x + step).clip(-_MAX_LOG_SCALE, _MAX_LOG_SCALE))
+        better = _soften(trial.sigma, q)[0] <= f + 1e-14
+        improved = active[better]
         for part, new in zip(best, trial, strict=True):
-            part[active[better]] = new[better]
-        damping[active] = np.where(
-            better, np.minimum(1, _RECOVER * damping[active]), _BACK_OFF * damping[active]
-        )
-        close = active[(decrease * q[active] < _CLOSE) & (better | (decrease < enough))]
-        q[close] = np.minimum(_SHARPEN * q[close], sharpness)
+            part[improved] = new[better]
+        damping = np.where(better, np.minimum(1, _RECOVER * damping), _BACK_OFF * damping)
+        close = (decrease * q < _CLOSE) & (better | (decrease < enough))
+        q = np.where(close, np.minimum(_SHARPEN * q, sharpness), q)
     return best

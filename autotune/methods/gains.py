@@ -24,6 +24,7 @@ from autotune.plant.interaction import time_scale
 from autotune.plant.model import Plant
 from autotune.problem.space import Space, Values, Variable
 
+_AT_ONCE = 50_000  # complex numbers in one array
 _REACH = 2000  # times its scale: how far a gain may move before its bounds are moved along
 _INTEGRAL_REACH = 1e5  # a rule that cancels a long lag has far less integral action than loads need
 _TRACE = 0.005  # of its scale: the least Kp, since the standard and series forms do not exist without one
@@ -119,8 +120,9 @@ class Gains:
         terms = pid.replace(Tf=float(np.max(pid.Tf))).basis(sample.s)[:, t] * outputs[j] / inputs[i]
         left, right = hermitian(sample.SG) @ sample.SG, np.conj(sample.S @ hermitian(sample.S))
         gram = np.zeros((len(t), len(t)))
-        for k, term in enumerate(terms):
-            gram += (np.outer(np.conj(term), term) * left[k][np.ix_(i, i)] * right[k][np.ix_(j, j)]).real
+        for k in np.array_split(np.arange(len(terms)), min(len(terms), 1 + terms.size * len(t) // _AT_ONCE)):
+            pairs = np.conj(terms[k, :, None]) * terms[k, None]
+            gram += (pairs * left[k][:, i[:, None], i] * right[k][:, j[:, None], j]).real.sum(axis=0)
         size = np.sqrt(np.diagonal(gram) * np.log(10) / 6)
         size = np.where(size > 0, size, 1)
         values, vectors = np.linalg.eigh(gram * np.log(10) / 6 / np.outer(size, size))
