@@ -3,6 +3,7 @@
 LAPACK's call overhead dominates at small sizes, so those have closed forms.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -150,6 +151,6 @@ def rank(A: Array, tolerance: float = 1e-10) -> int:
 
 def log_grid(low: float, high: float, per_decade: float) -> Array:
     """Logarithmically spaced points, both ends included."""
-    decades = np.log10(high / low)
-    count = max(1, int(np.ceil(per_decade * decades - 1e-9)))
-    return np.asarray(low * 10 ** (np.arange(count + 1) * (decades / count)))
+    decades = float(np.log10(high / low))
+    count = max(1, math.ceil(per_decade * decades - 1e-9))
+    return np.asarray(low * 10.0 ** (np.arange(count + 1.0) * (decades / count)))

@@ -66,13 +66,19 @@ class TimeGrid:
         # Two real points at each end give the final and the initial value.
         slow, fast = _SLOW / max(self.lengths[-1], forever), _FAST / first
         s = np.empty(len(self.lengths) * points + 4, dtype=complex)
-        np.divide(_kernel(points, 1)[0].view(float), self.lengths[:, None], out=s[:-4].view(float).reshape(-1, 2 * points))
+        np.divide(
+            _kernel(points, 1)[0].view(float),
+            self.lengths[:, None],
+            out=s[:-4].view(float).reshape(-1, 2 * points),
+        )
         s[-4:] = slow, 2 * slow, fast, 2 * fast
         self.s = in_runs(s, (len(self.lengths), points))
 
     @lazy
     def t(self) -> Array:
-        return self.join(np.outer(self.lengths, np.arange(self.points) / self.points)[:, :, None, None]).ravel()
+        return self.join(
+            np.outer(self.lengths, np.arange(self.points) / self.points)[:, :, None, None]
+        ).ravel()
 
     @lazy
     def weights(self) -> Array:
@@ -90,7 +96,9 @@ class TimeGrid:
         """The response over the whole of each window, with shape (window, time, row, column)."""
         _, weights, undamp = _kernel(self.points, widen)
         # Taking out the initial jump keeps the start sharp; taking out the final value stops aliasing.
-        offsets = np.empty((*F.shape[1:], len(self.lengths), 1))  # time goes last, where NumPy's loops are quick
+        offsets = np.empty(
+            (*F.shape[1:], len(self.lengths), 1)
+        )  # time goes last, where NumPy's loops are quick
         offsets[:, :, 0, 0], offsets[:, :, 1:, 0] = initial, final[:, :, None]
         spectrum = np.empty((*offsets.shape[:3], self.points + 1), dtype=complex)
         spectrum[..., :-1], spectrum[..., -1] = F[:-4].transpose(1, 2, 0).reshape(*offsets.shape[:3], -1), 0
@@ -119,6 +127,9 @@ class TimeGrid:
         W = np.conj(np.fft.rfft(spread)[..., :n]) * (weights[:n] / n)
         W[..., 0] /= 2
         offsets -= W.real.sum(axis=-1)
-        initial, final = offsets[:, :, :1] + each[:, :, :1], (offsets[:, :, 1:].sum(axis=-1) + dfinal)[:, :, None]
+        initial, final = (
+            offsets[:, :, :1] + each[:, :, :1],
+            (offsets[:, :, 1:].sum(axis=-1) + dfinal)[:, :, None],
+        )
         parts = [W.reshape(*dy.shape[1:], -1), 2 * final, -final, -initial, 2 * initial]
         return as_stack(np.concatenate(parts, axis=-1))

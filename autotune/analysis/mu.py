@@ -8,6 +8,7 @@ is safe.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -224,16 +225,22 @@ def _minimize(
     best, enough = scaled(slice(None), x), _CONVERGED / sharpness
     active = np.flatnonzero(best.sigma[:, 0] > floor)
     q, damping = np.full(len(active), softest), np.ones(len(active))
-    for _ in range(_ITERATIONS if len(active) else 0):
+    for _ in range(_ITERATIONS):
+        if not len(active):
+            break
         checkpoint()
         at = best._make(part[active] for part in best)
         f, weights = _soften(at.sigma, q)
         step, decrease = _newton(*slopes(at, weights, q))
         final = (q >= sharpness) | (weights[:, 0] > 1 - _ALONE)
-        go = np.flatnonzero(~(final & (decrease < enough)) & (at.sigma[:, 0] > floor) & (damping > _LEAST_STEP))
+        go = np.flatnonzero(
+            ~(final & (decrease < enough)) & (at.sigma[:, 0] > floor) & (damping > _LEAST_STEP)
+        )
         if not len(go):
             break
-        active, x, f, step, decrease, q, damping = (a[go] for a in (active, at.x, f, step, decrease, q, damping))
+        active, x, f, step, decrease, q, damping, final = (
+            a[go] for a in (active, at.x, f, step, decrease, q, damping, final & (damping == 1))
+        )
         step *= (damping / np.maximum(1, np.abs(step).max(axis=1) / _LONGEST_STEP))[:, None]
         trial = scaled(active, (x + step).clip(-_MAX_LOG_SCALE, _MAX_LOG_SCALE))
         better = _soften(trial.sigma, q)[0] <= f + 1e-14
@@ -242,5 +249,8 @@ def _minimize(
             part[improved] = new[better]
         damping = np.where(better, np.minimum(1, _RECOVER * damping), _BACK_OFF * damping)
         close = (decrease * q < _CLOSE) & (better | (decrease < enough))
+        # A step squares the error, so after a short one there is no need to look again.
+        going = np.flatnonzero(~(better & final & (decrease * q < math.sqrt(_CONVERGED))))
         q = np.where(close, np.minimum(_SHARPEN * q, sharpness), q)
+        active, q, damping = active[going], q[going], damping[going]
     return best

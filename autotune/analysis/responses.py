@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from autotune.analysis.laplace import GROWTH, TimeGrid, shared_grid
 from autotune.analysis.loop import Loop
 from autotune.analysis.maps import DISTURBED, TO_INPUTS, Map, Sample, Signal, whole
 from autotune.analysis.tangent import Tangent
-from autotune.arrays import Array, lazy
+from autotune.arrays import Array, frozen, lazy
 from autotune.controllers.feedforward import FedForward
 
 COARSE, FINE = 256, 1024  # points in a window: enough for an integral, and for the shape of a response
@@ -46,18 +47,45 @@ def limits(grid: TimeGrid, F: Array, target: Array, round_off: float) -> tuple[A
     return initial, np.where(np.abs(final - target) <= doubt, target, final)
 
 
+class _Transform(NamedTuple):
+    """A map at the points of a time grid. One that was joined from two samples has no gradient."""
+
+    X: Map
+    sample: Sample | None
+    target: Array
+    initial: Array
+    final: Array
+
+
+def _transform(loop: Loop, signal: Signal, grid: TimeGrid, shorter: TimeGrid | None = None) -> _Transform:
+    """A `shorter` grid lacks only the last window, so its values are used again."""
+
+    def make() -> _Transform:
+        if shorter:
+            rest = loop.kept((grid, shorter), lambda: frozen(grid.s[len(shorter.s) - 4 :]))
+            early, X = _transform(loop, signal, shorter).X, signal(loop.at(rest))
+            X = X._replace(
+                value=np.concatenate([early.value[:-4], X.value]), round_off=max(early.round_off, X.round_off)
+            )
+        else:
+            X = signal(loop.at(grid.s))
+        target = target_of(signal, X)
+        return _Transform(
+            X, None if shorter else loop.at(grid.s), target, *limits(grid, X.value, target, X.round_off)
+        )
+
+    return loop.kept((signal, grid), make)
+
+
 class Response:
     """Unit step responses `y`, with shape (time, row, stepped column), at the times `t`."""
 
     def __init__(self, loop: Loop, signal: Signal, grid: TimeGrid, widen: int = 1) -> None:
         self.grid, self.t, self.weights, self._widen = grid, grid.t, grid.weights, widen
         self.measured: dict[str, Array] = {}  # for metrics to keep what they have read off it
-        self._sample = loop.at(grid.s)
-        self._map = signal(self._sample)
-        self.target = target_of(signal, self._map)
-        self.initial, self.final = limits(grid, self._map.value, self.target, self._map.round_off)
-        self.loops = np.flatnonzero(np.diagonal(self.target))  # those whose own set point is stepped
-        self.bounded = bool(np.isfinite(self.initial).all() and np.isfinite(self.final).all())
+        self._map, self._sample, self.target, self.initial, self.final = _transform(loop, signal, grid)
+        self.loops = self.target.diagonal().nonzero()[0]  # those whose own set point is stepped
+        self.bounded = bool(np.isfinite([self.initial, self.final]).all())
 
     @lazy
     def _windows(self) -> Array:
@@ -84,11 +112,10 @@ class Response:
     def settled(self) -> bool:
         """Whether the last window adds nothing, even with time as a weight."""
         weighted = self.grid.weights * self.t * self.transient
-        late = self.t >= self.grid.lengths[-1] / GROWTH
-        rounding = _TAIL_FLOOR * np.abs(self.y).max()
+        late = self.t.searchsorted(self.grid.lengths[-1] / GROWTH)
         return bool(
-            weighted[late].sum() <= _NEGLIGIBLE_TAIL * weighted.sum()
-            or self.transient[late].max() <= rounding
+            weighted[late:].sum() <= _NEGLIGIBLE_TAIL * weighted.sum()
+            or self.transient[late:].max() <= _TAIL_FLOOR * np.abs(self.y).max()
         )
 
     @lazy
@@ -110,6 +137,7 @@ class Response:
 
     def gradient(self, dy: Array, tangent: Tangent, dfinal: Array | float = 0.0) -> Array:
         """The gradient of sum(dy * y) + sum(dfinal * final), as one row."""
+        assert self._sample is not None
         return self._sample.pull(self._map, self.grid.adjoint(dy, dfinal), tangent, total=True)
 
 
@@ -135,12 +163,14 @@ def whole_response(loop: Loop, signal: Signal, points: int = FINE) -> Response:
         first = min([first, *(_FIRST_WINDOW / np.abs(F.roots).max(initial=1e-300) for F in paths[1:])])
     horizon = GROWTH * max(_HORIZON / slow, 2 * survey.delay)
     first = max(first, horizon / GROWTH ** (_MAX_WINDOWS - _SPARE_WINDOWS))
+    shorter = None
     while True:
         grid = loop.kept((first, horizon, points), partial(shared_grid, first, horizon, points))
+        _transform(loop, signal, grid, shorter)
         found = response(loop, signal, grid)
         if not found.bounded or found.settled or len(grid.lengths) >= _MAX_WINDOWS:
             return found
-        horizon *= GROWTH
+        horizon, shorter = horizon * GROWTH, grid
 
 
 def ringing_points(loop: Loop) -> int:

@@ -239,9 +239,15 @@ def _survey(diagram: _Diagram, limit: int) -> Survey | None:
     omega = np.unique(np.concatenate([below, base[base < outer[last]], outer[[last]], linear]))
     F = diagram.full(omega)
     log = diagram.log_chi(omega, F)
-    # Above the last sample the delayed part keeps every eigenvalue of this ratio in the right half-plane.
-    ratio = np.linalg.solve(rational[last], F[-1])
-    closing = np.angle(np.linalg.eigvals(ratio)).sum() if last < len(outer) - 1 else 0.0
+    # Above the last sample the delayed part keeps every eigenvalue of F over its rational part in the right half-plane.
+    if last == len(outer) - 1:
+        closing = 0.0
+    elif (
+        delayed.any(axis=(0, 1)).sum() <= 2
+    ):  # at most two are not 1, so their phases sum to under half a turn
+        closing = _steps(np.array([outer_log[last], log[-1]]))[0].imag
+    else:
+        closing = np.angle(np.linalg.eigvals(np.linalg.solve(rational[last], F[-1]))).sum()
     for extensions in range(_EXTENSIONS + 1):
         if abs(_steps(log[:2])[0]) < _ASYMPTOTE:
             break

@@ -341,7 +341,9 @@ class Expression:
         self._known[key] = value
         return value
 
-    def response(self, values: Mapping[str, Array], s: Array, exp: Callable[[Array], Array] = np.exp) -> Array:
+    def response(
+        self, values: Mapping[str, Array], s: Array, exp: Callable[[Array], Array] = np.exp
+    ) -> Array:
         """The values at the points `s`, for arrays of parameters that broadcast against them."""
         return np.asarray(self._node(_Algebra(np.float64, values.__getitem__, s, np.power, exp)))
 

@@ -107,12 +107,20 @@ class Space:
         return np.array([v.seed for v in self.free]), by_ratio, joint, scales
 
     def values(self, z: Array) -> dict[str, float]:
-        seed, by_ratio, joint, scales = self._arrays
+        seed, by_ratio, _, scales = self._arrays
+        names, least, lower, upper = self._edges
         x = np.where(by_ratio, seed * np.exp(z), seed + scales @ np.sinh(z))
         # Landing exactly on a bound matters where that bound is zero.
-        x = np.where(joint | (np.abs(x) > 1e-12 * (np.abs(seed) + ~by_ratio * np.diagonal(scales))), x, 0.0)
-        x = np.where(joint, x, np.clip(x, *self._limits))
-        return self.seed | dict(zip((v.name for v in self.free), x.tolist(), strict=True))
+        x = np.minimum(np.maximum(np.where(np.abs(x) > least, x, 0.0), lower), upper)
+        return self.seed | dict(zip(names, x.tolist(), strict=True))
+
+    @cached_property
+    def _edges(self) -> tuple[list[str], Array, Array, Array]:
+        """For the free variables: names, the sizes that count as zero, and the limits of those not in the basis."""
+        seed, by_ratio, joint, scales = self._arrays
+        least = ~joint * 1e-12 * (np.abs(seed) + ~by_ratio * np.diagonal(scales))
+        lower, upper = np.where(joint, [[-np.inf], [np.inf]], self._limits)
+        return [variable.name for variable in self.free], least, lower, upper
 
     def coordinates(self, values: Values) -> Array:
         seed, by_ratio, _, scales = self._arrays

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import partial
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -80,7 +81,7 @@ class Smooth:
         return float(sum(term[0] for term in terms if len(term) == 1) / self._unit + v[self.size :].sum())
 
     def values(self, v: Array) -> tuple[float, Array] | None:
-        z = np.clip(v[: self.size], *self._program.bounds)
+        z = v[: self.size].clip(*self._program.bounds)
         at = self._program.evaluate(z) if np.isfinite(v).all() else None
         if at is None:
             return None
@@ -95,7 +96,7 @@ class Smooth:
 
     def derivatives(self, v: Array) -> tuple[Array, Array]:
         """The gradient of f and the Jacobian of g, at a point that has values."""
-        z = np.clip(v[: self.size], *self._program.bounds)
+        z = v[: self.size].clip(*self._program.bounds)
         at = self._program.evaluate(z)
         if at is None:
             raise Enough("stalled")
@@ -107,8 +108,8 @@ class Smooth:
             rows = rows[len(rows) - len(at.constraints) :]
         if not np.isfinite(rows).all():
             raise Enough("stalled")
-        rows = np.pad(rows, ((0, 0), (0, len(v) - self.size)))
-        *blocks, constraints = np.split(rows, np.cumsum([len(term) for term in terms]))
+        rows = np.concatenate([rows, np.zeros((len(rows), len(v) - self.size))], axis=1)
+        *blocks, constraints = (rows[a:b] for a, b in pairwise([0, *accumulate(map(len, terms)), len(rows)]))
         gradient, under = np.append(np.zeros(self.size), np.ones(len(v) - self.size)), list[Array]()
         for block in blocks:
             if len(block) == 1:

@@ -77,7 +77,7 @@ class Mesh:
 def worst_part(table: Array) -> Array:
     """The worst figure of each row; and then each column, such as a loop, that might come to be the worst."""
     if table.shape[1] == 1:
-        return table[:, [0, 0]]
+        return table.repeat(2, axis=1)
     tops = table.max(axis=0)
     behind = (2 * tops - table.mean(axis=0) < tops.max()) | (tops < np.sort(tops)[-_MOST_PARTS:][0])
     return np.column_stack([table.max(axis=1), np.where(behind, 0, table)])

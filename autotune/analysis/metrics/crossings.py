@@ -11,6 +11,7 @@ from autotune.arrays import Array
 
 _MOST_CROSSINGS = 24  # per loop; a dead time makes endlessly many
 _ZOOMS, _ZOOM_POINTS = 6, 12  # each zoom narrows a bracket 13 times
+_ACROSS, _WITH_ENDS = (np.linspace(0, 1, _ZOOM_POINTS + ends)[:, None] for ends in (0, 2))
 _STRAIGHT = 0.02  # once the function changes this little over a bracket, a line through it is good to 1e-4
 
 Function = Callable[[Array], Array]  # from points s to a column per loop
@@ -39,11 +40,11 @@ def crossings_of(function: Function, s: Array, turn: complex, level: float, loop
     for narrowed in range(_ZOOMS if len(k) else 0):
         if narrowed > 1 and (np.abs(f_high - f_low) < _STRAIGHT * np.abs(f_low) + 1e-12).all():
             break
-        points = low + np.linspace(0, 1, _ZOOM_POINTS + 2)[:, None] * (high - low)
+        points = low + _WITH_ENDS * (high - low)
         inner = function(1j * points[1:-1].ravel()).reshape(_ZOOM_POINTS, len(k), -1)[:, each, loop]
-        found = np.vstack([f_low, inner, f_high])
+        found = np.concatenate([f_low[None], inner, f_high[None]])
         side = (turn * found).real > level
-        j = np.argmax(side[1:] != side[:-1], axis=0)
+        j = (side[1:] != side[:-1]).argmax(axis=0)
         low, high, f_low, f_high = points[j, each], points[j + 1, each], found[j, each], found[j + 1, each]
     a, b = (turn * f_low).real - level, (turn * f_high).real - level
     share, width = a / (a - b), high - low
@@ -67,7 +68,7 @@ def grazes(function: Function, s: Array, turn: complex, level: float, loops: int
     low, high, side, each = s.imag[k], s.imag[k + 2], side[k, loop], np.arange(len(k))
     nearest = low
     for _ in range(_ZOOMS if len(k) else 0):
-        points = low + np.linspace(0, 1, _ZOOM_POINTS)[:, None] * (high - low)
+        points = low + _ACROSS * (high - low)
         found = function(1j * points.ravel()).reshape(_ZOOM_POINTS, len(k), -1)[:, each, loop]
         gaps = side * ((turn * found).real - level)
         best = np.clip(gaps.argmin(axis=0), 1, _ZOOM_POINTS - 2)

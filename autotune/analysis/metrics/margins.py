@@ -200,7 +200,7 @@ class Margin(Metric):
             # The crossing slides along the curve: Re(turn (df + slope d omega)) = 0.
             slide = ((by_value[chosen] * at.slope).real + by_omega[chosen]) / (turn * at.slope).real
             rows = self._pull(loop, at, by_value[chosen] - slide * turn, tangent)
-            return np.pad(rows, ((0, count - len(chosen)), (0, 0)))
+            return np.concatenate([rows, np.zeros((count - len(chosen), tangent.size))])
 
         return Rows(values, jacobian)
 

@@ -51,7 +51,7 @@ def _passage(r: Responses, curves: Array, before: Array, level: float) -> Array:
     k = np.clip(before, 0, len(r.t) - 2)
     first, second = (np.take_along_axis(curves, k[..., None] + shift, -1)[..., 0] for shift in (0, 1))
     return np.asarray(
-        r.t[k] + np.clip(np.nan_to_num((level - first) / (second - first)), 0, 1) * (r.t[k + 1] - r.t[k])
+        r.t[k] + np.fmin(np.fmax((level - first) / (second - first), 0), 1) * (r.t[k + 1] - r.t[k])
     )
 
 

@@ -17,13 +17,14 @@ from autotune.analysis.metrics.peaks import SOFT, between, may_peak, soft_rows
 from autotune.analysis.metrics.ranking import crest
 from autotune.analysis.metrics.real_scalar import REAL_PERFORMANCE, REAL_STABILITY, diagonal
 from autotune.analysis.metrics.supremum import highest
-from autotune.analysis.mu import Bound, mu_bound
+from autotune.analysis.mu import SHARP, Bound, mu_bound
 from autotune.analysis.tangent import Rows
 from autotune.arrays import Array, frozen
 from autotune.plant.transfer import ONE
 
 _SKIPPED, _SKIPPED_IN_SEARCH = 0.95, 0.85  # mu is not minimized where it is under this share of the peak
 _ROUGH, _MU_WORK = 500.0, 100  # the sharpness that ranks plants, and its cost beside a singular value
+_FIRST_LOOK = 200.0  # a sharpness that is within 1 %, and so well inside those shares
 _MU_ALLOWANCE = 5e-5  # other tools stop this far short of the minimum, and should agree that a rule holds
 _NEAR_TOP = 0.99  # of a plant's peak: where its bound is made tight, in the ranking of plants
 
@@ -98,9 +99,11 @@ class Mu(Metric):
         left = np.concatenate([-wu * back, wp * sample.S], axis=1)
         return _Interconnection(left, right, [*sizes, outputs], sides)
 
-    def _bound(self, loop: Loop, s: Array, start: Array | None = None, floor: float = 0.0) -> Bound:
+    def _bound(
+        self, loop: Loop, s: Array, start: Array | None = None, floor: float = 0.0, sharpness: float = SHARP
+    ) -> Bound:
         N = self._interconnection(loop, loop.at(s))
-        return mu_bound(N.left, N.sizes, N.right, start, floor)
+        return mu_bound(N.left, N.sizes, N.right, start, floor, sharpness)
 
     def curve(self, loop: Loop, s: Array) -> Array:
         return REAL_PERFORMANCE.curve(loop, s) if self._real(loop) else self._bound(loop, s).value
@@ -113,7 +116,7 @@ class Mu(Metric):
         # Scales interpolated from a few frequencies rule most of the others out at the first look.
         grid = fine_grid(loop)
         known = thinned(grid, 8)
-        first = self._bound(loop, known)
+        first = self._bound(loop, known, sharpness=_FIRST_LOOK)
         scales, least = first.x, _SKIPPED * first.value.max()
 
         def curve(s: Array, floor: float) -> Array:

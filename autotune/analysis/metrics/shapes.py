@@ -40,7 +40,8 @@ def integral(squared: bool = False, timed: bool = False) -> Callable[[Response],
 
 
 def variation(r: Response) -> Rows:
-    moves = np.diff(r.y, axis=0, prepend=0)
+    moves = r.y.copy()
+    moves[1:] -= r.y[:-1]
     return _summed(r, np.abs(moves), lambda: -np.diff(_sign(moves), axis=0, append=0))
 
 
@@ -83,8 +84,9 @@ def excursion(sign: int, level: float, r: Response, margin: float = 0.0) -> Rows
 
     def find(t: Array, x: Array, loop: int) -> list[Feature]:
         z = 100 * sign * (x - level)
-        lift = {k: min(margin, (z[k] - z[k:].min()) / 2) * (sign > 0) for k in local_maxima(z)}
-        return [Feature(z[k] + lift[k], loop, [k], [100.0 * sign]) for k in local_maxima(z)]
+        tops = local_maxima(z)
+        lift = {k: min(margin, (z[k] - z[k:].min()) / 2) if sign > 0 and margin else 0 for k in tops}
+        return [Feature(z[k] + lift[k], loop, [k], [100.0 * sign]) for k in tops]
 
     return features(r, find)
 
@@ -139,7 +141,8 @@ def peak_time(r: Response) -> Rows:
 def largest(r: Response) -> Rows:
     """The highest few swings of any signal after any step."""
     size = np.abs(r.y)
-    padded = np.pad(size, ((1, 1), (0, 0), (0, 0)), constant_values=-1)
+    edge = np.full_like(size[:1], -1)
+    padded = np.concatenate([edge, size, edge])
     tops = np.flatnonzero((size >= padded[:-2]) & (size > padded[2:]))
     tops = np.resize(tops[np.argsort(-size.flat[tops])], _WATCHED * size.shape[1])
 

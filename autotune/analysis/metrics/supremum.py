@@ -14,6 +14,7 @@ from autotune.arrays import Array
 _CRESTS = 24  # that are reported
 _SCAN = 40_000  # points, for up to four loops
 _NO_RIPPLE = 2e-4
+_ACROSS, _BESIDE = np.linspace(0, 1, 9), np.arange(-1, 2)  # the points of a bracket, and those around its top
 _RISING, _FAR = 1.01, np.array([1, 1e2, 1e4, 1e6])  # from one point to the next; and times the last frequency
 
 Curve = Callable[[Array, float], Array]
@@ -37,14 +38,14 @@ def further(loop: Loop, omega: Array, values: Array) -> tuple[Array, bool]:
     """
     acting, step, best = band(loop), period(loop) / PER_PERIOD, values.max()
     ripple = np.interp(omega, acting.omega, acting.ripple)
-    high = omega[
+    counts = (
         (omega > dense_end(loop))
         & (ripple > _NO_RIPPLE)
         & (values * (1 + np.minimum(3 * ripple, 0.2)) > best)
-    ]
-    if not len(high):
+    )
+    if not len(high := omega[counts]):
         return high, True
-    top = omega[np.argmax(np.where(np.isin(omega, high), values, 0))]
+    top = omega[np.where(counts, values, 0).argmax()]
     near = top + step * np.arange(-300, 301)
     near = near[np.abs(near / top - 1) < 0.3]
     if not _several_dead_times(loop):
@@ -70,24 +71,23 @@ def _promise(values: Array) -> Array:
 def _narrow(curve: Curve, low: Array, high: Array, best: float) -> tuple[Array, Array]:
     """The frequency and a ceiling for the crest in each bracket that can rival the best value."""
     for zoom in range(24):  # a bracket between two bursts can span a great many periods
-        points = low[:, None] * (high / low)[:, None] ** np.linspace(0, 1, 9)
+        points = low[:, None] * (high / low)[:, None] ** _ACROSS
         values = curve(1j * points.ravel(), 0.95 * best).reshape(points.shape)
-        best = max(best, float(values.max()))
-        tops = np.clip(values.argmax(axis=1), 1, 7)
-        around = np.arange(len(tops))[:, None], tops[:, None] + [-1, 0, 1]
-        promise = np.maximum(_promise(values[around]), values.max(axis=1))
-        rivals = np.flatnonzero(promise >= min(0.97 * best, values.max()))
-        k = tops[rivals]
-        low, high = points[rivals, k - 1], points[rivals, k + 1]
+        highs, tops = values.max(axis=1), values.argmax(axis=1).clip(1, len(_ACROSS) - 2)
+        best = max(best, top := float(highs.max()))
+        around = (np.arange(0, values.size, len(_ACROSS)) + tops)[:, None] + _BESIDE
+        if len(highs) > 1:
+            rivals = np.maximum(_promise(values.take(around)), highs) >= min(0.97 * best, top)
+            around, highs = around[rivals], highs[rivals]
+        (low, middle, high), (before, at, after) = points.take(around).T, values.take(around).T
         # A parabola rises above its best sample by at most 1/8 of its second difference.
-        before, at, after = (values[rivals, k + shift] for shift in (-1, 0, 1))
-        ceilings = np.maximum(at + np.abs(2 * at - before - after) / 8, values[rivals].max(axis=1))
+        ceilings = np.maximum(at + np.abs(2 * at - before - after) / 8, highs)
         if zoom and ceilings.max() < (1 + 2e-5) * best:
             break
     else:
-        ceilings = values[rivals].max(axis=1)  # so far out, the phase of a dead time is round-off
+        ceilings = highs  # so far out, the phase of a dead time is round-off
     order = np.argsort(-ceilings)
-    return points[rivals, k][order], ceilings[order]
+    return middle[order], ceilings[order]
 
 
 def highest(loop: Loop, curve: Curve) -> Reading:
@@ -115,11 +115,11 @@ def highest(loop: Loop, curve: Curve) -> Reading:
     found = 1 + np.flatnonzero(crest)
     # Between the bursts of the grid a promise means nothing, and must not crowd out those that do.
     resolved = omega[found + 1] - omega[found - 1] < period(loop) / 4
-    promise = np.where(
-        resolved, _promise(np.column_stack([values[found + shift] for shift in (-1, 0, 1)])), values[found]
-    )
+    promise = np.where(resolved, _promise(values[found[:, None] + _BESIDE]), values[found])
     ranked = np.argsort(-promise)[: _budget(loop) // 14]
-    found = np.union1d(found[ranked[promise[ranked] > 0.85 * best]], found[found == top])
+    kept = found == top
+    kept[ranked[promise[ranked] > 0.85 * best]] = True
+    found = found[kept]
     peaks = omega[[top]] if top not in found else omega[:0]
     if len(found):
         crests, heights = _narrow(curve, omega[found - 1], omega[found + 1], best)

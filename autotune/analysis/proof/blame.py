@@ -28,7 +28,7 @@ def blame_of(
         errors[0] += by_gain * disc * gain.widths[0]
         blame = blame + np.minimum(errors, by_gain + by_phase)
         blame[-2:] *= ~disc
-    excess = np.clip(np.nan_to_num(excess - blame.sum(axis=0) / 2), 0, _LARGE)
+    excess = np.fmin(np.fmax(excess - blame.sum(axis=0) / 2, 0), _LARGE)
     if tie:  # the plant that has this excess is found by resolving the phase
         causes = np.where(closed.cells.top, gain.shares, phase.shares)
         blame += causes * 4 * excess * disc

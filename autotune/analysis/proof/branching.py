@@ -26,7 +26,9 @@ from autotune.clock import checkpoint
 from autotune.plant.model import Point
 
 _ROUNDS = 150  # each counts as this share of a budget, however few its cells
-_FEW_CELLS = 1600  # of one loop: a round costs about as much with fewer, so they are cut several times at once
+_FEW_CELLS = (
+    1600  # of one loop: a round costs about as much with fewer, so they are cut several times at once
+)
 _MOST_CUTS = 5
 _DIVE_CUTS, _DEEPER = 5, 2  # for the most promising cells: at least, and beyond the others
 _SHRUNK = 0.5  # a cell that was narrowed to this share of its blame needs one cut less

@@ -286,7 +286,7 @@ class Assessment:
     def _unseen(self, finding: Finding) -> float:
         """The share by which a figure may be worse between the plants that were tried."""
         if peak := self._lost_peak(finding, self._regions):
-            delays = [self.family.at(point).G.delays for point in corners(self.family)]
+            delays = [Loop(self.family.at(point), self.controller).delays for point in corners(self.family)]
             if peak * np.ptp([own.sum() for own in delays]) > 2 * np.pi:
                 return _BETWEEN_BEATS
         return _BETWEEN_PLANTS * self._inside(finding.worst)

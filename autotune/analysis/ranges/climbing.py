@@ -32,7 +32,9 @@ class Pool:
     `figures` gives the new rows of the tables that are still `needed`. The others stay as short as they are.
     """
 
-    def __init__(self, figures: Callable[[Array, Collection[int]], list[Array]], first: Array, count: int) -> None:
+    def __init__(
+        self, figures: Callable[[Array, Collection[int]], list[Array]], first: Array, count: int
+    ) -> None:
         self._figures, self._rows = figures, dict[Place, int]()
         self.places: list[Place] = []
         self.tables: dict[int, Array] = {}
@@ -129,7 +131,9 @@ def climb(pool: Pool, heights: Sequence[Callable[[Array], Array]], starts: int) 
         for j, column in enumerate(columns[1:], 1):
             level = min(column) == max(column)
             for row in _starts(pool.places, column, starts):
-                (ended if level or not math.isfinite(column[row]) else climbers).append(_Climber(k, j, row, 0))
+                (ended if level or not math.isfinite(column[row]) else climbers).append(
+                    _Climber(k, j, row, 0)
+                )
     moves_of = cache(lambda row, stage: _moves(pool.places[row], stage))
     for _ in range(_MOST_ROUNDS):
         if not climbers:
@@ -139,13 +143,17 @@ def climb(pool: Pool, heights: Sequence[Callable[[Array], Array]], starts: int) 
         rows = iter(pool.visit([place for own in moves.values() for _, place in own]))
         tried = {key: [next(rows) for _ in own] for key, own in moves.items()}
         measure()
-        together = pool.visit([_joint(pool, c, H[c.table][c.column], moves[c[2:]], tried[c[2:]]) for c in climbers])
+        together = pool.visit(
+            [_joint(pool, c, H[c.table][c.column], moves[c[2:]], tried[c[2:]]) for c in climbers]
+        )
         measure()
         moved = []
         for c, row in zip(climbers, together, strict=True):
             column = H[c.table][c.column]
             best, before = max(c.row, row, *tried[c[2:]], key=column.__getitem__), column[c.row]
-            moved.append(c._replace(row=best, stage=c.stage + (not column[best] > before + _GAIN * abs(before))))
+            moved.append(
+                c._replace(row=best, stage=c.stage + (not column[best] > before + _GAIN * abs(before)))
+            )
         climbers = []
         for c in dict.fromkeys(moved):
             over = c.stage == len(_STEPS) or not moves_of(*c[2:]) or _outrun(c, H[c.table][c.column])

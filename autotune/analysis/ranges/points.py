@@ -16,9 +16,9 @@ _FEW_CORNERS = 16
 
 def values_at(family: Family, alternative: int, shares: Array) -> Array:
     """The value of every parameter, for each row of shares of the free ones."""
-    free = family.free(alternative)
-    values = family.ranges[:, 0] + np.zeros((len(shares), 1))
-    _, low, high = family.ranges[free].T
+    free = np.array(family.free(alternative), dtype=int)
+    values = family.ranges[None, :, 0].repeat(len(shares), axis=0)
+    _, low, high = family.ranges.take(free, axis=0).T
     values[:, free] = (1 - shares) * low + shares * high
     return values
 
