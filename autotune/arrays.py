@@ -14,7 +14,7 @@ Array: TypeAlias = NDArray[Any]
 _T = TypeVar("_T")
 _SMALL = 3
 _REMEMBERED_GRIDS, _LONG_GRID, _LARGE = 3, 3000, 12_000  # a longer grid is kept only if its values are few
-_MANY = 100  # matrices, from which a closed form of many steps beats LAPACK
+_MANY = 50  # matrices, from which a closed form of many steps beats LAPACK
 
 
 class lazy(Generic[_T]):

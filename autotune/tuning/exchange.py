@@ -135,7 +135,7 @@ def exchange(
             verdict.secure()  # a cell that refutes the design gives the next round its plant and frequency
         if task.known.learn_rules(verdict):
             raise NewRule
-        if verdict.unstable_at in (task.case.family.centre, *task.known.unstable):
+        if verdict.unstable_at in search.plants:
             break  # the search found this very loop stable, so another round would learn nothing
         if _ends(candidate, search, z, seen, near, not count):
             break

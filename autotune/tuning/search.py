@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import NamedTuple
 
@@ -73,12 +73,22 @@ class Search:
         """A search that starts from `values`; None if it cannot, as when that design is unstable."""
         task.watch.check()
         points = {quantity: task.points(quantity) for quantity in task.solved_goal.quantities}
+        z = space.coordinates(values)
         try:
-            loops = task.loops(space.build(values), [point for some in points.values() for point in some])
+            controller = space.build(space.values(z))
         except Unbuildable:
             return None
-        search = cls(task, space, points, loops) if loops else None
-        return search if search and search.evaluate(space.coordinates(values)) else None
+        if not (loops := task.loops(controller, [point for some in points.values() for point in some])):
+            return None
+        search = cls(task, space, points, loops)
+        with checked_by(task.watch.check):
+            search._state = search._measure(z, controller, loops)
+        return search if search._state and search.evaluate(z) else None
+
+    @property
+    def plants(self) -> Collection[Point]:
+        """Those on which every iterate is tested."""
+        return self._meshes
 
     def _mesh(self, point: Point, loop: Loop) -> Mesh:
         task = self.task
@@ -142,14 +152,19 @@ class Search:
         )
 
     def _compute(self, z: Array) -> _State | None:
-        task, values = self.task, self.space.values(z)
-        task.watch.check()
-        task.watch.evaluations += 1
+        self.task.watch.check()
         try:
-            controller = self.space.build(values)
+            controller = self.space.build(self.space.values(z))
         except Unbuildable:
+            self.task.watch.evaluations += 1
             return None
-        loops = {point: task.loop(point, controller) for point in self._meshes}
+        return self._measure(
+            z, controller, {point: self.task.loop(point, controller) for point in self._meshes}
+        )
+
+    def _measure(self, z: Array, controller: Controller, loops: dict[Point, Loop]) -> _State | None:
+        task = self.task
+        task.watch.evaluations += 1
         if not all(mesh.is_stable(loops[point]) for point, mesh in self._meshes.items()):
             return None
         terms = [self._term(quantity, weight, loops) for quantity, weight in task.goal.objective.items()]
@@ -157,7 +172,9 @@ class Search:
         self._row_counts = [len(rule.values) for rule in rules]
         if not all(np.isfinite(rows.values).all() for rows in terms + rules):
             return None
-        cost, gradient = task.cost(np.array(list(values.values()))) if task.cost else (0.0, None)
+        cost, gradient = (
+            task.cost(np.array(list(self.space.values(z).values()))) if task.cost else (0.0, None)
+        )
         evaluation = Evaluation(
             [np.array([cost])] * bool(task.cost) + [term.values for term in terms],
             np.concatenate([np.zeros(0), *(rule.values for rule in rules)]),

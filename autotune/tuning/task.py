@@ -54,7 +54,7 @@ class WorkingSet:
 
     def learn_plants(self, verdict: Verdict) -> None:
         """Add the plants that were worst, or unstable."""
-        if verdict.unstable_at not in (None, verdict.case.family.centre, *self.unstable):
+        if verdict.unstable_at not in (None, *self.unstable):
             assert verdict.unstable_at is not None
             self.unstable.append(verdict.unstable_at)
         for quantity in verdict.goal.quantities if verdict.stable else ():
@@ -128,9 +128,9 @@ class Task:
         return Loop(self.case.family.at(point), controller, self.case.weights, QUICK_POINTS)
 
     def loops(self, controller: Controller, points: Sequence[Point]) -> dict[Point, Loop] | None:
-        """The loops with these plants, the nominal one and those known to be risky, if all are stable."""
+        """The loops with these plants and those known to be risky, if all are stable."""
         loops = {}
-        for point in dict.fromkeys([*self.known.unstable[::-1], *points, self.case.family.centre]):
+        for point in dict.fromkeys([*self.known.unstable[::-1], *(points or [self.case.family.centre])]):
             loops[point] = self.loop(point, controller)
             if not loops[point].stable:
                 return None

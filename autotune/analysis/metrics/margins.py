@@ -96,8 +96,8 @@ class Margin(Metric):
             return found
         # A loop gain that is real at zero or at the highest frequency crosses there too, and cannot slide.
         ends = np.array([s[0].imag / _BEYOND, min(s[-1].imag * _BEYOND, loop.nyquist)])
-        values = function(1j * ends)
-        level = np.abs(values) > 0.5 * np.abs(function(s[[0, -1]]))
+        values, within = function(np.append(1j * ends, s[[0, -1]])).reshape(2, 2, -1)
+        level = np.abs(values) > 0.5 * np.abs(within)
         k, index = np.nonzero(level & (np.abs(values.imag) <= _REAL * np.abs(values.real)))
         extra = ends[k], index, values[k, index], np.full(len(k), 1j)
         return Crossings(*map(np.concatenate, zip(found, extra, strict=True)))
