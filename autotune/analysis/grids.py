@@ -49,8 +49,12 @@ def band(loop: Loop) -> Band:
 
 def period(loop: Loop) -> float:
     """The shortest period, in frequency, of the ripple that one dead time causes."""
-    longest = loop.delays.max() + sum(e.block.total_delay for e in loop.controller.edges()) / 2
-    return float(2 * np.pi / longest) if longest else np.inf
+
+    def find() -> float:
+        longest = loop.delays.max() + sum(e.block.total_delay for e in loop.controller.edges()) / 2
+        return float(2 * np.pi / longest) if longest else np.inf
+
+    return loop.kept(period, find)
 
 
 def along_ripple(loop: Loop, level: float, per_period: int, most: int) -> Array:
@@ -65,7 +69,7 @@ def _dense(loop: Loop) -> Array:
 
 def dense_end(loop: Loop) -> float:
     """The frequency up to which the fine grid follows every swing of the ripple."""
-    return float(_dense(loop).max(initial=period(loop) / 2))
+    return max([period(loop) / 2, *_dense(loop)[-1:].tolist()])
 
 
 def fine_grid(loop: Loop) -> Array:

@@ -25,7 +25,8 @@ class Landmark:
         size = np.abs(sample.G[self._unresolved[0]]).sum(axis=1) + 1e-300
         # This keeps the units of the outputs from mattering. In a cascade, the two loop gains add up.
         self._balance = np.eye(2) if loop.cascade else size / size[:, None]
-        self._integrators, self._phases = _integrators(loop), self._phases_of(loop)
+        self._integrators = _integrators(loop)
+        self._phases = None if self._integrators is None else self._phases_of(loop)
 
     def _phases_of(self, loop: Loop) -> tuple[Array, Array] | None:
         """The phase of det S at the first sample, and from there on; None if the samples cannot tell."""
@@ -40,7 +41,7 @@ class Landmark:
 
     def vouch_for(self, loop: Loop) -> None:
         """Spare the loop its own test, if it is plainly stable."""
-        if self._phases is None or self._integrators is None or _integrators(loop) != self._integrators:
+        if loop.tested or self._phases is None or _integrators(loop) != self._integrators:
             return
         if phases := self._phases_of(loop):
             start, turned = np.subtract(phases, self._phases)

@@ -110,6 +110,11 @@ class Loop:
         self.__dict__["_survey"] = similar
 
     @property
+    def tested(self) -> bool:
+        """Whether it is already known if it is stable."""
+        return "_survey" in self.__dict__
+
+    @property
     def stable(self) -> bool:
         return self._survey is not None
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection
 from functools import partial
 from typing import NamedTuple
@@ -34,7 +35,8 @@ _MAX_VALUES = 3_000_000  # complex numbers in one sampled matrix
 
 def target_of(signal: Signal, X: Map) -> Array:
     """Where each response should end."""
-    target = np.eye(*X.value.shape[1:]) * (whole(signal) is Sample.tracking)
+    shape = X.value.shape[1:]
+    target = np.eye(shape[0], shape[1]) if whole(signal) is Sample.tracking else np.zeros(shape)
     return np.asarray(target if X.mask is None else target * X.mask)
 
 
@@ -100,7 +102,7 @@ class Response:
         """y less its final value, without the round-off that would add up over a long horizon."""
         error = self.y - self.final
         size = np.abs(error)
-        error[size < _ERROR_FLOOR * size.max()] = 0
+        error *= size >= _ERROR_FLOOR * size.max()
         return np.asarray(error)
 
     @lazy
@@ -148,11 +150,15 @@ def response(loop: Loop, signal: Signal, grid: TimeGrid, widen: int = 1) -> Resp
 def most_points(loop: Loop, grid: TimeGrid) -> int:
     """The finest resolution that fits in memory."""
     room = _MAX_VALUES / (len(grid.lengths) * max(loop.plant.shape) ** 2)
-    return int(np.clip(2 ** np.floor(np.log2(room)), FINE, 2**16))
+    return int(min(max(2 ** math.floor(math.log2(room)), FINE), 2**16))
 
 
 def whole_response(loop: Loop, signal: Signal, points: int = FINE) -> Response:
     """The response of a stable loop, from its fastest corner until it has died out."""
+    return loop.kept((whole_response, signal, points), partial(_until_settled, loop, signal, points))
+
+
+def _until_settled(loop: Loop, signal: Signal, points: int) -> Response:
     survey = loop.survey
     first, slow = _FIRST_WINDOW / max(survey.fast, band(loop).high), min(survey.slow, band(loop).low)
     if whole(signal) in DISTURBED and loop.plant.Gd:
@@ -175,7 +181,8 @@ def whole_response(loop: Loop, signal: Signal, points: int = FINE) -> Response:
 
 def ringing_points(loop: Loop) -> int:
     """The resolution that follows the plant's own lightly damped modes until they die out."""
-    roots = loop.survey.resonances
+    if not len(roots := loop.survey.resonances):
+        return FINE
     cycles = np.max(roots.imag / np.maximum(np.abs(roots.real), _LEAST_DAMPING * roots.imag), initial=1)
     return int(max(FINE, 2 ** np.ceil(np.log2(_POINTS_PER_CYCLE * cycles))))
 

@@ -28,7 +28,7 @@ def runs_of(s: Array) -> tuple[int, int] | None:
 
 def exponential(x: Array, runs: tuple[int, int] | None) -> Array:
     """exp(x), where x is linear in the points s along its last axis, and those begin with these `runs`."""
-    if not (runs and np.size(x) > _WORTH and x.shape[-1] >= (end := math.prod(runs))):
+    if not (runs and x.size > _WORTH and x.shape[-1] >= (end := math.prod(runs))):
         return np.asarray(np.exp(x))
     shape = (*x.shape[:-1], runs[0], -1, _BLOCK)
     blocks, found = x[..., :end].reshape(shape), np.empty(x.shape, dtype=complex)

@@ -154,28 +154,36 @@ class TransferMatrix:
         return int((np.linalg.svd(hankel, compute_uv=False) > 1e-9).sum())
 
     @lazy
-    def _packed(self) -> tuple[Array, Array | None, list[tuple[Array | None, Array]]]:
-        """Gains, any powers of s, and the time constants of zeros and poles padded with 0; one a term."""
-        depth = max(max(len(t.zeros), len(t.poles)) for t in self._terms)
-        leads, lags = np.zeros((2, depth, len(self._terms), 1), dtype=complex)
-        for k, term in enumerate(self._terms):
-            leads[: len(term.zeros), k, 0] = -1 / term.zeros
-            lags[: len(term.poles), k, 0] = -1 / term.poles
+    def _packed(self) -> tuple[Array, Array | None, list[tuple[Array, int]]]:
+        """Gains, any powers of s, and sections: the time constants of some poles and zeros, and how many are poles.
+
+        Each has a row for a term, padded with 0.
+        """
+
+        def times(roots: Sequence[Array]) -> Array:
+            found = np.zeros((max(map(len, roots)), len(roots), 1), dtype=complex)
+            for k, own in enumerate(roots):
+                found[: len(own), k, 0] = -1 / own
+            return found
+
+        lags, leads = times([t.poles for t in self._terms]), times([t.zeros for t in self._terms])
+        parts = [slice(k, k + _AT_ONCE) for k in range(0, max(len(lags), len(leads)), _AT_ONCE)]
+        sections = [(np.concatenate([lags[part], leads[part]]), len(lags[part])) for part in parts]
         gains, powers = np.array([(t.gain, t.power) for t in self._terms]).T[:, :, None]
-        sections = [(lead if lead.any() else None, lag) for lead, lag in zip(leads, lags, strict=True)]
         return gains + 0j, powers.astype(int) if powers.any() else None, sections
 
     def _rational(self, s: Array) -> Array:
         """Each term without its dead time: a row for a term, and a column for a point."""
         gains, powers, sections = self._packed
-        value = gains * s**powers if powers is not None else gains
-        for k in range(0, len(sections), _AT_ONCE):
-            leads, lags = zip(*sections[k : k + _AT_ONCE], strict=True)
-            below = _factors(lags, s)
-            value = np.divide(value, below, out=below)
-            if leads := tuple(lead for lead in leads if lead is not None):
-                value *= _factors(leads, s)
-        return np.asarray(value if sections or powers is not None else value + 0j * s)
+        value = gains if powers is None else gains * s**powers
+        for times, poles in sections:
+            factors = times * s
+            factors += 1
+            if poles:
+                value = value / reduce(imul, factors[:poles])
+            if poles < len(factors):
+                value = value * reduce(imul, factors[poles:])
+        return value if sections or powers is not None else value + 0 * s
 
     def _gather(self, terms: Array) -> Array:
         if len(self._terms) > len(self._starts):
@@ -187,14 +195,6 @@ class TransferMatrix:
             )
             terms[self._cells] = values
         return as_stack(terms.reshape(*self.shape, terms.shape[1]))
-
-
-def _factors(times: Sequence[Array], s: Array) -> Array:
-    """The product of 1 + T s over these time constants, worked in place."""
-    factors = [T * s for T in times]
-    for factor in factors:
-        factor += 1
-    return reduce(imul, factors)
 
 
 def corners_of(G: TransferMatrix) -> Array:

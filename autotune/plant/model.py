@@ -200,10 +200,12 @@ class Family:
 
     def free(self, alternative: int) -> list[int]:
         """The positions of the parameters that change this operating point."""
-        if not self.models:
-            return []
-        used = self.models[alternative].names
-        return [k for k, (name, r) in enumerate(self.parameters.items()) if name in used and r.min < r.max]
+        return list(self._free[alternative]) if self.models else []
+
+    @cached_property
+    def _free(self) -> list[list[int]]:
+        ranged = [(k, name) for k, (name, r) in enumerate(self.parameters.items()) if r.min < r.max]
+        return [[k for k, name in ranged if name in used] for used in (model.names for model in self.models)]
 
     def describe(self, point: Point) -> dict[str, float | str]:
         """The point as it is shown in a result."""

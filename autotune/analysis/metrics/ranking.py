@@ -48,11 +48,11 @@ def excursion(sign: int, level: float, r: Responses) -> Array:
 
 def _passage(r: Responses, curves: Array, before: Array, level: float) -> Array:
     """The time at which each curve passes `level`, after the sample `before`."""
-    k = np.clip(before, 0, len(r.t) - 2)
-    first, second = (np.take_along_axis(curves, k[..., None] + shift, -1)[..., 0] for shift in (0, 1))
-    return np.asarray(
-        r.t[k] + np.fmin(np.fmax((level - first) / (second - first), 0), 1) * (r.t[k + 1] - r.t[k])
-    )
+    k = before.clip(0, len(r.t) - 2)
+    places = np.arange(0, curves.size, curves.shape[-1]).reshape(k.shape) + k
+    first, second = curves.take(places), curves.take(places + 1)
+    share = np.fmin(np.fmax((level - first) / (second - first), 0), 1)
+    return np.asarray(r.t[k] + share * (r.t[k + 1] - r.t[k]))
 
 
 def rise_time(r: Responses) -> Array:
