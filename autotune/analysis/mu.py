@@ -40,6 +40,11 @@ class _Decomposition(NamedTuple):
     U: Array
     V: Array
 
+    def soft_gradient(self, q: float) -> Array:
+        f, weights = _soften(self.sigma, q)
+        left = np.conj(self.U) * (self.d[:, :, None] * (np.exp(f)[:, None] * weights / self.sigma)[:, None])
+        return product(left, (self.V / self.d[:, :, None] if self.x.shape[1] else self.V).swapaxes(1, 2))
+
 
 _Scaled = TypeVar("_Scaled", _Decomposition, Sums)
 
@@ -47,11 +52,12 @@ _Scaled = TypeVar("_Scaled", _Decomposition, Sums)
 class Bound(NamedTuple):
     x: Array  # the log scales of all blocks but the last
     sigma: Array  # the singular values of D M D^-1, the largest first
-    decomposed: Callable[[], _Decomposition]
+    soft_gradient: Callable[[float], Array]
+    """W such that the change of `soft` is Re sum(W * dM). At the best scales, D does not matter."""
 
     @classmethod
     def of(cls, found: _Decomposition) -> Bound:
-        return cls(found.x, found.sigma, lambda: found)
+        return cls(found.x, found.sigma, found.soft_gradient)
 
     @property
     def value(self) -> Array:
@@ -61,36 +67,12 @@ class Bound(NamedTuple):
         """The smooth maximum, which exceeds `value` by at most log(count) / q."""
         return np.exp(_soften(self.sigma, q)[0])
 
-    def soft_gradient(self, q: float) -> Array:
-        """W such that the change of `soft` is Re sum(W * dM). At the best scales, D does not matter."""
-        x, sigma, d, U, V = self.decomposed()
-        f, weights = _soften(sigma, q)
-        left = np.conj(U) * (d[:, :, None] * (np.exp(f)[:, None] * weights / sigma)[:, None])
-        return product(left, (V / d[:, :, None] if x.shape[1] else V).swapaxes(1, 2))
-
 
 def _soften(sigma: Array, q: Array | float) -> tuple[Array, Array]:
     log = np.log(sigma.T, order="C")  # sums over a short last axis would be slow
     weights = np.exp(np.maximum(q * (log - log[0]), -60))
     total = weights.sum(axis=0)
     return log[0] + np.log(total) / q, (weights / total).T
-
-
-def _qr(A: Array) -> tuple[Array, Array]:
-    """By Gram and Schmidt for two columns, where LAPACK's overhead would dominate."""
-    if A.shape[2] != 2:
-        return np.linalg.qr(A)
-    Q, R = np.empty_like(A), np.zeros((len(A), 2, 2), dtype=complex)
-    first, second = A.T
-    R[:, 0, 0] = length = np.sqrt((first.real**2 + first.imag**2).sum(axis=0))
-    Q.T[0] = first = first / length
-    for _ in range(2):  # the second pass takes out the round-off of the first
-        along = (first.conj() * second).sum(axis=0)
-        second = second - along * first
-        R[:, 0, 1] += along
-    R[:, 1, 1] = length = np.sqrt((second.real**2 + second.imag**2).sum(axis=0))
-    Q.T[1] = second / (length + 1e-300)
-    return Q, R
 
 
 def _eigen(H: Array) -> tuple[Array, Array]:
@@ -112,13 +94,13 @@ def _decompose(left: Array, right: Array | None, x: Array, sizes: Sequence[int])
     d = np.repeat(np.exp(np.column_stack([x, np.zeros(len(x))])), sizes, axis=1)
     A, Q = left * d[:, :, None], None
     if right is not None:
-        Q, R = _qr(hermitian(right) / d[:, :, None])
-        A = A @ hermitian(R)
+        Q, R = np.linalg.qr(hermitian(right) / d[:, :, None])
+        A = product(A, hermitian(R))
     elif x.shape[1]:
         A = A / d[:, None, :]
-    squares, V = _eigen(hermitian(A) @ A)
+    squares, V = _eigen(product(hermitian(A), A))
     sigma = np.sqrt(np.maximum(squares, 1e-14 * squares[:, :1] + 1e-200))
-    return _Decomposition(x, sigma, d, A @ V / sigma[:, None], V if Q is None else Q @ V)
+    return _Decomposition(x, sigma, d, product(A, V) / sigma[:, None], V if Q is None else Q @ V)
 
 
 def singular(M: Array) -> Bound:
@@ -138,9 +120,8 @@ def _balance(M: Array, sizes: Sequence[int]) -> Array:
     tiny = 1e-12 * np.einsum("fii->f", B)[:, None, None] + 1e-200
     B = (B + tiny) * (1 - np.eye(len(sizes))) + 1e-200
     square = np.ones(B.shape[:2])
-    for _ in range(4):
-        for k in range(len(sizes)):
-            square[:, k] = np.sqrt((B[:, :, k] * square).sum(axis=1) / (B[:, k] / square).sum(axis=1))
+    for k in [*range(len(sizes))] * 4 if len(sizes) > 2 else [0]:  # one step is exact for two blocks
+        square[:, k] = np.sqrt((B[:, :, k] * square).sum(axis=1) / (B[:, k] / square).sum(axis=1))
     return np.asarray(np.clip(np.log(square[:, :-1] / square[:, -1:]) / 2, -_MAX_LOG_SCALE, _MAX_LOG_SCALE))
 
 
@@ -175,7 +156,7 @@ def _slopes(at: _Decomposition, weights: Array, q: Array, sizes: Sequence[int]) 
 def _newton(gradient: Array, hessian: Array) -> tuple[Array, Array]:
     """The step, and the decrease that its slope predicts."""
     # This damps the step where f is nearly flat, and vanishes with the gradient.
-    hessian.reshape(len(hessian), -1)[:, :: hessian.shape[1] + 1] += 0.2 * np.abs(gradient) + 1e-9
+    hessian += np.eye(hessian.shape[1]) * (0.2 * np.abs(gradient) + 1e-9)[:, None]
     step = -np.linalg.solve(hessian, gradient[:, :, None])[:, :, 0]
     return step, -np.einsum("fk,fk->f", step, gradient)
 
@@ -204,8 +185,8 @@ def mu_bound(
     limits = _COLD if start is None else min(_WARM, sharpness), sharpness, floor
     if right is not None and left.shape[2] == 2:
         two = RankTwo(left, right, tuple(sizes))
-        x, sigma, _ = _minimize(two.at, two.slopes, x, *limits)
-        return Bound(x, sigma, lambda: _decompose(left, right, x, sizes))
+        best = _minimize(two.at, two.slopes, x, *limits)
+        return Bound(best.x, best.sigma, partial(two.soft_gradient, best))
 
     def at(which: Array | slice, x: Array) -> _Decomposition:
         return _decompose(left[which], None if right is None else right[which], x, sizes)
@@ -223,16 +204,17 @@ def _minimize(
 ) -> _Scaled:
     """`scaled` gives some of the matrices at log scales x, and `slopes` the derivatives of f there."""
     best, enough = scaled(slice(None), x), _CONVERGED / sharpness
-    active = np.flatnonzero(best.sigma[:, 0] > floor)
-    q, damping = np.full(len(active), softest), np.ones(len(active))
+    active: Array = np.flatnonzero(best.sigma[:, 0] > floor)
+    q: Array = np.full(len(active), softest)
+    damping: Array = np.ones(len(active))
     for _ in range(_ITERATIONS):
         if not len(active):
             break
         checkpoint()
-        at = best._make(part[active] for part in best)
+        at = type(best)(*(part[active] for part in best))
         f, weights = _soften(at.sigma, q)
         step, decrease = _newton(*slopes(at, weights, q))
-        final = (q >= sharpness) | (weights[:, 0] > 1 - _ALONE)
+        final: Array = (q >= sharpness) | (weights[:, 0] > 1 - _ALONE)
         go = np.flatnonzero(
             ~(final & (decrease < enough)) & (at.sigma[:, 0] > floor) & (damping > _LEAST_STEP)
         )

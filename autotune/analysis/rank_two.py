@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from autotune.arrays import Array, product
+from autotune.arrays import Array, hermitian, product
 
 _LEVEL = 1e-3  # q times the least gap between the two log singular values; a smaller one would be round-off
 
@@ -42,7 +42,8 @@ class RankTwo:
     def __init__(self, left: Array, right: Array, sizes: tuple[int, ...]) -> None:
         self._exponents, self._adds, (i, j) = _terms(sizes)
         minors = (A[:, i, 0] * A[:, j, 1] - A[:, j, 0] * A[:, i, 1] for A in (left, right.swapaxes(1, 2)))
-        entries = np.concatenate([product(left, right).reshape(len(left), -1), *minors], axis=1)
+        self._sizes, self._M = sizes, np.ascontiguousarray(product(left, right))
+        entries = np.concatenate([self._M.reshape(len(left), -1), *minors], axis=1)
         self._coefficients = entries.real**2 + entries.imag**2 + 1e-200
 
     def at(self, which: Array | slice, x: Array) -> Sums:
@@ -51,6 +52,18 @@ class RankTwo:
         ratio = np.minimum(np.maximum(2 * (first / norm) * (second / norm), 2e-7), 1)
         share = np.sqrt((1 + np.sqrt(1 - ratio * ratio)) / 2)
         return Sums(x, (norm * np.array([share, ratio / (2 * share)])).T, sums)
+
+    def soft_gradient(self, at: Sums, q: float) -> Array:
+        """That of `Bound`. With two singular values, U diag(w) V^H is a N + b N N^H N, where N = D M D^-1."""
+        top, g = at.sigma[:, 0], np.maximum(np.log(at.sigma[:, 0] / at.sigma[:, 1]), 1e-12)
+        lesser = np.exp(-q * g)
+        first = (1 + lesser) ** (1 / q - 1) / top  # its weight over the singular value
+        b = first * np.expm1((2 - q) * g) / (np.expm1(-2 * g) * top**2)
+        d = np.exp(np.column_stack([at.x, np.zeros(len(top))])).repeat(self._sizes, axis=1)
+        scales = d[:, :, None] / d[:, None]
+        N = self._M * scales
+        W = (first - b * top**2)[:, None, None] * N + b[:, None, None] * (N @ hermitian(N) @ N)
+        return np.asarray(np.conj(W) * scales)
 
     @staticmethod
     def slopes(at: Sums, weights: Array, q: Array) -> tuple[Array, Array]:

@@ -98,7 +98,8 @@ class Network(Controller):
 
     def around_pid(self, s: Array, G: Array) -> Array:
         """From a signal added to the PID's output to its measurement, around the plant response `G`."""
-        gains = self._gains(s, "r") | {("u", "y"): G, ("", "op"): 1.0, ("pv", " "): 1.0}
+        gains = self._gains(s, "r")
+        gains |= {("u", "y"): G, ("", "op"): 1.0, ("pv", " "): 1.0}
         response = _eliminate(gains, ["y", *self._order]).get(("", " "), 0.0)
         return _full(response, len(s), (self.sizes["pv"], self.sizes["op"]))
 

@@ -7,6 +7,7 @@ Luyben's criterion for his biggest log modulus tuning (BLT).
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -23,12 +24,11 @@ _LUYBEN = 1 / 2.2 / 0.45  # his Ziegler-Nichols gain is Ku / 2.2
 _Gains = Callable[[float], tuple[Array, Array]]  # Kp and Ki of each loop, for one degree of detuning
 
 
-def lee_gains(G: TransferMatrix, lam: float) -> tuple[Array, Array]:
-    """Lee's rule for a stable plant that is paired on its diagonal."""
+def lee_rule(G: TransferMatrix) -> _Gains:
+    """Lee's rule for a stable plant that is paired on its diagonal, as a function of lambda."""
     K, T, _, L = np.array([low_order(G[k, k], 1) for k in range(G.shape[0])]).T
-    return (T + L**2 / (2 * (lam + L))) / (K * (lam + L)), np.diagonal(np.linalg.inv(G.series(1)[0])) / (
-        lam + L
-    )
+    inverse = np.diagonal(np.linalg.inv(G.series(1)[0]))
+    return lambda lam: ((T + L**2 / (2 * (lam + L))) / (K * (lam + L)), inverse / (lam + L))
 
 
 def _detuned(G: TransferMatrix, gains: _Gains, steps: Array) -> tuple[Array, Array]:
@@ -37,6 +37,7 @@ def _detuned(G: TransferMatrix, gains: _Gains, steps: Array) -> tuple[Array, Arr
     s = 1j * log_grid(1e-3 / max(times), 5 / min(times), 100)
     response, limit = G(s), 10 ** (G.shape[0] / 10)
 
+    @cache
     def excess(step: float) -> float:
         checkpoint()
         Kp, Ki = gains(step)
@@ -65,5 +66,5 @@ def multiloop_rules(G: TransferMatrix) -> dict[str, PID]:
         and np.diagonal(gain).all()
     ):
         lambdas = time_scale(paired)[0] * log_grid(0.1, 300, 4)[::-1]
-        found["Lee"] = _detuned(paired, lambda lam: lee_gains(paired, lam), lambdas)
+        found["Lee"] = _detuned(paired, lee_rule(paired), lambdas)
     return {name: PID(places * Kp, places * Ki) for name, (Kp, Ki) in found.items()}

@@ -15,7 +15,7 @@ _RUNS: dict[int, tuple[int, int]] = {}  # by the identity of an array of points
 
 
 def in_runs(s: Array, runs: tuple[int, int] | None) -> Array:
-    """Freeze `s`, and note that it begins with `runs`: so many, of so many points in equal imaginary steps."""
+    """Freeze `s`, which begins with `runs`: so many, each of so many points in equal imaginary steps."""
     if runs and runs[1] % _BLOCK == 0:
         _RUNS[id(s)] = runs
         weakref.finalize(s, _RUNS.pop, id(s))

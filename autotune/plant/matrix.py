@@ -155,9 +155,9 @@ class TransferMatrix:
 
     @lazy
     def _packed(self) -> tuple[Array, Array | None, list[tuple[Array, int]]]:
-        """Gains, any powers of s, and sections: the time constants of some poles and zeros, and how many are poles.
+        """Gains, any powers of s, and sections, each with a row for a term.
 
-        Each has a row for a term, padded with 0.
+        A section holds time constants, padded with 0, and says how many of them are poles and not zeros.
         """
 
         def times(roots: Sequence[Array]) -> Array:

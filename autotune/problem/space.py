@@ -116,7 +116,7 @@ class Space:
 
     @cached_property
     def _edges(self) -> tuple[list[str], Array, Array, Array]:
-        """For the free variables: names, the sizes that count as zero, and the limits of those not in the basis."""
+        """For the free variables: names, sizes that count as zero, and limits, which the basis lifts."""
         seed, by_ratio, joint, scales = self._arrays
         least = ~joint * 1e-12 * (np.abs(seed) + ~by_ratio * np.diagonal(scales))
         lower, upper = np.where(joint, [[-np.inf], [np.inf]], self._limits)

@@ -31,7 +31,7 @@ def _thread_pools(with_scipy: bool) -> Any:
 
 @cache
 def _keep_free_memory() -> None:
-    """Spare large arrays their page faults. Linux's malloc keeps twice the largest block that it has freed."""
+    """Spare large arrays their page faults: glibc keeps twice the largest block that it has freed."""
     np.empty(_KEPT_BYTES, dtype=np.uint8)
 
 

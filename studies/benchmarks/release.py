@@ -97,7 +97,7 @@ def _tunings(name, trees, folder):
         print(json.dumps(PROBLEMS[name]), file=worker.stdin, flush=True)
         return json.loads(worker.stdout.readline())
 
-    turns = [[tuned(worker) for worker in workers] for _ in range(_REPEATS.get(name, 7))]
+    turns = [[tuned(worker) for worker in workers] for _ in range(_REPEATS.get(name, 15))]
     for worker in workers:
         worker.communicate()
     return [[(seconds, "") for seconds, _, _ in turn] for turn in turns[:-1]] + [

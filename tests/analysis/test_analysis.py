@@ -9,12 +9,14 @@ from slycot import ab13md
 
 import autotune
 from autotune import PID, InputError
+from autotune.analysis.laplace import TimeGrid
 from autotune.analysis.loop import Loop
 from autotune.analysis.maps import Sample
 from autotune.analysis.metrics import METRICS
 from autotune.analysis.mu import mu_bound
 from autotune.analysis.responses import whole_response
 from autotune.controllers.forms import Settings, from_parallel, to_parallel
+from autotune.plant.expression import parse_matrix
 from tests import oracle
 from tests.support import FOPDT, in_python, problem
 
@@ -244,6 +246,41 @@ def test_mu_bound_matches_slycot(sizes, kind):
     d = np.repeat(10.0 ** rng.uniform(-4, 4, len(sizes)), sizes) if kind == "badly scaled" else np.ones(n)
     ours = mu_bound(left, sizes, right) if kind == "low rank" else mu_bound(M * d[:, None] / d, sizes)
     assert ours.value == approx(theirs, rel=3e-4)
+
+
+@pytest.mark.parametrize("sizes", [[2, 2], [1, 1, 2], [1, 1, 1, 2]])
+@pytest.mark.parametrize("kind", ["dense", "badly scaled", "nearly rank one", "equal singular values"])
+def test_mu_of_rank_two_and_its_gradient(sizes, kind):
+    rng, n, q = np.random.default_rng(2), sum(sizes), 2000.0
+    left, right, change = rng.normal(size=(3, 12, n, 2)) + 1j * rng.normal(size=(3, 12, n, 2))
+    if kind == "nearly rank one":
+        left[:, :, 1] *= 1e-9
+    if kind == "equal singular values":
+        left = np.linalg.qr(left)[0]
+        right = left.conj()
+    d = np.repeat(10.0 ** rng.uniform(-4, 4, len(sizes)), sizes) if kind == "badly scaled" else np.ones(n)
+    theirs = [ab13md(m, np.array(sizes), np.full(len(sizes), 2))[0] for m in left @ right.swapaxes(1, 2)]
+    left, right, change = left * d[:, None], right.swapaxes(1, 2) / d, change * d[:, None]
+    assert mu_bound(left, sizes, right).value == approx(theirs, rel=3e-4)
+
+    bound = mu_bound(left, sizes, right, sharpness=q)
+    scales = np.exp(np.pad(bound.x, ((0, 0), (0, 1)))).repeat(sizes, axis=1)
+
+    def soft(step):
+        M = (left + step * change) @ right * scales[:, :, None] / scales[:, None]
+        sigma = np.linalg.svd(M, compute_uv=False)
+        return sigma[:, 0] * ((sigma / sigma[:, :1]) ** q).sum(axis=1) ** (1 / q)
+
+    slopes = (bound.soft_gradient(q) * (change @ right)).real.sum(axis=(1, 2))
+    assert slopes == approx((soft(1e-7) - soft(-1e-7)) / 2e-7, abs=1e-4)
+
+
+@pytest.mark.parametrize("points", [256, 384, 100])
+def test_a_dead_time_on_a_time_grid_is_its_exponential(points):
+    s = TimeGrid(0.37, 5000, points).s
+    G = parse_matrix([["exp(-3s)", "2 exp(-0.01s)/(4s+1)"]])
+    expected = np.column_stack([np.exp(-3 * s), 2 * np.exp(-0.01 * s) / (4 * s + 1)])
+    assert G(s)[:, 0] == approx(expected, rel=1e-10, abs=1e-300)
 
 
 def test_mu_of_a_triangular_matrix_is_its_largest_diagonal_entry():

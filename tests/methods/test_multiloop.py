@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import autotune
-from autotune.methods.multiloop import lee_gains
+from autotune.methods.multiloop import lee_rule
 from tests.discrete_loops import WOOD_BERRY
 
 
@@ -21,7 +21,7 @@ def test_blt_and_lees_rule_stand_beside_a_result():
 
 
 def test_lees_rule_gives_the_published_gains():
-    Kc, Ki = lee_gains(WOOD_BERRY, 4.55)
+    Kc, Ki = lee_rule(WOOD_BERRY)(4.55)
     assert Kc == approx([0.24, -0.10], abs=0.005)
     assert Kc / Ki == approx([8.36, 7.46], rel=0.01)
 

@@ -6,6 +6,7 @@ from pytest import approx
 
 import autotune
 from autotune import PID, Goal, Variable
+from autotune.plant.model import Point
 from autotune.problem.method import problem_for
 from autotune.problem.program import Evaluation
 from autotune.problem.space import Space
@@ -65,6 +66,18 @@ def test_each_level_hands_its_optimum_to_the_next():
     assert [level.optimum.objective for level in passed[:2]] == approx([19.51, 18.84], rel=0.01)
     assert designs.verify(space, values).objective == approx(passed[-1].optimum.objective, rel=0.01)
     assert level_with(first, values)[0].names == space.names and level_with(first, {"x": 1}) is None
+
+
+@np.errstate(all="ignore")
+def test_the_exchange_learns_of_a_nominal_plant_that_its_search_left_out():
+    plant = {"G": "K exp(-s)", "parameters": {"K": {"nominal": 1, "min": 0.1, "max": 1}}}
+    goal = Goal.of("low_frequency_error", ["GM >= 3"])
+    designs = Designs(Task(autotune.load({"plant": plant}), goal, Watch()))
+    for quantity in goal.quantities:
+        designs.task.known.plants[quantity] = [Point(0, (0.1,))]
+    exchange(designs, integral(0.1), {"Ki": 0.1}, [Slsqp()])
+    assert designs.verified[0].verdict.unstable_at == Point(0, (1,))
+    assert designs.best.feasible and designs.best.values["Ki"] == approx(LIMIT, rel=1e-3)
 
 
 def test_the_exchange_ends_on_the_verified_limit():

@@ -1,17 +1,22 @@
 """autotune's side of a comparison, and the table that shows both sides."""
 
+import statistics
 import time
 
 import autotune
 from tests.oracle import judge
 
+_RUNS = 9
+
 
 def tuned(example):
-    """The result as JSON data and its time. A first run, untimed, loads what is imported on first use."""
-    autotune.tune(example)
-    start = time.perf_counter()
-    result = autotune.tune(example)
-    return result.to_dict(), time.perf_counter() - start
+    """The result as JSON data, and the median time of several runs. The peers run for far longer than all."""
+    times = []
+    for _ in range(_RUNS):
+        start = time.perf_counter()
+        result = autotune.tune(example)
+        times.append(time.perf_counter() - start)
+    return result.to_dict(), statistics.median(times)
 
 
 def show(side, seconds, problem, controller, names, remark):
