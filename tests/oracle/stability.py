@@ -51,6 +51,11 @@ def _spectrum(A, slowest):
         return np.zeros(0, complex), True
     A = matrix_balance(A)[0]
     poles, rounding = np.linalg.eigvals(A), 1e-14 * np.abs(A).max()
+    if poles.real.max() > rounding > 1e-6 * slowest:
+        # Fast poles swamp slow ones with their round-off, but in the inverse the slow ones are the largest.
+        shift, border = 0.37 * slowest, np.sqrt(slowest * np.abs(A).max())
+        slow = 1 / np.linalg.eigvals(np.linalg.inv(A + shift * np.eye(len(A)))) - shift
+        poles = np.append(slow[np.abs(slow) < 2 * border], poles[np.abs(poles) > border / 2])
     if abs(poles.real.max()) <= rounding and rounding > 1e-6 * slowest:
         raise Undecided("the loop is too stiff to tell its slow poles from the axis")
     return poles, bool(poles.real.max() < -rounding)

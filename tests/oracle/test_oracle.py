@@ -107,6 +107,27 @@ def test_rounding_in_a_stiff_loop_is_not_taken_for_an_offset():
     assert judge(plant("1/(s+1)"), imc("1.00001", "1/(s+1)"), ["iae"]).metrics["iae"] == math.inf
 
 
+@pytest.mark.parametrize("Tf", [1e-4, 2.2752530209997845e-8, 1.7e-8, 3e-8])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_negligible_filter_does_not_decide_stability(Tf, sign):
+    G = [
+        [
+            "11.94/(1180*s-1)",
+            "-3.431*exp(-19.3*s)/(1180*s-1)",
+            "4.129*exp(-117*s)/((1180*s-1)*(10.9*s+1)*(44.5*s+1))",
+        ],
+        ["5.274*exp(-155*s)/(1490*s+1)", "-14.45/(651*s+1)", "0"],
+        ["1.172*exp(-23.2*s)/(621*s+1)", "0", "13.77*exp(-210*s)/((333*s+1)*(6.28*s+1)*(8.64*s+1))"],
+    ]
+    gains = {
+        "Kp": [38.18, -207.8, 0.08836],
+        "Ki": [3.679, -0.3245, sign * 2.714e-4],
+        "Kd": [1.09e-3, -0.0277, 7.588],
+    }
+    controller = {name: np.diag(own).tolist() for name, own in gains.items()} | {"Tf": Tf}
+    assert judge({"plant": {"G": G}}, controller, []).stable == (sign > 0)
+
+
 def test_a_slow_tail_behind_an_unstable_plant():
     # The load response keeps its sign, so its area is 1/Ki.
     found = judge(plant("exp(-0.2*s)/(s-1)"), {"Kp": 2, "Ki": 1e-5}, ["iae_load"]).metrics
