@@ -10,6 +10,8 @@ from typing import Any, Generic, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from autotune.clock import LONG_WORK, checkpoint
+
 Array: TypeAlias = NDArray[Any]
 _T = TypeVar("_T")
 _SMALL = 3
@@ -73,6 +75,8 @@ def hermitian(A: Array) -> Array:
 def product(A: Array, *others: Array) -> Array:
     """The matrix product, left to right."""
     for B in others:
+        if A.size > LONG_WORK:
+            checkpoint()
         if A.shape[-1] == 1:
             A = A * B
         elif max(*A.shape[-2:], B.shape[-1]) <= _SMALL:
@@ -103,6 +107,8 @@ def determinant(A: Array) -> Array:
 
 def inverse(A: Array) -> Array:
     """The inverse of each matrix."""
+    if A.size > LONG_WORK:
+        checkpoint()
     if A.shape[-1] == 1:
         return 1 / A
     if A.shape[-1] == 2:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+LONG_WORK = 100_000  # numbers in an array, from which each step on it is worth a checkpoint
 _CHECK: ContextVar[Callable[[], None] | None] = ContextVar("check", default=None)
 
 

@@ -14,6 +14,7 @@ from functools import lru_cache
 import numpy as np
 
 from autotune.arrays import Array, as_stack, lazy
+from autotune.clock import checkpoint
 from autotune.plant.delays import in_runs
 
 GROWTH = 4
@@ -94,6 +95,7 @@ class TimeGrid:
 
     def windows(self, F: Array, initial: Array, final: Array, widen: float = 1) -> Array:
         """The response over the whole of each window, with shape (window, time, row, column)."""
+        checkpoint()
         _, weights, undamp = _kernel(self.points, widen)
         # Taking out the initial jump keeps the start sharp; taking out the final value stops aliasing.
         offsets = np.empty(
@@ -105,6 +107,7 @@ class TimeGrid:
         spectrum.real -= offsets
         spectrum *= weights
         y = np.fft.irfft(spectrum)[..., : self.points] * undamp
+        checkpoint()
         y += offsets
         y[:, :, 0, 0] = initial
         return np.asarray(y.transpose(2, 3, 0, 1))

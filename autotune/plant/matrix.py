@@ -10,6 +10,7 @@ from operator import imul
 import numpy as np
 
 from autotune.arrays import Array, Memory, as_stack, lazy
+from autotune.clock import LONG_WORK, checkpoint
 from autotune.errors import InputError
 from autotune.plant.delays import exponential, runs_of
 from autotune.plant.transfer import ZERO, Term, Transfer, is_left
@@ -77,7 +78,7 @@ class TransferMatrix:
         return self._memory.on(s, self._response, self.shape[0] * self.shape[1])
 
     def _response(self, s: Array) -> Array:
-        terms = self._rational(s)
+        terms = self._rational(s) if s.size * len(self._terms) <= LONG_WORK else self._in_pieces(s)
         return self._gather(terms * exponential(self._exponents * s, runs_of(s)) if self._delayed else terms)
 
     def split(self, s: Array) -> tuple[Array, Array]:
@@ -184,6 +185,14 @@ class TransferMatrix:
             if poles < len(factors):
                 value = value * reduce(imul, factors[poles:])
         return value if sections or powers is not None else value + 0 * s
+
+    def _in_pieces(self, s: Array) -> Array:
+        """`_rational` for many points, whose factors would fill the memory."""
+        terms, size = np.empty((len(self._terms), len(s)), dtype=complex), 1 + LONG_WORK // len(self._terms)
+        for k in range(0, len(s), size):
+            terms[:, k : k + size] = self._rational(s[k : k + size])
+            checkpoint()
+        return terms
 
     def _gather(self, terms: Array) -> Array:
         if len(self._terms) > len(self._starts):

@@ -162,6 +162,19 @@ def test_integrals_of_a_long_ringing(z):
     assert (metrics["iae"], metrics["itae"]) == approx(np.trapezoid([error, t * error], t), rel=1e-3)
 
 
+def test_endless_crossings_on_one_side_do_not_hide_a_gain_margin():
+    # The first loop crosses the positive real axis for ever. The second is 0.2 at -180 degrees.
+    G = [["9 + 0.1exp(-s)", "0"], ["0", "exp(-s)"]]
+    assert checked(G, np.diag([1, 0.2])).metrics["GM"] == approx(5, rel=1e-6)
+
+
+def test_a_narrow_dip_that_smoothing_lifts_above_zero_is_an_undershoot():
+    G, controller = "1.5(8s+1)exp(-42s)/(13s+1)", PID(0.032, 7e-4, 0.73, 2.2)
+    theirs = oracle.judge(problem(G), controller.to_dict(), ["undershoot"])
+    ours = autotune.check(problem(G), controller).metrics["undershoot"]
+    assert ours > 1 and ours == approx(theirs.metrics["undershoot"], abs=0.1 + theirs.errors["undershoot"])
+
+
 def test_the_delay_margin_comes_from_the_last_of_many_crossings():
     # A weak, late echo makes the gain cross 1 many times, far above the first swings of the ripple.
     G, w = "1/(s+0.1) + 0.02exp(-30s)/(s+0.1)", np.linspace(45, 55, 2_000_000)

@@ -230,6 +230,15 @@ def test_a_rule_on_a_step_response_fails_at_a_plant_that_coarse_grids_miss(seed,
     assert result.stable and not result.feasible
 
 
+def test_ringing_counts_when_plants_are_ranked_by_an_integral():
+    G = "-13.86 k exp(-409s)/((867 T s+1)(110900s^2+61.8s+1))"
+    plant = {"G": G, "parameters": {"k": "1 +- 11%", "T": "1 +- 17.3%"}}
+    result = autotune.tune({"plant": plant, "method": {"name": "mp_gm", "structure": "standard"}})
+    corner = {"plant": {"G": G.replace(" k ", "*1.11*").replace(" T s", "*0.827*s")}}
+    there = autotune.check(corner, result.controller).metrics["iae_load"]
+    assert result.metrics["iae_load"] == approx(there, rel=1e-3)
+
+
 @pytest.mark.slow
 def test_a_peak_where_uncertain_dead_times_beat_against_each_other():
     plant = draw(370)[0]["plant"]

@@ -57,11 +57,11 @@ def _peak(function, w, values, most=12, points=17, rounds=5):
     return best
 
 
-def crossings(function, w, values, side, most=60):
-    """The frequencies where side(function) changes sign, those of largest gain first, and the values."""
+def crossings(function, w, values, side, most=60, size=np.abs):
+    """The frequencies where side(function) changes sign, those of largest `size` first, and the values."""
     above = side(values) > 0
     found = np.flatnonzero(above[1:] != above[:-1])
-    found = found[np.argsort(-np.abs(values[found]))][:most]
+    found = found[np.argsort(-size(values[found]))][:most]
     if not len(found):
         return np.zeros(0), np.zeros(0, complex)
     low, high = w[found], w[found + 1]
@@ -74,7 +74,7 @@ def crossings(function, w, values, side, most=60):
 
 def _negative_gains(function, w, values):
     """|L| wherever L crosses the negative real axis."""
-    _, L = crossings(function, w, values, np.imag, 200)
+    _, L = crossings(function, w, values, np.imag, 200, lambda L: np.abs(L) * np.where(L.real < 0, 1, 1e-3))
     # The imaginary part also changes sign through a pole or a zero on the axis.
     return -L.real[np.abs(L.imag) < -1e-3 * L.real]
 

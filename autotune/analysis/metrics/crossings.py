@@ -12,6 +12,7 @@ from autotune.arrays import Array
 _MOST_CROSSINGS = 24  # per loop; a dead time makes endlessly many
 _ZOOMS, _ZOOM_POINTS = 6, 12  # each zoom narrows a bracket 13 times
 _ACROSS, _WITH_ENDS = (np.linspace(0, 1, _ZOOM_POINTS + ends)[:, None] for ends in (0, 2))
+_ENDS = np.array([[0], [1]])
 _STRAIGHT = 0.02  # once the function changes this little over a bracket, a line through it is good to 1e-4
 
 Function = Callable[[Array], Array]  # from points s to a column per loop
@@ -24,17 +25,29 @@ class Crossings(NamedTuple):
     slope: Array  # its derivative over omega
 
 
+def _deciding(values: Array, omega: Array, level: float, loops: int) -> Array | slice:
+    """Of the endless crossings of a dead time, those that may decide a margin. Each has a column of values.
+
+    Every margin has its own order, since thousands of large crossings on one side say nothing of the other.
+    """
+    most = _MOST_CROSSINGS * loops
+    if len(omega) <= most:
+        return slice(None)
+    size = np.abs(values).max(axis=0)
+    others = (size * omega, omega) if level else (values.real.max(axis=0), -values.real.min(axis=0))
+    counts = most, most if level else most // 2, most // 2
+    return np.unique(
+        np.concatenate([np.argsort(-x)[:n] for x, n in zip((size, *others), counts, strict=True)])
+    )
+
+
 def crossings_of(function: Function, s: Array, turn: complex, level: float, loops: int) -> Crossings:
     """Where Re(turn f) passes `level`, by narrowing all brackets at once."""
     values = function(s)
     above = (turn * values).real > level
     k, loop = np.nonzero(above[1:] != above[:-1])
-    most = _MOST_CROSSINGS * loops
-    if len(k) > most:
-        # Of the endless crossings of a dead time, only large ones decide; for a delay margin, late ones too.
-        size = np.maximum(np.abs(values[k, loop]), np.abs(values[k + 1, loop]))
-        keep = np.union1d(np.argsort(-size)[:most], np.argsort(-size * s.imag[k])[: most * bool(level)])
-        k, loop = k[keep], loop[keep]
+    keep = _deciding(values[k + _ENDS, loop], s.imag[k], level, loops)
+    k, loop = k[keep], loop[keep]
     low, high, f_low, f_high = s.imag[k], s.imag[k + 1], values[k, loop], values[k + 1, loop]
     each = np.arange(len(k))
     for narrowed in range(_ZOOMS if len(k) else 0):
@@ -63,8 +76,8 @@ def grazes(function: Function, s: Array, turn: complex, level: float, loops: int
     side = np.sign(gap[1:-1])
     before, at, after = gap[:-2] * side, gap[1:-1] * side, gap[2:] * side
     k, loop = np.nonzero((at <= before) & (at < after) & (at < before + after - 2 * at))
-    largest = np.argsort(-np.abs(values[k + 1, loop]))[: _MOST_CROSSINGS * loops]
-    k, loop = k[largest], loop[largest]
+    keep = _deciding(values[None, k + 1, loop], s.imag[k + 1], level, loops)
+    k, loop = k[keep], loop[keep]
     low, high, side, each = s.imag[k], s.imag[k + 2], side[k, loop], np.arange(len(k))
     nearest = low
     for _ in range(_ZOOMS if len(k) else 0):

@@ -91,7 +91,8 @@ class Transient(Metric):
             alike = [m for m in alike if m.response_of(nominal) == self.response_of(nominal)]
         signals = frozenset(m.response_of(nominal) for m in alike)
         shapes = not all(m.summed for m in alike)
-        finer = 3 if self.per == "output" and shapes else 1 + (self.per == "input")
+        rings = len(nominal.survey.resonances) > 0  # a coarse grid would shave the swings off an integral too
+        finer = 3 if self.per == "output" and (shapes or rings) else 1 + (self.per == "input")
         points = min(ringing_points(nominal), 8 * FINE) * (FINE if fine else _RANKING_POINTS * finer) // FINE
         return nominal.kept(
             (signals, points), lambda: working_times(nominal, signals, points, shapes, _RANKING_ROOM)
@@ -167,7 +168,7 @@ class Transient(Metric):
     def _runner_up(self, r: Response, wider: Response) -> float:
         """The most that a piece which is not the worst one might be, without the smoothing."""
         sharp, blurred = self._pieces(r), self._pieces(wider)
-        return float((sharp + (sharp - blurred) / 2)[sharp < sharp.max()].max(initial=0))
+        return float((2 * sharp - blurred)[sharp < sharp.max()].max(initial=0))
 
     def _smoothing_error(self, loop: Loop, r: Response, value: float) -> tuple[float, bool]:
         """What to add for the smoothing, erring upwards, and whether that is known well enough.
@@ -197,7 +198,9 @@ def _unsmoothed_peaks(r: Response, wider: Response, height: Callable[[Array], Ar
     sharp, blurred = (height(each.y[:, r.loops, r.loops] / final) for each in (r, wider))
     k, loop = np.nonzero((sharp[1:-1] >= sharp[:-2]) & (sharp[1:-1] > sharp[2:]))
     seen = sharp[k + 1, loop]
-    return r.t[k + 1], seen, seen + (seen - blurred[k + 1, loop]) / 2
+    # The highest has its own estimate of the error. Any other may be a kink, which loses the whole change.
+    share = np.where(seen == seen.max(initial=-np.inf), 0.5, 1.0)
+    return r.t[k + 1], seen, seen + share * (seen - blurred[k + 1, loop])
 
 
 @dataclass(frozen=True)
@@ -208,7 +211,7 @@ class Excursion(Transient):
         sign, level = self.of.args
         _, seen, restored = _unsmoothed_peaks(r, wider, lambda x: 100 * sign * (x - level))
         # Round-off before the dead time is over makes peaks, which the wider smoothing then lifts.
-        found = float(restored[(sign > 0) | (seen > RESOLUTION)].max(initial=0))
+        found = float(restored[(sign > 0) | (np.abs(seen) > RESOLUTION)].max(initial=0))
         return found if found >= RESOLUTION else 0.0
 
     def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:
