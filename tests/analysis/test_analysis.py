@@ -168,6 +168,20 @@ def test_endless_crossings_on_one_side_do_not_hide_a_gain_margin():
     assert checked(G, np.diag([1, 0.2])).metrics["GM"] == approx(5, rel=1e-6)
 
 
+def test_a_loop_gain_that_runs_along_one_and_only_just_passes_it_again():
+    G = [
+        ["-24.08/(1.14s+1)", "12.38exp(-1.25s)/(1.26s+1)"],
+        ["-11.39exp(-2.44s)/((3.4s+1)(0.0213s+1))", "6.608/((0.596s+1)(0.185s+1))"],
+    ]
+    Kp, Ki = np.array([-0.080224577, 0.149364799]), np.array([-0.078279794, 0.215699078])
+    s = 1j * np.linspace(1.4, 2, 60_001)
+    loops = parse_matrix(G)(s) * (Kp + Ki / s[:, None])[:, None]
+    first = loops[:, 0, 0] - loops[:, 0, 1] * loops[:, 1, 0] / (1 + loops[:, 1, 1])
+    at = s.imag[np.flatnonzero(np.diff(np.abs(first) > 1))]
+    assert len(at) == 3
+    assert checked(G, np.diag(Kp), np.diag(Ki)).metrics["crossover"] == approx(at[-1], rel=1e-4)
+
+
 def test_a_narrow_dip_that_smoothing_lifts_above_zero_is_an_undershoot():
     G, controller = "1.5(8s+1)exp(-42s)/(13s+1)", PID(0.032, 7e-4, 0.73, 2.2)
     theirs = oracle.judge(problem(G), controller.to_dict(), ["undershoot"])

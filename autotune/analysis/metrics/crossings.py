@@ -13,6 +13,7 @@ _MOST_CROSSINGS = 24  # per loop; a dead time makes endlessly many
 _ZOOMS, _ZOOM_POINTS = 6, 12  # each zoom narrows a bracket 13 times
 _ACROSS, _WITH_ENDS = (np.linspace(0, 1, _ZOOM_POINTS + ends)[:, None] for ends in (0, 2))
 _ENDS = np.array([[0], [1]])
+_ALONGSIDE = 3e-3  # of its size: the distance of a function from the line
 _STRAIGHT = 0.02  # once the function changes this little over a bracket, a line through it is good to 1e-4
 
 Function = Callable[[Array], Array]  # from points s to a column per loop
@@ -66,12 +67,26 @@ def crossings_of(function: Function, s: Array, turn: complex, level: float, loop
     )
 
 
+def _alongside(omega: Array, values: Array, gap: Array, loops: int) -> Array:
+    """More frequencies where a function runs along the line, since it can dip and rise between two samples.
+
+    One that starts or ends on the line does not count until it has left it.
+    """
+    near = np.abs(gap) < _ALONGSIDE * np.abs(values)
+    near &= np.logical_or.accumulate(~near) & np.logical_or.accumulate(~near[::-1])[::-1]
+    k = np.flatnonzero((near[1:] & near[:-1]).any(axis=1))[: _MOST_CROSSINGS * loops]
+    return np.asarray((omega[k] + _ACROSS[1:-1] * (omega[k + 1] - omega[k])).ravel())
+
+
 def grazes(function: Function, s: Array, turn: complex, level: float, loops: int) -> Array:
     """The frequencies at which Re(turn f) comes nearest to `level`, and might pass it between samples.
 
     A resonance that just reaches the line crosses it twice, and no sample need lie between the two.
     """
     values = function(s)
+    if len(more := _alongside(s.imag, values, (turn * values).real - level, loops)):
+        order = np.argsort(np.append(s.imag, more))
+        s, values = np.append(s, 1j * more)[order], np.concatenate([values, function(1j * more)])[order]
     gap = (turn * values).real - level
     side = np.sign(gap[1:-1])
     before, at, after = gap[:-2] * side, gap[1:-1] * side, gap[2:] * side
@@ -89,4 +104,4 @@ def grazes(function: Function, s: Array, turn: complex, level: float, loops: int
         least = gaps[best, each]
         if ((least < 0) | (least > gaps[best - 1, each] + gaps[best + 1, each] - 2 * least)).all():
             break
-    return np.asarray(nearest)
+    return np.append(nearest, more)
