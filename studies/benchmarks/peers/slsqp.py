@@ -11,7 +11,8 @@ import numpy as np
 from scipy.optimize import minimize
 from slycot import ab13md
 
-from studies.benchmarks.peers.race import show, tuned
+import autotune
+from studies.benchmarks.peers.race import show
 from tests.oracle.expressions import polynomial, read, read_matrix, response
 
 PADE_ORDER, FREQUENCIES, SAMPLES = 4, 60, 1000
@@ -29,7 +30,7 @@ def _pade_model(G):
     return np.kron(np.eye(n), np.ones((1, n))) * apart * np.tile(np.eye(n), (n, 1))
 
 
-def solve(problem, seed, scales, iterations):
+def solve(problem, seed, scales, iterations, between):
     G, (horizon, low, high) = read_matrix(problem["plant"]["G"]), scales
     model, one = _pade_model(G), np.eye(len(G))
     t, s = np.linspace(0, horizon, SAMPLES), 1j * np.logspace(low, high, FREQUENCIES)
@@ -63,6 +64,7 @@ def solve(problem, seed, scales, iterations):
         lambda x: iae(x) / first,
         x,
         method="SLSQP",
+        callback=lambda x: between(),
         constraints={"type": "ineq", "fun": room},
         # AB13MD's own tolerance would swamp the default difference step.
         options={"maxiter": iterations, "ftol": 1e-4, "eps": 1e-4},
@@ -71,11 +73,17 @@ def solve(problem, seed, scales, iterations):
 
 
 def compare(example, iterations):
-    result, ours = tuned(example)
-    problem, names = result["problem"], ["iae", "mu_rp"]
+    """autotune runs once after each of the peer's iterations, so that a slow spell hits both alike."""
+    result, names, times = autotune.tune(example).to_dict(), ["iae", "mu_rp"], []
+
+    def between():
+        start = time.perf_counter()
+        autotune.tune(example)
+        times.append(time.perf_counter() - start)
+
+    problem, start = result["problem"], time.perf_counter()
+    controller, found = solve(problem, result["seed"]["controller"], SCALES[example], iterations, between)
+    ours, theirs = np.mean(times), time.perf_counter() - start - sum(times)
     show("autotune", ours, problem, result["controller"], names, result["status"])
-    start = time.perf_counter()
-    controller, found = solve(problem, result["seed"]["controller"], SCALES[example], iterations)
-    theirs = time.perf_counter() - start
     show("peer", theirs, problem, controller, names, f"{found.nit} iterations: {found.message}")
     print(f"  ratio {theirs / ours:.1f}")
