@@ -15,6 +15,7 @@ from autotune.clock import LONG_WORK, checkpoint
 Array: TypeAlias = NDArray[Any]
 _T = TypeVar("_T")
 _SMALL = 3
+_SIGNS = np.array([[[1.0], [-1.0]], [[-1.0], [1.0]]])  # of the cofactors of a 2 by 2 matrix
 _REMEMBERED_GRIDS, _LONG_GRID, _LARGE = 3, 3000, 12_000  # a longer grid is kept only if its values are few
 _MANY = 50  # matrices, from which a closed form of many steps beats LAPACK
 
@@ -79,11 +80,12 @@ def product(A: Array, *others: Array) -> Array:
             checkpoint()
         if A.shape[-1] == 1:
             A = A * B
-        elif max(*A.shape[-2:], B.shape[-1]) <= _SMALL:
-            total = A[..., :1] * B[..., :1, :]
-            for k in range(1, A.shape[-1]):
-                total += A[..., k : k + 1] * B[..., k : k + 1, :]
-            A = total
+        elif A.ndim == B.ndim == 3 and max(*A.shape[1:], B.shape[2]) <= _SMALL:
+            a, b = A.T, B.T[:, :, None]  # with the points last, NumPy's loops are long
+            total = a[0] * b[:, 0]
+            for k in range(1, len(a)):
+                total += a[k] * b[:, k]
+            A = total.T
         else:
             A = A @ B
     return A
@@ -111,11 +113,10 @@ def inverse(A: Array) -> Array:
         checkpoint()
     if A.shape[-1] == 1:
         return 1 / A
-    if A.shape[-1] == 2:
-        found, scale = np.empty_like(A), 1 / determinant(A)
-        found[..., 0, 0], found[..., 1, 1] = A[..., 1, 1] * scale, A[..., 0, 0] * scale
-        found[..., 0, 1], found[..., 1, 0] = A[..., 0, 1] * -scale, A[..., 1, 0] * -scale
-        return found
+    if A.shape[1:] == (2, 2):
+        a = A.T
+        found = a[::-1, ::-1] * (_SIGNS * (1 / (a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0])))
+        return np.asarray(found.transpose(2, 0, 1))
     if A.shape[-1] == 3 and len(A) > _MANY:
         found = np.empty_like(A)
         for i, j in np.ndindex(3, 3):

@@ -8,7 +8,6 @@ is safe.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -28,6 +27,7 @@ _BACK_OFF, _RECOVER, _LEAST_STEP = 0.3, 3, 1e-6  # the share of Newton's step th
 _ITERATIONS = 80  # ten are usual, and stopping early is safe
 _WEIGHTLESS = 1e-7  # a singular value with less weight in the soft maximum is left out of the Hessian
 _ALONE = 1e-6  # if the others weigh less than this, a higher q changes nothing
+_BEND = 5.0  # elsewhere: what a step leaves, over the square of its decrease
 _CONVERGED = 1e-3  # of the log of the bound, times the last q: far below what the soft maximum adds
 
 
@@ -157,8 +157,8 @@ def _newton(gradient: Array, hessian: Array) -> tuple[Array, Array]:
     """The step, and the decrease that its slope predicts."""
     # This damps the step where f is nearly flat, and vanishes with the gradient.
     hessian += np.eye(hessian.shape[1]) * (0.2 * np.abs(gradient) + 1e-9)[:, None]
-    step = -np.linalg.solve(hessian, gradient[:, :, None])[:, :, 0]
-    return step, -np.einsum("fk,fk->f", step, gradient)
+    step = -np.linalg.solve(hessian, gradient[:, :, None])
+    return step[:, :, 0], -(gradient[:, None] @ step)[:, 0, 0]
 
 
 def mu_bound(
@@ -207,9 +207,7 @@ def _minimize(
     active: Array = np.flatnonzero(best.sigma[:, 0] > floor)
     q: Array = np.full(len(active), softest)
     damping: Array = np.ones(len(active))
-    for _ in range(_ITERATIONS):
-        if not len(active):
-            break
+    for _ in range(_ITERATIONS if len(active) else 0):
         checkpoint()
         at = type(best)(*(part[active] for part in best))
         f, weights = _soften(at.sigma, q)
@@ -220,19 +218,26 @@ def _minimize(
         )
         if not len(go):
             break
-        active, x, f, step, decrease, q, damping, final = (
-            a[go] for a in (active, at.x, f, step, decrease, q, damping, final & (damping == 1))
-        )
+        x, final = at.x, final & (damping == 1)
+        if len(go) < len(active):
+            active, x, f, step, decrease, q, damping, final = (
+                a[go] for a in (active, x, f, step, decrease, q, damping, final)
+            )
         step *= (damping / np.maximum(1, np.abs(step).max(axis=1) / _LONGEST_STEP))[:, None]
         trial = scaled(active, (x + step).clip(-_MAX_LOG_SCALE, _MAX_LOG_SCALE))
-        better = _soften(trial.sigma, q)[0] <= f + 1e-14
+        after, weights = _soften(trial.sigma, q)
+        better = after <= f + 1e-14
         improved = active[better]
         for part, new in zip(best, trial, strict=True):
             part[improved] = new[better]
         damping = np.where(better, np.minimum(1, _RECOVER * damping), _BACK_OFF * damping)
         close = (decrease * q < _CLOSE) & (better | (decrease < enough))
         # A step squares the error, so after a short one there is no need to look again.
-        going = np.flatnonzero(~(better & final & (decrease * q < math.sqrt(_CONVERGED))))
+        # Only where singular values meet does q make f bend sharply.
+        bend = np.where(weights[:, 0] > 1 - _ALONE, _BEND, q)
+        going = np.flatnonzero(~(better & final & (bend * decrease**2 < enough)))
+        if not len(going):
+            break
         q = np.where(close, np.minimum(_SHARPEN * q, sharpness), q)
         active, q, damping = active[going], q[going], damping[going]
     return best

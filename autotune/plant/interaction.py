@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from autotune.arrays import Array, rank
@@ -75,6 +77,7 @@ def signal_index(plant: Plant, kind: str, name: str) -> int:
     raise unknown(kind, name, own)
 
 
+@lru_cache(maxsize=8)
 def time_scale(G: TransferMatrix) -> tuple[float, float]:
     """`response_time` of the slowest paired loop."""
     return max(response_time(G[i, j]) for i, j in enumerate(pairing(loop_gain(G))))

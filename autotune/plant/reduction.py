@@ -103,6 +103,7 @@ def split_unstable(g: Transfer) -> tuple[Array, Transfer]:
     return poles, g * with_zeros(poles)
 
 
+@lru_cache(maxsize=256)
 def response_time(g: Transfer) -> tuple[float, float]:
     """A fair closed-loop time constant for g, and the effective dead time that limits it (0 if none does)."""
     poles, rest = split_unstable(g)

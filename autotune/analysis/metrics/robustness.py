@@ -86,7 +86,7 @@ class Mu(Metric):
         wp = diagonal(weights.wp, sample.s) if self.performance and weights.wp else None
         if loop.cascade:
             return _of_cascade(sample, wu, wp, weights.at_input)
-        one = np.broadcast_to(np.eye(outputs), sample.S.shape)
+        one = np.eye(outputs)[None].repeat(len(sample.s), axis=0)
         back, entry = (sample.KS, sample.G) if weights.at_input else (sample.T, one)
         right = entry if wp is None else np.concatenate([entry, one], axis=2)
 
