@@ -115,9 +115,9 @@ def exchange(
 
     A solution whose objective is above `hopeless` is not worth verifying.
     """
-    task, verdict, near = designs.task, None, False
+    task, search, verdict, near = designs.task, None, None, False
     for count in range(_ROUNDS):
-        if not (start := stable_start(task, space, values)):
+        if not (start := stable_start(task, space, values, search)):
             return count > 0
         search, before = start
         designs.follow(search)

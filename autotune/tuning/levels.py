@@ -40,9 +40,9 @@ def widen(
     designs: Designs, space: Space, values: Values, solvers: Sequence[Solver]
 ) -> tuple[Space, Values, list[Passed]]:
     """The widest level, its start, and the levels that were passed on the way."""
-    passed = []
+    passed, search = [], None
     while wider := space.widen(values):
-        if space.free and (start := stable_start(designs.task, space, values)):
+        if space.free and (start := stable_start(designs.task, space, values, search)):
             search, z = start
             designs.follow(search)
             z = solve(search, z, solvers, PASSING_EFFORT)

@@ -69,8 +69,8 @@ class Search:
         self.best: dict[bool, tuple[Evaluation, Array]] = {}  # by whether it has SAFE slack
 
     @classmethod
-    def at(cls, task: Task, space: Space, values: Values) -> Search | None:
-        """A search that starts from `values`; None if it cannot, as when that design is unstable."""
+    def at(cls, task: Task, space: Space, values: Values, after: Search | None = None) -> Search | None:
+        """A search from `values`, where the one `after` may have ended; None if that design is unstable."""
         task.watch.check()
         points = {quantity: task.points(quantity) for quantity in task.solved_goal.quantities}
         z = space.coordinates(values)
@@ -81,6 +81,9 @@ class Search:
         if not (loops := task.loops(controller, [point for some in points.values() for point in some])):
             return None
         search = cls(task, space, points, loops)
+        for point, mesh in after._meshes.items() if after else ():
+            if point in loops:
+                search._meshes[point].start_from(mesh)
         with checked_by(task.watch.check):
             search._state = search._measure(z, controller, loops)
         return search if search._state and search.evaluate(z) else None

@@ -30,12 +30,18 @@ def nearby(space: Space, z: Array, random: np.random.Generator) -> Iterator[Arra
         yield z + random.normal(size=len(z)) * _SPREADS[k % len(_SPREADS)]
 
 
-def stable_start(task: Task, space: Space, values: Values) -> tuple[Search, Array] | None:
-    """A search from the first stable design at or near `values`, and its coordinates."""
+def stable_start(
+    task: Task, space: Space, values: Values, after: Search | None = None
+) -> tuple[Search, Array] | None:
+    """A search from the first stable design at or near `values`, and its coordinates.
+
+    `after` is a search that ended at these values.
+    """
     for z in nearby(space, space.coordinates(values), task.random):
         moved = space.values(np.clip(z, *space.bounds))
-        if search := Search.at(task, space, moved):
+        if search := Search.at(task, space, moved, after):
             return search, space.coordinates(moved)
+        after = None
     return None
 
 

@@ -52,6 +52,11 @@ class Mesh:
         """One of its frequencies, at which a loop should still act when another is switched off."""
         return self.crossover / SLOWDOWN
 
+    def start_from(self, other: Mesh) -> None:
+        """Take the D-scales that a similar design had on another mesh."""
+        for name, (scales, lowest) in other.scales.items():
+            self.scales[name] = interpolated(scales, other.s, self.s), lowest
+
     def is_stable(self, loop: Loop, held: int | None = None) -> bool:
         if held in self.landmarks:
             self.landmarks[held].vouch_for(loop)
@@ -72,6 +77,14 @@ class Mesh:
             np.minimum(before / 2, after) * resolved,
             np.minimum(after / 2, before) * resolved,
         )
+
+
+def interpolated(columns: Array, known: Array, s: Array) -> Array:
+    """Values at the points `known` of the imaginary axis, on lines in log frequency to the points `s`."""
+    found, old, new = np.empty((len(s), columns.shape[1])), np.log(known.imag), np.log(s.imag)
+    for k, column in enumerate(columns.T):
+        found[:, k] = np.interp(new, old, column)
+    return found
 
 
 def worst_part(table: Array) -> Array:

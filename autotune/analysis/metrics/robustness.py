@@ -12,7 +12,7 @@ from autotune.analysis.batch import Batch, frequencies
 from autotune.analysis.grids import fine_grid, thinned
 from autotune.analysis.loop import Loop, Weights
 from autotune.analysis.maps import Map, Sample
-from autotune.analysis.metrics.base import Mesh, Metric, Reading, Screen
+from autotune.analysis.metrics.base import Mesh, Metric, Reading, Screen, interpolated
 from autotune.analysis.metrics.peaks import SOFT, between, may_peak, soft_rows
 from autotune.analysis.metrics.ranking import crest
 from autotune.analysis.metrics.real_scalar import REAL_PERFORMANCE, REAL_STABILITY, diagonal
@@ -121,10 +121,7 @@ class Mu(Metric):
 
         def curve(s: Array, floor: float) -> Array:
             nonlocal known, scales
-            start = np.empty((len(s), scales.shape[1]))
-            for k, column in enumerate(scales.T):
-                start[:, k] = np.interp(np.log(s.imag), np.log(known.imag), column)
-            bound = self._bound(loop, s, start, max(floor, least))
+            bound = self._bound(loop, s, interpolated(scales, known, s), max(floor, least))
             if s is grid:
                 known, scales = s, bound.x
             return bound.value
