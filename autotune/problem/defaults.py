@@ -69,15 +69,20 @@ def disturbance_weight(plant: Plant) -> float:
     return _weight(plant, plant.Gd(np.array([1j * _crossover(plant)]))[0] * plant.disturbance_scale)
 
 
+def fair_noise_gain(plant: Plant, integrates: bool) -> float:
+    """Noise may be amplified some times more than control itself needs, up to twice the crossover."""
+    with np.errstate(divide="ignore", invalid="ignore"):  # a singular plant needs an infinite gain
+        needed = max(
+            (np.array([1, 0.5, integrates]) / np.linalg.svd(_gains(loop), compute_uv=False)[:, -1]).max()
+            for loop in filter(None, (plant, plant.inner))
+        )
+    return float(_NOISE_FACTOR * needed)
+
+
 def default_goal(case: Case, integrates: bool) -> Goal:
     """Set-point and load errors in balance, under limits on sensitivity, noise, bandwidth and fragility."""
     plant, weights, outputs = case.plant, case.weights, case.plant.shape[0]
-    # Noise may be amplified some times more than control itself needs, up to twice the crossover.
-    needed = max(
-        (np.array([1, 0.5, integrates]) / np.linalg.svd(_gains(loop), compute_uv=False)[:, -1]).max()
-        for loop in filter(None, (plant, plant.inner))
-    )
-    rules = [f"Ms <= {MS}", *valve_rules(case, _NOISE_FACTOR * needed)]
+    rules = [f"Ms <= {MS}", *valve_rules(case, fair_noise_gain(plant, integrates))]
     vouched = vouched_crossover(plant.inner or plant)  # the inner loop is the faster one
     rules += [f"crossover <= {vouched:.4g}"] * bool(vouched < np.inf)
     if weights:

@@ -17,12 +17,19 @@ from autotune.controllers.pid import PID
 from autotune.controllers.structures import is_cascade, pids_of
 from autotune.methods.feedforward import MAX_RATIO
 from autotune.plant.interaction import steady_gain, time_scale
-from autotune.problem.defaults import SETTING_MARGIN, VALVE_JITTER, VALVE_NOISE_GAIN, vouched_crossover
+from autotune.problem.defaults import (
+    SETTING_MARGIN,
+    VALVE_JITTER,
+    VALVE_NOISE_GAIN,
+    fair_noise_gain,
+    vouched_crossover,
+)
 from autotune.problem.goal import Quantity
 from autotune.tuning.verdict import Verdict
 
 MOST_MS = 2.0  # the usual upper end: it guarantees a gain margin of only 2 and a phase margin of 29 degrees
 _BEYOND_DEFAULT = 2  # a design may be this many times past a default limit before that is worth a warning
+_FAR_BEYOND = 10  # the same where the limit is a guess from the model alone
 _SHORT_TI = 0.01  # of a fair closed-loop time. Even a pure dead time is best served by about 0.3
 _USUAL_RATIOS = (0.1, 0.2)  # Tf / Td in the blocks of control systems
 
@@ -67,7 +74,13 @@ def _effort(verdict: Verdict) -> Iterator[str]:
             f"the crossover is {crossover:.3g}, but {model} vouches only for "
             f"about {vouched:.3g}; {remedy}, or give a rule on crossover"
         )
-    if plant.spanned and (gain := _figure(verdict, "noise_gain")) > _BEYOND_DEFAULT * VALVE_NOISE_GAIN:
+    gain = _figure(verdict, "noise_gain")
+    if not plant.spanned and gain > _FAR_BEYOND * (fair := fair_noise_gain(plant, integrates=True)):
+        yield (
+            f"noise_gain is {gain:.3g}, where about {fair:.3g} is usual for this plant, so noise on the "
+            "measurement will shake the input; give a rule on noise_gain"
+        )
+    if plant.spanned and gain > _BEYOND_DEFAULT * VALVE_NOISE_GAIN:
         yield (
             f"noise_gain is {gain:.3g} % of the input's span per % of the measurement's, which will "
             "wear a valve"

@@ -94,6 +94,17 @@ def test_what_is_reckless(data, warning):
     assert any(warning in text for text in autotune.tune(data).warnings)
 
 
+@pytest.mark.parametrize("gain", [1e-4, 1, 1e4])
+def test_a_huge_noise_gain_is_named_whatever_the_units(gain):
+    def warned(Tf):
+        pid = PID(Kp=2 / gain, Ki=0.3 / gain, Kd=1 / gain, Tf=Tf)
+        result = autotune.check(problem(f"{gain}*exp(-s)/(10*s+1)"), pid)
+        assert result.metrics["noise_gain"] == approx((2 + 1 / Tf) / gain, rel=0.01)
+        return any("shake the input" in text for text in result.warnings)
+
+    assert warned(Tf=1e-4) and not warned(Tf=0.05)
+
+
 def test_forms_without_all_three_terms():
     # Integral control of a dead time has a gain margin of pi / (2 Ki L), and P control of a lag one of 2.26 /
     # Kp.
