@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from autotune.clock import LONG_WORK, checkpoint
 
 Array: TypeAlias = NDArray[Any]
+IN_CACHE = 40_000  # complex numbers in an array that still stays in the processor's cache
 _T = TypeVar("_T")
 _SMALL = 3
 _SIGNS = np.array([[[1.0], [-1.0]], [[-1.0], [1.0]]])  # of the cofactors of a 2 by 2 matrix
@@ -114,8 +115,7 @@ def inverse(A: Array) -> Array:
     if A.shape[-1] == 1:
         return 1 / A
     if A.shape[1:] == (2, 2):
-        a = A.T
-        found = a[::-1, ::-1] * (_SIGNS * (1 / (a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0])))
+        found = A.T[::-1, ::-1] * (_SIGNS * (1 / determinant(A)))
         return np.asarray(found.transpose(2, 0, 1))
     if A.shape[-1] == 3 and len(A) > _MANY:
         found = np.empty_like(A)

@@ -87,8 +87,9 @@ class TimeGrid:
 
     def limits(self, F: Array, round_off: float = 0.0) -> tuple[Array, Array]:
         """The initial and the final value of the step response; infinite where the transform grows."""
-        ends, size = F[-4:].real, np.abs(F[: -4 : self.points]).max(axis=0)
-        nearer, further = ends[::-3], ends[2:0:-1]
+        slowest, slow, fast, fastest = F[-4:].real
+        nearer, further = np.array([fastest, slowest]), np.array([fast, slow])
+        size = np.abs(F[: -4 : self.points]).max(axis=0)
         growing = np.abs(nearer) > _GROWING * np.abs(further) + (size + (_ROUND_OFF * size.max() + round_off))
         initial, final = np.where(growing, np.inf, 2 * nearer - further)
         return initial, final

@@ -66,7 +66,7 @@ class RankTwo:
         return np.asarray(np.conj(W) * scales)
 
     @staticmethod
-    def slopes(at: Sums, weights: Array, q: Array) -> tuple[Array, Array]:
+    def slopes(at: Sums, _weights: Array, q: Array) -> tuple[Array, Array]:
         """The gradient and the Hessian of the soft maximum.
 
         With 2a the log of the first sum and 4b that of the product of the others, it is

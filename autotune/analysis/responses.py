@@ -82,10 +82,14 @@ def _transform(loop: Loop, signal: Signal, grid: TimeGrid, shorter: TimeGrid | N
 class Response:
     """Unit step responses `y`, with shape (time, row, stepped column), at the times `t`."""
 
-    def __init__(self, loop: Loop, signal: Signal, grid: TimeGrid, widen: int = 1) -> None:
+    def __init__(
+        self, loop: Loop, signal: Signal, grid: TimeGrid, widen: int = 1, shorter: TimeGrid | None = None
+    ) -> None:
         self.grid, self.t, self.weights, self._widen = grid, grid.t, grid.weights, widen
         self.measured: dict[str, Array] = {}  # for metrics to keep what they have read off it
-        self._map, self._sample, self.target, self.initial, self.final = _transform(loop, signal, grid)
+        self._map, self._sample, self.target, self.initial, self.final = _transform(
+            loop, signal, grid, shorter
+        )
         self.loops = self.target.diagonal().nonzero()[0]  # those whose own set point is stepped
         self.bounded = bool(np.isfinite([self.initial, self.final]).all())
 
@@ -143,8 +147,10 @@ class Response:
         return self._sample.pull(self._map, self.grid.adjoint(dy, dfinal), tangent, total=True)
 
 
-def response(loop: Loop, signal: Signal, grid: TimeGrid, widen: int = 1) -> Response:
-    return loop.kept((signal, grid, widen), lambda: Response(loop, signal, grid, widen))
+def response(
+    loop: Loop, signal: Signal, grid: TimeGrid, widen: int = 1, shorter: TimeGrid | None = None
+) -> Response:
+    return loop.kept((signal, grid, widen), lambda: Response(loop, signal, grid, widen, shorter))
 
 
 def most_points(loop: Loop, grid: TimeGrid) -> int:
@@ -172,8 +178,7 @@ def _until_settled(loop: Loop, signal: Signal, points: int) -> Response:
     shorter = None
     while True:
         grid = loop.kept((first, horizon, points), partial(shared_grid, first, horizon, points))
-        _transform(loop, signal, grid, shorter)
-        found = response(loop, signal, grid)
+        found = response(loop, signal, grid, shorter=shorter)
         if not found.bounded or found.settled or len(grid.lengths) >= _MAX_WINDOWS:
             return found
         horizon, shorter = horizon * GROWTH, grid

@@ -11,7 +11,7 @@ import numpy as np
 from autotune.analysis.cascade import sample_of
 from autotune.analysis.maps import Sample
 from autotune.analysis.stability import nyquist
-from autotune.arrays import Array, hermitian, log_grid
+from autotune.arrays import IN_CACHE, Array, hermitian, log_grid
 from autotune.controllers.base import Controller
 from autotune.controllers.block import Block
 from autotune.controllers.dials import gain_name, pid_dials
@@ -24,7 +24,6 @@ from autotune.plant.interaction import time_scale
 from autotune.plant.model import Plant
 from autotune.problem.space import Space, Values, Variable
 
-_AT_ONCE = 50_000  # complex numbers in one array
 _REACH = 2000  # times its scale: how far a gain may move before its bounds are moved along
 _INTEGRAL_REACH = 1e5  # a rule that cancels a long lag has far less integral action than loads need
 _TRACE = 0.005  # of its scale: the least Kp, since the standard and series forms do not exist without one
@@ -120,7 +119,7 @@ class Gains:
         terms = pid.replace(Tf=float(np.max(pid.Tf))).basis(sample.s)[:, t] * outputs[j] / inputs[i]
         left, right = hermitian(sample.SG) @ sample.SG, np.conj(sample.S @ hermitian(sample.S))
         gram = np.zeros((len(t), len(t)))
-        for k in np.array_split(np.arange(len(terms)), min(len(terms), 1 + terms.size * len(t) // _AT_ONCE)):
+        for k in np.array_split(np.arange(len(terms)), min(len(terms), 1 + terms.size * len(t) // IN_CACHE)):
             pairs = np.conj(terms[k, :, None]) * terms[k, None]
             gram += (pairs * left[k][:, i[:, None], i] * right[k][:, j[:, None], j]).real.sum(axis=0)
         size = np.sqrt(np.diagonal(gram) * np.log(10) / 6)

@@ -15,12 +15,11 @@ from autotune.analysis.metrics.base import Metric, Screen
 from autotune.analysis.metrics.transients import Transient
 from autotune.analysis.ranges.climbing import Pool, apart, climb, corner_hopping
 from autotune.analysis.ranges.points import latin, points_at, resonances, shares_of, some_corners, values_at
-from autotune.arrays import Array
+from autotune.arrays import IN_CACHE, Array
 from autotune.clock import checkpoint
 from autotune.plant.model import Family, Point
 from autotune.plant.stacked import stacked
 
-_CHUNK = 40_000  # complex numbers in one array, which then stays in the processor's cache
 _MOST_CORNERS = 2**13  # each has a row of figures
 _HILLY_STARTS, _HILLY_INSIDE = 2, 16  # times as many: a resonance makes hills all over the box
 _NEAR_RESONANCE, _SAME_GAIN = 1.15, 0.97  # ratios
@@ -92,7 +91,7 @@ class Box:
     def _batches(self, shares: Array, points: int, grid: Array | None = None) -> Iterator[Batch]:
         """These plants in chunks. With a `grid`, each has just its own one of those points."""
         family, alternative = self.family, self.anchor.alternative
-        size = max(1, _CHUNK // (points * max(family.nominal.shape) ** 2))
+        size = max(1, IN_CACHE // (points * max(family.nominal.shape) ** 2))
         for k in range(0, len(shares), size):
             checkpoint()
             values = values_at(family, alternative, shares[k : k + size])

@@ -9,14 +9,15 @@ from tests.oracle import judge
 _RUNS = 9
 
 
+def timed(example):
+    start = time.perf_counter()
+    autotune.tune(example)
+    return time.perf_counter() - start
+
+
 def tuned(example):
     """The result as JSON data, and the median time of several runs. The peers run for far longer than all."""
-    times = []
-    for _ in range(_RUNS):
-        start = time.perf_counter()
-        result = autotune.tune(example)
-        times.append(time.perf_counter() - start)
-    return result.to_dict(), statistics.median(times)
+    return autotune.tune(example).to_dict(), statistics.median(timed(example) for _ in range(_RUNS))
 
 
 def show(side, seconds, problem, controller, names, remark):

@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from slycot import ab13md
 
 import autotune
-from studies.benchmarks.peers.race import show
+from studies.benchmarks.peers.race import show, timed
 from tests.oracle.expressions import polynomial, read, read_matrix, response
 
 PADE_ORDER, FREQUENCIES, SAMPLES = 4, 60, 1000
@@ -77,9 +77,7 @@ def compare(example, iterations):
     result, names, times = autotune.tune(example).to_dict(), ["iae", "mu_rp"], []
 
     def between():
-        start = time.perf_counter()
-        autotune.tune(example)
-        times.append(time.perf_counter() - start)
+        times.append(timed(example))
 
     problem, start = result["problem"], time.perf_counter()
     controller, found = solve(problem, result["seed"]["controller"], SCALES[example], iterations, between)
