@@ -109,6 +109,7 @@ def test_the_proof_alone_finds_the_plant_that_a_blind_search_leaves(monkeypatch)
     assert autotune.check(problem("2 exp(-s)/(s+1)"), result).metrics["Ms"] == approx(1.4995, abs=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "metric", "worst"),
     [
@@ -129,6 +130,7 @@ def test_the_worst_case_that_sampling_missed(name, metric, worst):
         assert at_worst(result, metric).metrics[metric] == approx(result.metrics[metric], rel=3e-3)
 
 
+@pytest.mark.slow
 def test_a_resonant_box_is_tuned_within_its_limit():
     result = autotune.tune(CASES / "resonance_ms.toml")
     (check,) = result.constraints

@@ -33,6 +33,7 @@ def test_instability_inside_the_box_is_found():
     assert "unstable for the plant with L = " in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_tuning_holds_over_a_box_whose_corners_mislead():
     data = problem(
         "400*exp(-L*s)/((2*s+1)*(s**2+0.2*s+400))", "Ms <= 1.6", plant=box(L=(0.79, 1.41)), form="PI"
@@ -175,6 +176,7 @@ def test_a_plant_near_instability_is_read_for_every_figure():
     assert result.metrics["setting_margin"] == approx(np.pi / 2 / 1.57 - 1, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_rule_is_judged_at_a_corner_that_the_coarse_grids_rank_second():
     G = "0.4768*k*exp(-0.401*s)/((0.0468*T*s+1)*(0.0159*s+1)*(0.0107*s+1))"
     ranges = {"k": {"min": 0.853, "max": 1.147}, "T": {"min": 0.759, "max": 1.241}}
@@ -230,6 +232,7 @@ def test_a_rule_on_a_step_response_fails_at_a_plant_that_coarse_grids_miss(seed,
     assert result.stable and not result.feasible
 
 
+@pytest.mark.slow
 def test_ringing_counts_when_plants_are_ranked_by_an_integral():
     G = "-13.86 k exp(-409s)/((867 T s+1)(110900s^2+61.8s+1))"
     plant = {"G": G, "parameters": {"k": "1 +- 11%", "T": "1 +- 17.3%"}}

@@ -19,6 +19,7 @@ def _published(name, changes):
 WOOD_BERRY = {"method.freedom": "terms", "method.lambda_P": 7, "method.lambda_I": 3}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "changes", "printed", "computed"),
     [

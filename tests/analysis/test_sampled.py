@@ -124,6 +124,7 @@ def test_a_tuned_design_runs_as_it_was_judged(G, step, rules, form, minimize):
     assert not result.controller.Kd.any() or result.controller.Tf >= step / 2
 
 
+@pytest.mark.slow
 def test_a_resonance_that_sampling_folds_is_held_over_its_range():
     plant = {"sample_time": 0.1, "parameters": {"W": {"nominal": 25.0, "min": 21.2, "max": 28.7}}}
     data = problem(

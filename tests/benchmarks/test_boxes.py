@@ -17,6 +17,7 @@ def test_the_oracle_finds_nothing_worse(seed):
     assert not any(found.values())
 
 
+@pytest.mark.slow
 def test_a_false_bound_is_caught(monkeypatch):
     def flattered(*arguments):
         result = check(*arguments)

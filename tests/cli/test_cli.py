@@ -73,6 +73,7 @@ def test_the_terminal_shows_plant_seed_limits_and_forms_in_80_columns():
     assert max(map(len, done.stdout.splitlines())) <= 80
 
 
+@pytest.mark.slow
 def test_an_infeasible_goal_exits_with_1_and_advice():
     done = run("tune", "loop.toml", "--subject-to", "iae <= 2")
     assert done.exit_code == 1
@@ -251,6 +252,7 @@ def test_help_has_examples_and_loads_no_numerical_code():
         assert f"autotune {command}" in run(command, "--help", log=True).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 def test_ctrl_c_returns_the_best_so_far():
     arguments = [

@@ -112,6 +112,7 @@ def test_a_simulation_has_a_figure_and_a_report(tmp_path):
     assert "<svg" in page and f"{trace.iae[0]:.4g}" in page
 
 
+@pytest.mark.slow
 def test_a_report_carries_its_date_release_and_run(tmp_path):
     before = date.today()
     invoke("check", "loop.toml", "--report", "now.html")

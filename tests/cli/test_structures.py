@@ -12,7 +12,7 @@ import autotune
 from autotune.cli import cli
 from tests.structures import PROBLEMS, tuned
 
-QUICK = ("cascade", "feedforward", "schedule")
+QUICK = ("cascade", "feedforward")
 EACH = [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in PROBLEMS]
 
 

@@ -15,6 +15,7 @@ def _rule(name):
     return autotune.tune(PROBLEMS[name], {"plant.sample_time": SCAN, "solver.name": "none"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_code_repeats_the_simulator(build, name):
     result = _rule(name)

@@ -18,6 +18,7 @@ def _cascade_test(outer):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arrangement", "path"), [("series", ([3], [180, 36, 1], 7.4)), ("parallel", ([1.5], [30, 1], 6))]
 )

@@ -64,6 +64,7 @@ def test_the_column_that_follows_the_set_point_is_the_measurement():
         autotune.fit(frame(y, u, ("Input", "Output")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "den"),
     [({"K": 3, "Tu": 30, "L": 3.4}, [30, -1]), ({"K": -0.5, "Tu": 40, "T": 3, "L": 2}, [120, 37, -1])],

@@ -34,6 +34,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_plant(form):
     found = autotune.fit(pd.DataFrame(FORMS[form])).elements[0][0]
@@ -41,6 +42,7 @@ def test_every_form_gives_the_plant(form):
     assert abs(found.gain - 2) < 3 * found.errors["K"] < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("G", "order", "omega"),
     [

@@ -16,6 +16,7 @@ def cascade(outer=LAG, inner=INNER, **tables):
     return {"plant": {"G": outer, "inner": inner}, "method": {"form": "PI"}, "goal": GOAL} | tables
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outer", "inner", "best", "single"),
     [
@@ -75,6 +76,7 @@ def test_a_parallel_cascade_is_the_series_one_with_the_paths_multiplied():
     assert autotune.check(parallel, series.controller).metrics == approx(series.metrics, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_rules_are_proved_over_ranges_in_both_paths():
     ranges = {"K": {"nominal": 2, "min": 1.5, "max": 2.5}, "L": {"nominal": 10, "min": 7, "max": 13}}
     problem = cascade("exp(-L*s)/(100*s+1)", {"G": "K*exp(-2*s)/(20*s+1)"})

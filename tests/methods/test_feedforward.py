@@ -45,6 +45,7 @@ def test_a_disturbance_that_is_faster_than_the_input_gets_a_limited_lead():
     assert np.exp(-1) < found.after < min(found.before, found.static)
 
 
+@pytest.mark.slow
 def test_the_column_figures_agree_with_a_simulation():
     plant, controller, _ = LOOPS["full_pi"]
     plant = replace(plant, Gd=block("3.8 exp(-8.1s)/(14.9s+1)", "4.9 exp(-3.4s)/(13.2s+1)"))
@@ -100,6 +101,7 @@ def test_the_lead_lag_of_least_open_loop_ise(times, lead, lag, ise):
     assert found == approx((-1, lead, lag, 0), rel=0.02, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["feedforward", "imc with feedforward", "smith with feedforward"])
 def test_feedforward_is_tuned_with_the_feedback(name):
     result = tuned(name)
@@ -110,6 +112,7 @@ def test_feedforward_is_tuned_with_the_feedback(name):
     assert trace.iae[0] == approx(found["iae_dist"], rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["imc_pid", "imc", "smith"])
 def test_feedback_does_not_undo_a_perfect_feedforward(name):
     plant = {"G": "2 exp(-s)/(5s+1)", "Gd": "3 exp(-2.5s)/(8s+1)"}
@@ -118,6 +121,7 @@ def test_feedback_does_not_undo_a_perfect_feedforward(name):
     assert result.metrics["peak_dist"] < 3e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", ["s", "(10s+1)"])
 def test_a_sampled_feedforward_can_cancel_exactly(lag):
     # The disturbance is read one scan late, which leaves 3 of the 4 between the dead times.

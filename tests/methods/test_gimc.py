@@ -82,6 +82,7 @@ def test_the_papers_last_heat_integrated_controller_is_unstable_with_the_sign_as
     assert not autotune.check(case).stable
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "freedom", "iae"),
     [
@@ -100,6 +101,7 @@ def test_narrow_optima(name, freedom, iae):
     assert result.metrics["iae"] == approx(iae, rel=0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fermenter", "heat_integrated"])
 def test_one_lambda_is_infeasible(name):
     result = autotune.tune(name, {"method.freedom": "lambda"})
@@ -163,6 +165,7 @@ def test_a_mask_holds_entries_at_zero():
     assert pid.Ki[0, 1] != 0
 
 
+@pytest.mark.slow
 def test_zero_entries_and_spare_inputs():
     G = [["exp(-s)/(3*s+1)", "0", "0.5*exp(-s)/(s+1)"], ["0.3*exp(-2*s)/(4*s+1)", "2*exp(-s)/(6*s+1)", "0"]]
     result = confirmed(autotune.tune(problem(G)), also=["iae"])

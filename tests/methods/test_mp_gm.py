@@ -71,6 +71,7 @@ def test_the_printed_designs_miss_their_own_limits(name, lambda1, alpha, Mp, GM,
     assert sum(over_the_box(tuner, tuner.first_level.seed, "iae", "iae_dist")) == approx(rule_cost, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "best"), [("blending", 1.933), ("lag_dominant", 6.045), ("balanced", 4.097)]
 )

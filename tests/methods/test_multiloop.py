@@ -64,6 +64,7 @@ def _mp_gm(texts, solver):
     return autotune.tune(problem, {"solver.name": solver})
 
 
+@pytest.mark.slow
 def test_the_rule_on_a_diagonal_plant_is_that_of_each_loop():
     found = _mp_gm(list(LOOPS), "none").variables
     assert [found[name] for name in ("lambda1_1", "alpha_1", "lambda1_2", "alpha_2")] == approx(

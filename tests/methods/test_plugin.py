@@ -30,6 +30,7 @@ def test_as_a_problem_object(solver):
     )
 
 
+@pytest.mark.slow
 def test_by_name_in_a_study(tmp_path):
     (tmp_path / "lead_lag.py").write_text(SOURCE)
     record = tmp_path / "lead_lag-1.0.dist-info"

@@ -65,6 +65,7 @@ def test_one_loop_gives_its_filter_behind_the_dead_time(lam, filtered, expected)
     assert tracking(result).ravel() == approx(expected * np.exp(-3 * s))
 
 
+@pytest.mark.slow
 def test_the_default_goal_survives_dead_time_error():
     result = confirmed(
         autotune.tune(problem("exp(-10*s)/(2*s+1)", name="smith", form="PID", freedom="gains"))

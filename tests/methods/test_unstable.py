@@ -18,6 +18,7 @@ def problem(G, name, **keys):
     return {"plant": plant, "method": {"name": name, **keys}, "goal": GOAL}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["imc", "smith", "mp_gm"])
 @pytest.mark.parametrize("G", PLANTS)
 def test_no_block_hides_an_unstable_mode_and_a_load_leaves_no_offset(G, name):

@@ -22,6 +22,7 @@ def test_the_defaults_hold_beside_a_users_rule_and_yield_to_one_on_their_own_met
     assert rules(autotune.tune(problem(FOPDT, "Ms <= 1.9", form="PI")))["Ms"] == 1.9
 
 
+@pytest.mark.slow
 def test_a_default_gives_way_no_further_than_the_users_rules_need():
     result = confirmed(autotune.tune(problem("2/(40*s+1)", "overshoot < 10", "rise_time < 5")))
     assert 5 < result.controller.Kp.item() < 15
@@ -36,6 +37,7 @@ def test_the_derivative_must_gain_15_percent(G, chosen, other):
     assert result.objective == approx(costs[chosen]) and other in result.baselines
 
 
+@pytest.mark.slow
 def test_spans_and_noise_protect_the_valve():
     G = "2*exp(-0.1*s)/(60*s+1)"
     assert confirmed(autotune.tune(problem(G, plant=SPANS))).metrics["noise_gain"] <= 20

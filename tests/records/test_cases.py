@@ -73,6 +73,7 @@ def test_a_coarse_record_is_tuned_no_faster_than_it_can_vouch_for():
     assert result.feasible and judge(sampled, result.controller.to_dict(), ["Ms"]).metrics["Ms"] < 2
 
 
+@pytest.mark.slow
 def test_a_dead_time_of_zero_is_tuned_over_its_interval():
     fit = autotune.fit(FOLDER / "slow_vessel_zero_delay.csv")
     result, found = autotune.tune(fit.problem()), fit.elements[0][0]

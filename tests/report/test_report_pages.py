@@ -244,6 +244,7 @@ _FRAME = """<iframe width="700" height="600" src="report.html" onload="
   }))"></iframe>"""
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on PATH")
 def test_a_browser_lays_the_page_out_and_prints_it(tmp_path):
     def browse(name, *flags):

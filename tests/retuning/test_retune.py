@@ -139,6 +139,7 @@ def test_an_unstable_loop_is_not_all_but_switched_off():
         assert result.metrics[metric] < 2 * known.metrics[metric]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cap", [{"max_change": "20%"}, {"freeze": ["Kc"]}, {"bounds": {"Ti": (3, 5), "Kc": (9, 11)}}]
 )

@@ -22,6 +22,7 @@ def test_an_options_file_in_the_working_folder_is_ignored(tmp_path):
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="needs signals")
 def test_ctrl_c_is_never_swallowed(monkeypatch):
     solve, timers = ipopt.Ipopt._solve, []

@@ -31,6 +31,7 @@ def test_a_search_starts_at_its_start_and_closes_in_on_the_limit(searched):
     assert set(searched.trials["status"][searched.trials["lambda"] < 1.99]) == {"infeasible"}
 
 
+@pytest.mark.slow
 def test_a_search_that_is_extended_goes_the_same_way(searched, tmp_path):
     run_study(search(13), db=tmp_path / "a.db")
     longer = run_study(search(18), db=tmp_path / "a.db")

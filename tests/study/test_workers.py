@@ -35,6 +35,7 @@ def stored(db):
     return list_studies(db)["trials"].sum()
 
 
+@pytest.mark.slow
 def test_workers_give_the_serial_results_even_if_one_is_killed(serial, tmp_path):
     file, killed = read_study(STUDY), []
 
@@ -56,6 +57,7 @@ class Deadly(Job):
         os._exit(9)
 
 
+@pytest.mark.slow
 def test_a_trial_that_kills_every_worker_is_stored_as_failed(monkeypatch):
     monkeypatch.setattr(workers, "ATTEMPTS", 2)
     pool = workers.Processes(1)
@@ -66,6 +68,7 @@ def test_a_trial_that_kills_every_worker_is_stored_as_failed(monkeypatch):
     assert [(trial.number, trial.reason) for trial, _ in finished] == [(4, workers.DEAD)]
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize(("stop", "count", "code"), [("SIGKILL", 2, -9), ("SIGINT", 1, 130)])
 def test_a_stopped_study_resumes_with_nothing_lost_or_done_twice(serial, tmp_path, stop, count, code):

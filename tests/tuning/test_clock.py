@@ -1,9 +1,12 @@
 """A time limit binds the whole call. The clock here counts checkpoints, so no test depends on the machine."""
 
+import numpy as np
 import pytest
 
 import autotune
 from autotune.api.design import problem_object
+from autotune.arrays import inverse, product
+from autotune.clock import checked_by
 from autotune.report.pages import result_page
 from autotune.report.summary import headline
 from autotune.result import Result
@@ -62,6 +65,17 @@ def test_time_that_runs_out_before_verification_leaves_stability_unknown(tick, s
     assert "time ran out" in headline(result) and "not verified" in page and "is unstable" not in page
 
 
+def test_each_step_on_a_long_array_looks_at_the_clock():
+    G = autotune.load("alatiqi").plant.G
+    s, looks = 1j * np.linspace(0.01, 10, 50_000), []
+    A = G(s)
+    for step in (lambda: G(s), lambda: product(A, A), lambda: inverse(A)):
+        looks.clear()
+        with checked_by(lambda: looks.append(True)):
+            step()
+        assert looks
+
+
 def test_an_interrupt_ends_the_figures_too():
     watch = Ticking(0.004, stop=3)
     result = tune(problem_object(CASES / "wood_berry_ranges.toml", {"solver.time_limit": None}), watch)
@@ -69,6 +83,7 @@ def test_an_interrupt_ends_the_figures_too():
     assert any("some figures were not measured" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_twelve_ranges_leave_time_for_the_search():
     watch = Ticking(5e-4)
     result = tune(problem_object(CASES / "wood_berry_ranges.toml"), watch)

@@ -25,6 +25,7 @@ def test_an_objective_or_a_switch_drops_the_default_rules():
     assert set(result.goal["minimize"]) == {"iae", "iae_load"}
 
 
+@pytest.mark.slow
 def test_weights_add_mu_to_the_default_goal():
     result = confirmed(autotune.tune("wood_berry", {"goal": None}))
     assert [check.metric for check in result.constraints] == [
@@ -159,6 +160,7 @@ def test_units_do_not_matter(shape, gain, time):
         assert a * gain == approx(b, abs=0.01 * np.abs(b).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gimc", "imc_pid"])
 @few
 @given(rows=st.permutations([0, 1]), columns=st.permutations([0, 1]))
@@ -172,6 +174,7 @@ def test_reordering_loops_reorders_the_controller(method, rows, columns):
     )
 
 
+@pytest.mark.slow
 @settings(few, max_examples=10)
 @given(
     st.floats(0.1, 30),
