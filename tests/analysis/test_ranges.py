@@ -1,11 +1,17 @@
 """Rules over a box of parameters, and over a list of operating points."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 from pytest import approx
 
 import autotune
 from autotune import PID
+from autotune.analysis.metrics import METRICS
+from autotune.analysis.ranges.assessment import Assessment
+from autotune.controllers.structures import controller_from_dict
 from autotune.plant.model import Family
 from studies.benchmarks.box_problems import draw
 from tests.oracle import judge
@@ -254,3 +260,23 @@ def test_a_peak_where_uncertain_dead_times_beat_against_each_other():
     result = autotune.check({"plant": plant, "goal": {"subject_to": rule}}, controller)
     assert not result.feasible
     assert result.metrics["noise_gain"] < 1.005 * there.metrics["noise_gain"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "ranges", "worst"),
+    [
+        ("noise_gain", {"k": (0.845, 1.155), "L": (0.938, 1.062)}, {"k": 1.155, "L": 1.062}),
+        ("Mt", {"k": (0.87, 1.133), "L": (0.96, 1.05)}, {"k": 1.133, "L": 1.045477}),
+        ("Ms", {"k": (0.9, 1.15), "L": (0.98, 1.06)}, {"k": 1.15, "L": 1.04548}),
+    ],
+)
+def test_a_rule_is_searched_where_the_coarse_grids_step_over_a_sharp_peak(name, ranges, worst):
+    # Two Smith loops, whose models ring sharply as soon as the dead times differ from the plant's.
+    case = json.loads((Path(__file__).parent / "cases" / "sharp_ripple.json").read_text())
+    there = judge({"plant": {"G": case["G"], "parameters": worst}}, case["controller"], [name]).metrics[name]
+    family, metric = autotune.load({"plant": {"G": case["G"]} | box(**ranges)}).family, METRICS[name]
+    search = Assessment(family, controller_from_dict(case["controller"]), None, [metric])
+    search.find([(metric, "worst")])
+    search.search_exhaustively([metric])
+    assert there <= search.findings[metric, "worst"].value < 1.02 * there

@@ -19,7 +19,7 @@ from autotune.analysis.loop import Loop, Weights
 from autotune.analysis.metrics.base import Metric, Reading
 from autotune.analysis.metrics.faults import Integrity
 from autotune.analysis.metrics.transients import Transient
-from autotune.analysis.ranges.climbing import polish
+from autotune.analysis.ranges.climbing import polish, sweep
 from autotune.analysis.ranges.points import corners, points_at, quadrature, resonances, shares_of
 from autotune.analysis.ranges.proving import Answer, Question, prove
 from autotune.analysis.ranges.searching import EXHAUSTIVE, USUAL, Box, Effort, Suspect
@@ -37,6 +37,8 @@ _CLEARLY_STABLE = 0.5  # of the nominal det(I + G K): a plant that keeps this mu
 _MOST_RIVALS, _MOST_FRAGILE = 6, 2
 _BETWEEN_PLANTS = 1e-4  # relative: what a top inside the ranges may rise between the plants that were tried
 _BETWEEN_BEATS = 3e-3  # the same where uncertain dead times turn full circles, and make countless tops
+_SWEPT_PHASE = 0.2  # radians of a dead time, at the peak's frequency, between neighbours in a careful sweep
+_LEAST_SWEPT, _MOST_SWEPT = 5, 200  # plants along one range
 _RIVAL = 0.1  # a plant this near to the worst may become the worst as the controller changes
 
 Key = tuple[Metric, str | float]
@@ -276,6 +278,7 @@ class Assessment:
         for metric, found in self._suspects(metrics, EXHAUSTIVE).items():
             assert metric is not None
             self._keep_worse(metric, "worst", self._worst(metric, found, self._regions, EXHAUSTIVE))
+            self._doubt_the_ranking(metric)
             if isinstance(metric, Transient):
                 self._look_closer(metric, [suspect.point for suspect in found])
             if not isinstance(metric, Integrity):
@@ -291,18 +294,58 @@ class Assessment:
                 return _BETWEEN_BEATS
         return _BETWEEN_PLANTS * self._inside(finding.worst)
 
+    def _doubt_the_ranking(self, metric: Metric) -> None:
+        """The coarse grids can step over a sharp peak, so read some corners with care, whatever their rank.
+
+        If one is worse than was found, or the peak lies far up in the ripple, sweep each range in that way.
+        """
+        ranked = self.findings[metric, "worst"]
+        for family, anchor in self._around(ranked.worst):
+            self._keep_worse(metric, "worst", self._read(metric, corners(family, only=anchor.alternative)))
+        finding = self.findings[metric, "worst"]
+        lost = finding is not ranked or self._lost_peak(finding, self._regions)
+        if lost and not isinstance(metric, Transient | Integrity):
+            for family, _ in self._around(finding.worst):
+                self._keep_worse(metric, "worst", self._read(metric, [self._swept(metric, family, finding)]))
+
+    def _swept(self, metric: Metric, family: Family, finding: Finding) -> Point:
+        """The worst plant on lines along the ranges, in steps that follow the phase of the dead times."""
+        peak = max(np.concatenate([[0.0], *finding.plants.values()]))
+
+        def point(shares: Array) -> Point:
+            return points_at(family, finding.worst.alternative, shares[None].round(12))[0]
+
+        def count(ends: Array) -> int:
+            low, high = (Loop(self.family.at(point(end)), self.controller).delays.sum() for end in ends)
+            return int(
+                np.clip(np.nan_to_num(peak * abs(high - low)) / _SWEPT_PHASE, _LEAST_SWEPT, _MOST_SWEPT)
+            )
+
+        def badness(shares: Array) -> float:
+            return _badness(metric, self._read(metric, [point(shares)]).value)
+
+        return point(sweep(badness, shares_of(family, finding.worst), count))
+
+    def _around(self, point: Point) -> list[Region]:
+        """The regions that have ranges, and hold this plant."""
+        return [
+            region
+            for region in self._regions
+            if region.anchor.alternative == point.alternative
+            and region.family.free(point.alternative)
+            and (np.abs(shares_of(region.family, point) - 0.5) < 0.5 + 1e-9).all()
+        ]
+
     def _look_closer(self, metric: Transient, others: Sequence[Point]) -> None:
         """Search again around the worst plant, on a fine grid that is made for it.
 
         The coarse grids are the nominal plant's. They shave late swings, and lose a ringing that it lacks.
         """
         finding = self.findings[metric, "worst"]
-        for family, anchor in self._regions:
-            own = anchor.alternative == finding.worst.alternative and family.free(anchor.alternative)
-            if own and (np.abs(shares_of(family, finding.worst) - 0.5) < 0.5 + 1e-9).all():
-                box = Box(family, finding.worst, self.loop(finding.worst), [*finding.plants, *others], USUAL)
-                tops = [suspect.point for suspect in box.along_each_range(metric)]
-                self._keep_worse(metric, "worst", self._read(metric, tops))
+        for family, _ in self._around(finding.worst):
+            box = Box(family, finding.worst, self.loop(finding.worst), [*finding.plants, *others], USUAL)
+            tops = [suspect.point for suspect in box.along_each_range(metric)]
+            self._keep_worse(metric, "worst", self._read(metric, tops))
         if self._inside(worst := self.findings[metric, "worst"].worst):
             self._keep_worse(metric, "worst", self._read(metric, [self._polished(metric, worst)]))
 

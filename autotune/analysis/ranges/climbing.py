@@ -17,6 +17,7 @@ from autotune.arrays import Array
 _STEPS = (0.0, 1 / 6, 1 / 24, 1 / 96)
 _MOST_ROUNDS = 24
 _POLISHING, _POLISHED, _MOST_PACES = (1 / 48, 1 / 200), 3, 4  # its steps, its axes, and the steps in a row
+_SWEEPS, _SWEPT_TOPS, _HALVINGS = 2, 4, 4  # passes over the axes; tops on each line, and steps to each
 _CATCHING_UP = 1.5  # times its step, as a share of the rise from the first point to the highest
 _BEHIND = 0.25  # relative: a corner this far below the highest after one hop is given up
 _GAIN = 1e-4  # relative; a smaller rise is not worth another round
@@ -212,4 +213,20 @@ def polish(height: Callable[[Array], float], x: Array) -> Array:
                     break
                 x, top = moved, value
         axes = axes[(x[axes] > 0) & (x[axes] < 1)]
+    return x
+
+
+def sweep(height: Callable[[Array], float], x: Array, count: Callable[[Array], int]) -> Array:
+    """Move to the highest top along each axis in turn, for a height that is costly and has many hills.
+
+    `count` says how many points the line between two ends needs.
+    """
+    for axis in [*np.eye(len(x), dtype=bool)] * _SWEEPS:
+        line = np.where(axis, np.linspace(0, 1, count(np.where(axis, [[0.0], [1.0]], x)))[:, None], x)
+        heights = np.array([-np.inf, *map(height, line), -np.inf])
+        hills = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]))
+        for top in line[hills[np.argsort(-heights[hills + 1])[:_SWEPT_TOPS]]]:
+            for step in 0.5 ** np.arange(1, _HALVINGS + 1) / (len(line) - 1):
+                top = max(np.clip(top + step * axis * [[0], [-1], [1]], 0, 1), key=height)
+            x = max(x, top, key=height)
     return x
