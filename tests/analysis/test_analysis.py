@@ -154,6 +154,15 @@ def test_a_peak_that_only_the_beat_of_two_dead_times_reaches():
     assert (metrics["Ms"], metrics["GM"]) == approx((1 / 0.6, 2.5), rel=1e-3)
 
 
+@pytest.mark.parametrize("gap", [1e-3, 7.9e-5, 1e-5, 1.3e-6, 1e-7])
+def test_two_dead_times_that_nearly_cancel_add_up_at_a_high_frequency(gap):
+    # Far up, where the two paths are in phase, the loop gain reaches -0.96.
+    G = f"0.48 exp(-s) - 0.48 exp(-{1 + gap} s) + exp(-s)/(s+1)"
+    metrics = autotune.check({"plant": {"G": G}}, PID(1, 0.3)).metrics
+    assert 25 * (1 - 1e-3) < metrics["Ms"] < 25 * 1.05
+    assert metrics["GM"] == approx(1 / 0.96, 5e-3)
+
+
 @pytest.mark.parametrize("z", [0.1, 0.02, 0.005])
 def test_integrals_of_a_long_ringing(z):
     t, w = np.linspace(0, 30 / z, 2_000_000), math.sqrt(1 - z**2)

@@ -14,7 +14,7 @@ from autotune.analysis.grids import fine_grid, up_to_nyquist
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics.base import Mesh, Metric, Reading, Screen
 from autotune.analysis.metrics.crossings import Crossings, Function, crossings_of, grazes
-from autotune.analysis.metrics.supremum import further
+from autotune.analysis.metrics.supremum import scanned
 from autotune.analysis.tangent import Rows, Tangent, constant, stacked
 from autotune.arrays import Array, inverse, log_grid
 from autotune.controllers.base import Controller
@@ -104,13 +104,16 @@ class Margin(Metric):
 
     def _with_late_crossings(self, loop: Loop, s: Array) -> Array:
         """The grid, and more of the ripple wherever a late crossing could be the deciding one."""
-        real = self._function(loop)(s).real
-        distance = np.abs(real - 0.5).min(axis=1)
-        near_unit_gain = (distance < _NEAR_UNIT_GAIN) * (1 - distance / 100)
-        extra, _ = further(
-            loop, s.imag, near_unit_gain if self.at_unit_gain else -real.min(axis=1, initial=0)
-        )
-        return 1j * np.unique(np.append(s.imag, up_to_nyquist(loop, extra))) if len(extra) else s
+
+        def urgency(points: Array, _: float) -> Array:
+            real = self._function(loop)(points).real
+            if not self.at_unit_gain:
+                return np.asarray(-real.min(axis=1, initial=0))
+            distance = np.abs(real - 0.5).min(axis=1)
+            return np.asarray((distance < _NEAR_UNIT_GAIN) * (1 - distance / 100))
+
+        omega = scanned(loop, s.imag, urgency(s, 0.0), urgency)[0]
+        return 1j * omega if len(omega) > len(s) else s
 
     def _with_grazes(self, loop: Loop, s: Array) -> Array:
         """The grid, with a sample between any two crossings that it would step over."""

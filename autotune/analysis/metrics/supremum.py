@@ -13,6 +13,8 @@ from autotune.arrays import Array
 
 _CRESTS = 24  # that are reported
 _SCAN = 40_000  # points, for up to four loops
+_BURST, _FURTHEST = 100, 1e9  # in steps of the ripple
+_BETWEEN_BURSTS = 0.1  # relative, in frequency
 _NO_RIPPLE = 2e-4
 _ACROSS, _BESIDE = np.linspace(0, 1, 9), np.arange(-1, 2)  # the points of a bracket, and those around its top
 _RISING, _FAR = 1.01, np.array([1, 1e2, 1e4, 1e6])  # from one point to the next; and times the last frequency
@@ -30,33 +32,60 @@ def _budget(loop: Loop) -> int:
     return _SCAN * 16 // max(16, max(loop.plant.shape) ** 2)
 
 
-def further(loop: Loop, omega: Array, values: Array) -> tuple[Array, bool]:
+def _further(loop: Loop, omega: Array, values: Array) -> tuple[Array, bool]:
     """More frequencies, where the fine grid has only bursts and the curve is high; and whether they suffice.
 
     One dead time ripples evenly, so the crests around the best one are enough. Several beat against each
-    other, and must be followed until the ripple has died out.
+    other, and must be followed until the ripple has died out. Two that nearly cancel hide a large ripple
+    from most bursts, so only the loop gain through them says how high the curve can go.
     """
-    acting, step, best = band(loop), period(loop) / PER_PERIOD, values.max()
+    acting, step, beats = band(loop), period(loop) / PER_PERIOD, _several_dead_times(loop)
     ripple = np.interp(omega, acting.omega, acting.ripple)
-    counts = (
-        (omega > dense_end(loop))
-        & (ripple > _NO_RIPPLE)
-        & (values * (1 + np.minimum(3 * ripple, 0.2)) > best)
-    )
+    if beats:
+        ceiling = np.maximum(values, ripple) * (1 + 3 * ripple / np.maximum(1 - ripple, 1e-6))
+    else:
+        ceiling = values * (1 + np.minimum(3 * ripple, 0.2))
+    counts = (omega > dense_end(loop)) & (ripple > _NO_RIPPLE) & (ceiling > values.max())
     if not len(high := omega[counts]):
         return high, True
     top = omega[np.where(counts, values, 0).argmax()]
     near = top + step * np.arange(-300, 301)
     near = near[np.abs(near / top - 1) < 0.3]
-    if not _several_dead_times(loop):
+    if not beats:
         return near, True
     start, count = max(dense_end(loop), high[0] / 1.6), _budget(loop)
     if (1.6 * high[-1] - start) / step <= count:
         return np.arange(start, 1.6 * high[-1], step), True
-    end = min(1.6 * high[-1], 1e7 * step)
-    starts = np.geomspace(start + count // 2 * step, max(end, start + count * step), count // 200)
-    bursts = starts[:, None] + step * np.arange(100)
-    return np.concatenate([near, start + step * np.arange(count // 2), bursts.ravel()]), False
+    end = min(1.6 * high[-1], _FURTHEST * step)
+    starts = np.geomspace(start + count // 2 * step, max(end, start + count * step), count // 2 // _BURST)
+    return np.concatenate([near, start + step * np.arange(count // 2), _bursts(loop, starts)]), False
+
+
+def _bursts(loop: Loop, starts: Array) -> Array:
+    return np.asarray(starts[:, None] + period(loop) / PER_PERIOD * np.arange(_BURST)).ravel()
+
+
+def scanned(loop: Loop, omega: Array, values: Array, curve: Curve) -> tuple[Array, Array, bool]:
+    """The grid and its values with the further frequencies, and whether they suffice.
+
+    If they do not, ever closer bursts around the highest one climb the beat that it lies on.
+    """
+
+    def add(extra: Array) -> None:
+        nonlocal omega, values
+        if len(extra := up_to_nyquist(loop, extra)):
+            chunks, floor = np.array_split(extra, 1 + len(extra) // 4000), 0.9 * values.max()
+            values = np.concatenate([values, *(curve(1j * chunk, floor) for chunk in chunks)])
+            omega, places = np.unique(np.append(omega, extra), return_index=True)
+            values = values[places]
+
+    extra, complete = _further(loop, omega, values)
+    add(extra)
+    reach, swept = _BETWEEN_BURSTS, _budget(loop) // 2 * period(loop) / PER_PERIOD
+    while not complete and (top := omega[values.argmax()]) > swept and top * reach > period(loop):
+        add(_bursts(loop, top * (1 + reach * np.linspace(-1, 1, 17))))
+        reach /= 4
+    return omega, values, complete
 
 
 def _promise(values: Array) -> Array:
@@ -95,20 +124,15 @@ def highest(loop: Loop, curve: Curve) -> Reading:
     s = fine_grid(loop)
     omega, values = s.imag, curve(s, 0.0)
     top = int(np.argmax(values))
-    for end, inner in ((0, 1), (len(s) - 1, len(s) - 2))[: 1 if loop.plant.sample_time else 2]:
-        if top == end and values[end] > values[inner] * np.exp(abs(np.log(omega[end] / omega[inner])) / 2):
-            return Reading(np.inf, omega[[end]])
-    if values[-1] > _RISING * values[-2] and not loop.plant.sample_time:
-        far = curve(s[-1] * _FAR, 0.0)  # a faint derivative without a filter is not yet the top on the grid
+    if top == 0 and values[0] > values[1] * np.sqrt(omega[1] / omega[0]):
+        return Reading(np.inf, omega[:1])
+    if (top == len(s) - 1 or values[-1] > _RISING * values[-2]) and not loop.plant.sample_time:
+        # Look further: the grid may end on a crest of the ripple, or before a faint derivative is the top.
+        far = curve(s[-1] * _FAR, 0.0)
         if (far[1:] > np.sqrt(_FAR[1]) * far[:-1]).all():
             return Reading(np.inf, omega[-1:])
-    extra, complete = further(loop, omega, values)
-    extra = up_to_nyquist(loop, extra)
-    if len(extra):
-        chunks = np.array_split(extra, 1 + len(extra) // 4000)
-        values = np.concatenate([values, *(curve(1j * chunk, 0.9 * values[top]) for chunk in chunks)])
-        omega, places = np.unique(np.append(omega, extra), return_index=True)
-        values, top = values[places], int(np.argmax(values[places]))
+    omega, values, complete = scanned(loop, omega, values, curve)
+    top = int(np.argmax(values))
     best, middle = float(values[top]), values[1:-1]
     crest = (middle >= values[:-2]) & (middle > values[2:])
     crest &= middle > (1 + 1e-9) * np.minimum(values[:-2], values[2:])  # not rounding on a flat stretch
