@@ -82,7 +82,11 @@ def tune(
 def given_controller(
     controller: Controller | Result | str | Path | None, case: Case
 ) -> Controller | Result | None:
-    return read_controller(controller, case.time_unit) if isinstance(controller, str | Path) else controller
+    if isinstance(controller, str | Path):
+        return read_controller(controller, case.time_unit)
+    if not isinstance(controller, Controller | Result | None):
+        raise InputError(f"expected a controller or a result, not {type(controller).__name__}")
+    return controller
 
 
 def check(

@@ -8,7 +8,6 @@ from typing import Any
 
 from autotune.api.design import Source, given_controller, load
 from autotune.controllers.base import Controller
-from autotune.errors import InputError
 from autotune.problem.case import Case
 from autotune.problem.scenario import ScenarioTable
 from autotune.problem.schema import plain_data
@@ -32,8 +31,6 @@ def loop_of(problem: Design, controller: Given) -> tuple[Case, Controller, Resul
     elif controller is None and isinstance(problem, str | Path) and Path(problem).suffix.lower() == ".json":
         controller = problem  # a result file holds its controller beside its problem
     given = given_controller(controller, case)
-    if not isinstance(given, Controller | Result | None):
-        raise InputError(f"expected a controller or a result, not {type(given).__name__}")
     return case, require_fit(case, given), given if isinstance(given, Result) else None
 
 

@@ -4,7 +4,7 @@ import control
 import numpy as np
 import pytest
 
-from autotune import PID, InputError, load
+from autotune import PID, InputError, check, export, load, retune
 from autotune.api.interop import from_control, to_control
 from tests.discrete_loops import LOOPS
 
@@ -73,3 +73,10 @@ def test_a_missing_library_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "control", None)
     with pytest.raises(InputError, match="pip install control"):
         to_control(PID(1))
+
+
+@pytest.mark.parametrize("call", [check, retune, export])
+@pytest.mark.parametrize("given", [{"Kp": 1}, control.tf([1, 1], [1, 0])])
+def test_another_kind_of_controller_is_named(call, given):
+    with pytest.raises(InputError, match=f"a controller or a result, not {type(given).__name__}"):
+        call({"plant": {"G": "exp(-s)/(s+1)"}}, controller=given)
