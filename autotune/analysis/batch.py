@@ -165,7 +165,8 @@ class Responses:
         X = signal(batch.at(batch.copies(grid.s)))
         F = X.value.transpose(1, 2, 0).reshape(-1, batch.count, len(grid.s)).T
         target = target_of(signal, X)
-        initial, final = limits(grid, F, target.ravel(), X.round_off)
+        ends = limits(grid, batch.apart(X.value).swapaxes(0, 1), target, X.round_off)
+        initial, final = (end.reshape(batch.count, -1) for end in ends)
         self.t, self.weights, self.target = grid.t, grid.weights, target.ravel()
         self.y = np.ascontiguousarray(grid.join(grid.windows(F, initial, final, _SHARPER)).transpose(1, 2, 0))
         self.final = final[:, :, None]

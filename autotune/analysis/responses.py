@@ -44,7 +44,7 @@ def limits(grid: TimeGrid, F: Array, target: Array, round_off: float) -> tuple[A
     """The initial and the final values, from the transform F at the grid's points."""
     initial, final = grid.limits(F, round_off)
     # Integral action makes the offset exactly zero, which matters when it is integrated for ever.
-    size = np.abs(F[: -4 : grid.points]).max(axis=(0, 1))
+    size = np.abs(F[: -4 : grid.points]).max(axis=0).max(axis=-2, keepdims=True)  # of each step's responses
     doubt = _OFFSET_FLOOR * size + _OFFSET_DOUBT * np.abs(F[-3] - F[-4]) + round_off
     return initial, np.where(np.abs(final - target) <= doubt, target, final)
 

@@ -1,6 +1,7 @@
 """Rules over a box of parameters, and over a list of operating points."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -280,3 +281,24 @@ def test_a_rule_is_searched_where_the_coarse_grids_step_over_a_sharp_peak(name, 
     search.find([(metric, "worst")])
     search.search_exhaustively([metric])
     assert there <= search.findings[metric, "worst"].value < 1.02 * there
+
+
+def test_round_off_between_decoupled_loops_is_no_offset_when_plants_are_ranked():
+    # Only the nominal plant is decoupled, and its error is a fifth of the worst.
+    case = json.loads((Path(__file__).parent / "cases" / "decoupled_nominal.json").read_text())
+    plant, pid = {"G": case["G"]} | box(k=(0.841, 1.159)), controller_from_dict(case["controller"])
+    search = Assessment(autotune.load({"plant": plant}).family, pid, None)
+    ranked = search._suspects([METRICS["iae"], METRICS["settling_time"]])[METRICS["iae"]]
+    there = judge({"plant": {"G": case["G"], "parameters": {"k": 0.841}}}, case["controller"], ["iae"])
+    assert ranked[0].badness == approx(there.metrics["iae"], rel=0.01)
+
+
+@pytest.mark.parametrize(("low", "high"), [(-1, 1), (-0.7, 0.3)], ids=["some plants", "every plant"])
+def test_plants_that_only_seem_to_have_no_finite_figure_do_not_hide_the_worst(low, high):
+    # This slow loop never overshoots, so its IAE is 1 / (gain Ki), and the gain is least at a = 0.3.
+    iae, below = METRICS["iae"], 19 if high == 1 else 21
+    metric = replace(iae, rank=lambda r: np.where(iae.rank(r) < below, np.inf, iae.rank(r)))
+    family = autotune.load({"plant": {"G": "(1+(a-0.3)^2)/(s+1)"} | box(a=(low, high))}).family
+    search = Assessment(family, PID(0.05, 0.05), None)
+    search.find([(metric, "worst")])
+    assert search.findings[metric, "worst"].value == approx(20, rel=1e-3)

@@ -172,14 +172,19 @@ class Assessment:
             [anchor for family, anchor in regions if not family.free(anchor.alternative)],
             regions is self._regions,
         )
+        ends = (point for family, anchor in regions for point in corners(family, only=anchor.alternative))
         if not found:  # the metric cannot be ranked in a batch
-            ends = (point for family, anchor in regions for point in corners(family, only=anchor.alternative))
             return self._read(
                 metric, [*(anchor for _, anchor in regions), *(self._known if whole else ()), *ends]
             )
         points += self._fragile if whole else ()
         doubt = _DOUBTED if effort is EXHAUSTIVE else _MOST_MISRANKED if metric in self._ruled else _MISRANKED
         finding = self._read(metric, points + _near(found, doubt))
+        if _badness(metric, finding.value) < max(suspect.badness for suspect in found) == np.inf:
+            # A plant that only seemed to have no finite figure has ended the search before it began.
+            effort = effort._replace(finite=True)
+            found = self._suspects([metric], effort, regions=regions)[metric]
+            finding = self._read(metric, [*finding.plants, *_near(found, doubt), *ends])
         if peak := self._lost_peak(finding, regions):
             found = self._suspects([metric], effort._replace(peak=peak), regions=regions)[metric]
             finding = self._read(metric, [*finding.plants, *_near(found, doubt)])

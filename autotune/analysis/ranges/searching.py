@@ -35,6 +35,7 @@ class Effort(NamedTuple):
     starts: int  # of climbs
     runners_up: int  # of the first plants: no local maxima, but the coarse grids may have misranked them
     peak: float = 0.0  # a frequency past which the dead times' ripple must be followed
+    finite: bool = False  # pass over the plants whose figure the coarse grids take to be infinite
 
 
 USUAL, EXHAUSTIVE = Effort(4e5, 48, 2, 2, 0), Effort(4e7, 512, 32, 7, 8)
@@ -67,6 +68,8 @@ class Box:
         screens: dict[Metric | None, Screen | None] = {m: m.screen(self.nominal, metrics) for m in metrics}
         if best:
             screens = {metric: screen and _upside_down(screen) for metric, screen in screens.items()}
+        if self.effort.finite:
+            screens = {metric: screen and _only_finite(screen) for metric, screen in screens.items()}
         if stability:
             screens[None] = Screen.in_frequency(self.nominal, instability)._replace(heights=_each_alone)
         groups: dict[object, dict[Metric | None, Screen]] = {}
@@ -204,6 +207,14 @@ def _lines(through: Array) -> Array:
 
 def _upside_down(screen: Screen) -> Screen:
     return screen._replace(heights=lambda table: -screen.heights(table)[:, [0, 0]], curve=None)
+
+
+def _only_finite(screen: Screen) -> Screen:
+    def figures(batch: Batch) -> Array:
+        table = screen.figures(batch)
+        return np.where(table < np.inf, table, -np.inf)
+
+    return screen._replace(figures=figures)
 
 
 def _each_alone(table: Array) -> Array:
