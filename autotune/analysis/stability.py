@@ -240,8 +240,11 @@ def _survey(diagram: _Diagram, limit: int) -> Survey | None:
     F = diagram.full(omega)
     log = diagram.log_chi(omega, F)
     # Above the last sample, every eigenvalue of F over its rational part stays in the right half-plane.
-    closing = 0.0
-    if last < len(outer) - 1:
+    if last == len(outer) - 1:
+        closing = 0.0
+    elif delayed.any(axis=(0, 1)).sum() <= 2:  # only so many differ from 1, and their angles sum to under pi
+        closing = _steps(np.array([outer_log[last], log[-1]]))[0].imag
+    else:
         closing = np.angle(np.linalg.eigvals(np.linalg.solve(rational[last], F[-1]))).sum()
     for extensions in range(_EXTENSIONS + 1):
         if abs(_steps(log[:2])[0]) < _ASYMPTOTE:

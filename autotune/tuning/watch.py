@@ -56,6 +56,8 @@ class Watch:
     @property
     def overdue(self) -> bool:
         """Whether even verification has had its time."""
+        if not (self.interrupted or self.time_limit):
+            return False
         now, limit = self.seconds, self.time_limit or math.inf
         if self.interrupted and self._interrupted_at is None:
             self._interrupted_at = now

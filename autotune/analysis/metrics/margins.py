@@ -16,7 +16,7 @@ from autotune.analysis.metrics.base import Mesh, Metric, Reading, Screen
 from autotune.analysis.metrics.crossings import Crossings, Function, crossings_of, grazes
 from autotune.analysis.metrics.supremum import scanned
 from autotune.analysis.tangent import Rows, Tangent, constant, stacked
-from autotune.arrays import Array, inverse, log_grid
+from autotune.arrays import Array, Memory, inverse, log_grid
 from autotune.controllers.base import Controller
 from autotune.controllers.network import MISMATCH, Network
 
@@ -241,7 +241,8 @@ class DifferencedMargin(Margin):
         """The loop gain of a controller around the response G: a column for each place of breaking it."""
 
     def _function(self, loop: Loop) -> Function:
-        return lambda s: loop.apply(partial(self._gain, loop), s)
+        gain = partial(loop.apply, partial(self._gain, loop))
+        return partial(loop.kept((self, Memory), Memory[Array]).on, compute=gain)
 
     def _slopes(self, loop: Loop, s: Array, tangent: Tangent) -> Array:
         G = loop.measured(s)
