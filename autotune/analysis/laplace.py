@@ -95,14 +95,17 @@ class TimeGrid:
         return initial, final
 
     def windows(self, F: Array, initial: Array, final: Array, widen: float = 1) -> Array:
-        """The response over the whole of each window, with shape (window, time, row, column)."""
+        """The response over the whole of each window, with shape (window, time, row, column).
+
+        F may leave out the points of the first few windows, and so does the result.
+        """
         checkpoint()
         _, weights, undamp = _kernel(self.points, widen)
         # Taking out the initial jump keeps the start sharp; taking out the final value stops aliasing.
-        offsets = np.empty(
-            (*F.shape[1:], len(self.lengths), 1)
-        )  # time goes last, where NumPy's loops are quick
-        offsets[:, :, 0, 0], offsets[:, :, 1:, 0] = initial, final[:, :, None]
+        count = len(F) // self.points
+        first = slice(int(count == len(self.lengths)))
+        offsets = np.empty((*F.shape[1:], count, 1))  # time goes last, where NumPy's loops are quick
+        offsets[..., 0], offsets[:, :, first, 0] = final[:, :, None], initial[:, :, None]
         spectrum = np.empty((*offsets.shape[:3], self.points + 1), dtype=complex)
         spectrum[..., :-1], spectrum[..., -1] = F[:-4].transpose(1, 2, 0).reshape(*offsets.shape[:3], -1), 0
         spectrum.real -= offsets
@@ -110,7 +113,7 @@ class TimeGrid:
         y = np.fft.irfft(spectrum)[..., : self.points] * undamp
         checkpoint()
         y += offsets
-        y[:, :, 0, 0] = initial
+        y[:, :, first, 0] = initial[:, :, None]
         return np.asarray(y.transpose(2, 3, 0, 1))
 
     def join(self, windows: Array) -> Array:

@@ -90,12 +90,15 @@ class Response:
         self._map, self._sample, self.target, self.initial, self.final = _transform(
             loop, signal, grid, shorter
         )
+        self._shorter = shorter and response(loop, signal, shorter, widen)
         self.loops = self.target.diagonal().nonzero()[0]  # those whose own set point is stepped
         self.bounded = bool(np.isfinite([self.initial, self.final]).all())
 
     @lazy
     def _windows(self) -> Array:
-        return self.grid.windows(self._map.value, self.initial, self.final, self._widen)
+        known = len(self._shorter.grid.s) - 4 if self._shorter else 0
+        new = self.grid.windows(self._map.value[known:], self.initial, self.final, self._widen)
+        return np.concatenate([self._shorter._windows, new]) if self._shorter else new
 
     @lazy
     def y(self) -> Array:

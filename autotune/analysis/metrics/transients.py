@@ -151,15 +151,21 @@ class Transient(Metric):
             value = self._value(r)
             if not np.isfinite(value):
                 return value, True
-            correction, converged = self._smoothing_error(loop, r, value)
-            runner_up = self._runner_up(r, verified(loop, self.response_of(loop), r.grid, widen=2)) - value
-            if runner_up > correction:
-                converged &= runner_up - correction <= _ACCURATE * self._size(value)
-                correction = runner_up
-            if (converged and r.disagreement < _JOINED) or points >= most:
-                close = converged or correction <= _USABLE * self._size(value)
-                return max(0.0, value + correction), r.settled and r.disagreement < _LOOSELY_JOINED and close
+            if r.disagreement < _JOINED or points >= most:
+                correction, converged = self._correction(loop, r, value)
+                if converged or points >= most:
+                    close = converged or correction <= _USABLE * self._size(value)
+                    known = close and r.settled and r.disagreement < _LOOSELY_JOINED
+                    return max(0.0, value + correction), known
             points *= 4
+
+    def _correction(self, loop: Loop, r: Response, value: float) -> tuple[float, bool]:
+        """The smoothing error, unless a piece that is not the worst one might be higher still."""
+        correction, converged = self._smoothing_error(loop, r, value)
+        runner_up = self._runner_up(r, verified(loop, self.response_of(loop), r.grid, widen=2)) - value
+        if runner_up > correction:
+            return runner_up, converged and runner_up - correction <= _ACCURATE * self._size(value)
+        return correction, converged
 
     def _size(self, value: float) -> float:
         """What an error is compared with. For a percentage, it is a fair share of the step."""

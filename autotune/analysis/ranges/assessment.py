@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 from autotune.analysis.batch import in_lost_ripple
 from autotune.analysis.integrity import with_input_held
 from autotune.analysis.loop import Loop, Weights
+from autotune.analysis.metrics import METRICS
 from autotune.analysis.metrics.base import Metric, Reading
 from autotune.analysis.metrics.faults import Integrity
 from autotune.analysis.metrics.transients import Transient
@@ -34,6 +36,7 @@ _SAMPLED_ENTRIES = 64  # over all plants whose sampled responses are kept; each 
 _MISRANKED, _MOST_MISRANKED = 0.003, 0.02
 _DOUBTED = 0.05  # the same, in the last search before a rule is called met
 _CLEARLY_STABLE = 0.5  # of the nominal det(I + G K): a plant that keeps this much needs no test of its own
+_RINGING = 3.0  # the Ms from which another plant's swings may last too long for the coarse grids
 _MOST_RIVALS, _MOST_FRAGILE = 6, 2
 _BETWEEN_PLANTS = 1e-4  # relative: what a top inside the ranges may rise between the plants that were tried
 _BETWEEN_BEATS = 3e-3  # the same where uncertain dead times turn full circles, and make countless tops
@@ -159,7 +162,8 @@ class Assessment:
                 doubtful = [point for point, badness in own.pop(None, []) if badness > -_CLEARLY_STABLE]
                 for point in doubtful:
                     self.loop(point)
-                self._fragile |= dict.fromkeys(doubtful[:_MOST_FRAGILE])
+                ringing = (p for p in doubtful if not METRICS["Ms"].read(self.loop(p)).value < _RINGING)
+                self._fragile |= dict.fromkeys(islice(ringing, _MOST_FRAGILE))
                 for metric, some in own.items():
                     found.setdefault(metric, []).extend(some)
         self._searched = True
@@ -179,7 +183,9 @@ class Assessment:
             )
         points += self._fragile if whole else ()
         doubt = _DOUBTED if effort is EXHAUSTIVE else _MOST_MISRANKED if metric in self._ruled else _MISRANKED
-        finding = self._read(metric, points + _near(found, doubt))
+        finding = self._read(metric, points + _near(found, doubt)[:1])
+        if effort is EXHAUSTIVE or not self._lost_peak(finding, regions):  # or the runners-up mean little
+            finding = self._read(metric, points + _near(found, doubt))
         if _badness(metric, finding.value) < max(suspect.badness for suspect in found) == np.inf:
             # A plant that only seemed to have no finite figure has ended the search before it began.
             effort = effort._replace(finite=True)

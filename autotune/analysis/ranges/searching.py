@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -34,11 +35,12 @@ class Effort(NamedTuple):
     inside: int
     starts: int  # of climbs
     runners_up: int  # of the first plants: no local maxima, but the coarse grids may have misranked them
+    alike: float  # relative: plants whose figures are this close differ only in what does not matter to them
     peak: float = 0.0  # a frequency past which the dead times' ripple must be followed
     finite: bool = False  # pass over the plants whose figure the coarse grids take to be infinite
 
 
-USUAL, EXHAUSTIVE = Effort(4e5, 48, 2, 2, 0), Effort(4e7, 512, 32, 7, 8)
+USUAL, EXHAUSTIVE = Effort(4e5, 48, 2, 2, 0, 1e-5), Effort(4e7, 512, 32, 7, 8, 0)
 
 
 class Suspect(NamedTuple):
@@ -195,6 +197,8 @@ class Box:
             leaders = sorted(set(badness[:first]), reverse=True)[: 1 + self.effort.runners_up]
             rows = sorted({*map(badness.index, (max(badness), *leaders)), *tops})
             rows.sort(key=badness.__getitem__, reverse=True)
+            same = self.effort.alike * abs(badness[rows[0]])
+            rows = rows[:1] + [b for a, b in pairwise(rows) if not badness[a] - badness[b] < same]
             found.append([Suspect(plants(row) if row else self.anchor, badness[row]) for row in rows])
         return found
 
