@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from functools import cache
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def first_root(excess: Callable[[float], float], steps: Iterable[float]) -> floa
     """Walk along `steps` until `excess` turns positive, and solve for the place; or stop at an end."""
     from scipy.optimize import brentq
 
-    before = None
+    before, excess = None, cache(excess)  # the solver asks for both ends again
     for value in steps:
         if excess(value) > 0:
             return value if before is None else float(brentq(excess, before, value, xtol=1e-9 * value))

@@ -25,7 +25,9 @@ class Candidate:
     @classmethod
     def of(cls, task: Task, space: Space, values: Values) -> Candidate:
         cost = task.cost(np.array(list(values.values())))[0] if task.cost else 0.0
-        verdict = Verdict(task.case, task.goal, space.build(values), task.watch, task.known.every_plant)
+        verdict = Verdict(
+            task.case, task.goal, space.build(values), task.watch, task.known.every_plant, task.spare
+        )
         return cls(space, values, verdict, cost)
 
     @property

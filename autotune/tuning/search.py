@@ -140,7 +140,7 @@ class Search:
         return Rows(weight * rows.values, lambda tangent: weight * rows.jacobian(tangent))
 
     def _rule(self, rule: Constraint, loops: dict[Point, Loop]) -> Rows:
-        quantity, margin = rule.quantity, self.task.known.margins[rule]
+        quantity, margin = rule.quantity, self.task.known.margins[rule] + self.task.spare
         if quantity.scope == "best":
             each = self._each(quantity, loops, quantity.metric.rows)
             return relative_excess(

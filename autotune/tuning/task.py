@@ -22,6 +22,7 @@ from autotune.tuning.verdict import Verdict
 from autotune.tuning.watch import Watch
 
 MARGIN = 2.5e-4  # the solver aims this far inside each limit, so that the rule holds as written
+_FEW_RANGES, _SPARE = 12, 1e-3  # with more, only some corners are tried, and a rule keeps this much room
 _NEARLY_ACTIVE = 0.05  # a rule with more slack is unlikely to bind in the next round
 _CLUSTER = 1 + np.array([-0.04, -0.012, 0, 0.012, 0.04])  # frequencies that follow a peak as it moves
 _CLUSTERED_PEAKS = 8  # the lower peaks get one frequency each, since every frequency is a constraint
@@ -95,6 +96,12 @@ class Task:
     @cached_property
     def random(self) -> np.random.Generator:
         return np.random.default_rng(self.case.solver.seed)
+
+    @cached_property
+    def spare(self) -> float:
+        """An optimum sits on its limits, so without room the next search might find a plant just past one."""
+        regions = self.case.family.regions()
+        return _SPARE * any(len(one.free(anchor.alternative)) > _FEW_RANGES for one, anchor in regions)
 
     @property
     def solved_goal(self) -> Goal:

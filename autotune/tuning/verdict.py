@@ -63,8 +63,10 @@ class Verdict:
         controller: Controller,
         watch: Watch | None = None,
         known: Iterable[Point] = (),
+        spare: float = 0.0,
     ) -> None:
-        """`known` plants were worst for a similar controller."""
+        """`known` plants were worst for a similar controller. An unproved rule must have `spare` room."""
+        self._spare = spare
         self.case, self.goal, self.controller, self.watch = case, goal, controller, watch or Watch()
         self.unstable_at: Point | None = None
         self.findings: dict[Quantity, Finding] = {}
@@ -119,7 +121,7 @@ class Verdict:
                 )
                 searched = list(dict.fromkeys(rule.quantity.metric for rule in rules))
                 self.finished = self._in_time(
-                    lambda: self._assessment.search_exhaustively(searched), list(self.findings)
+                    lambda: self._assessment.search_exhaustively(searched, self._spare), list(self.findings)
                 )
             self.watch.proving = max(self.watch.proving, self.watch.seconds - started)
         return self

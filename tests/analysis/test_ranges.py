@@ -302,3 +302,15 @@ def test_plants_that_only_seem_to_have_no_finite_figure_do_not_hide_the_worst(lo
     search = Assessment(family, PID(0.05, 0.05), None)
     search.find([(metric, "worst")])
     assert search.findings[metric, "worst"].value == approx(20, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rule", "room"), [("tv <= 1.5", 9e-4), ("overshoot <= 0", 0), ("Mp <= 1", 0)])
+def test_tuning_keeps_room_on_a_searched_rule_where_only_some_corners_are_tried(rule, room):
+    lags = "*".join(f"(T{k}*s+1)" for k in range(12))
+    ranges = box(k=(0.9, 1.1), **{f"T{k}": (0.8 / 2**k, 1.2 / 2**k) for k in range(12)})
+    data = {"plant": {"G": f"k/({lags})"} | ranges, "goal": {"minimize": "iae", "subject_to": [rule]}}
+    result = autotune.tune(data | {"method": {"form": "PI"}})
+    (again,) = autotune.check(data, result).constraints
+    assert result.feasible and again.met
+    assert again.slack >= room

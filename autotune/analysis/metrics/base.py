@@ -103,7 +103,8 @@ class Screen(NamedTuple):
     shared: object  # screens with the same key work on the same samples
     points: int  # of those, for each plant
     heights: Callable[[Array], Array] = worst_part  # from all rows: how bad each plant is, then what to climb
-    curve: tuple[Callable[[Batch], Array], Array] | None = None  # of a peak: its curve, and where to try it
+    # Of a peak, on request: its curve, and where to try it.
+    curve: Callable[[], tuple[Callable[[Batch], Array], Array]] | None = None
     weight: float = 1.0  # the work for a point
 
     @classmethod

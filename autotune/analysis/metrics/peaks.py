@@ -106,7 +106,7 @@ class Peak(Metric):
             return batch.kept(maps, lambda: crest(batch.apart(curve(batch)), np.log(batch.grid.imag)))
 
         grid, maps, screen = frequencies(nominal), self._maps(nominal), Screen.in_frequency(nominal, figures)
-        return screen._replace(curve=(curve, grid[may_peak(self.curve(nominal, grid))]))
+        return screen._replace(curve=lambda: (curve, grid[may_peak(self.curve(nominal, grid))]))
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         sample = loop.at(mesh.s)

@@ -157,7 +157,7 @@ class Mu(Metric):
         def curve(batch: Batch) -> Array:
             return self._bound(batch, batch.s, scales[np.searchsorted(s.imag, batch.s.imag)], np.inf).value
 
-        return Screen(figures, self, len(s), curve=(curve, s), weight=_MU_WORK)
+        return Screen(figures, self, len(s), curve=lambda: (curve, s), weight=_MU_WORK)
 
     def excess(self, loop: Loop, mesh: Mesh, limit: float, margin: float) -> Rows:
         real = self._real(loop)

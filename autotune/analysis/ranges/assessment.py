@@ -17,7 +17,7 @@ import numpy as np
 from autotune.analysis.batch import in_lost_ripple
 from autotune.analysis.integrity import with_input_held
 from autotune.analysis.loop import Loop, Weights
-from autotune.analysis.metrics import METRICS
+from autotune.analysis.metrics import MS
 from autotune.analysis.metrics.base import Metric, Reading
 from autotune.analysis.metrics.faults import Integrity
 from autotune.analysis.metrics.transients import Transient
@@ -162,7 +162,7 @@ class Assessment:
                 doubtful = [point for point, badness in own.pop(None, []) if badness > -_CLEARLY_STABLE]
                 for point in doubtful:
                     self.loop(point)
-                ringing = (p for p in doubtful if not METRICS["Ms"].read(self.loop(p)).value < _RINGING)
+                ringing = (p for p in doubtful if not MS.read(self.loop(p)).value < _RINGING)
                 self._fragile |= dict.fromkeys(islice(ringing, _MOST_FRAGILE))
                 for metric, some in own.items():
                     found.setdefault(metric, []).extend(some)
@@ -284,8 +284,11 @@ class Assessment:
                     self._prove_integrity(metric)
         self._tried |= limits.keys() if last_word else set()
 
-    def search_exhaustively(self, metrics: Sequence[Metric]) -> None:
-        """For rules that have no proof, and for stability if it has none."""
+    def search_exhaustively(self, metrics: Sequence[Metric], spare: float = 0.0) -> None:
+        """For rules that have no proof, and for stability if it has none.
+
+        Each figure is taken to be worse by the share `spare`, as far as it differs between the plants at all.
+        """
         for metric, found in self._suspects(metrics, EXHAUSTIVE).items():
             assert metric is not None
             self._keep_worse(metric, "worst", self._worst(metric, found, self._regions, EXHAUSTIVE))
@@ -294,7 +297,9 @@ class Assessment:
                 self._look_closer(metric, [suspect.point for suspect in found])
             if not isinstance(metric, Integrity):
                 finding = self.findings[metric, "worst"]
-                more = 1 + self._unseen(finding) * _badness(metric, 1.0)
+                nominal = self._read(metric, [self.family.centre]).value if spare else finding.value
+                rise = np.nan_to_num(abs(np.divide(nominal, finding.value) - 1))
+                more = 1 + float(self._unseen(finding) + min(spare, rise)) * _badness(metric, 1.0)
                 self.findings[metric, "worst"] = finding._replace(value=finding.value * more)
 
     def _unseen(self, finding: Finding) -> float:

@@ -133,7 +133,7 @@ class Box:
         )
         if self._affords_corners(screens[0]):
             return np.vstack([*known, some_corners(size, 2**size), inside])
-        tops = [self._worst_by_frequency(*screen.curve, size) for screen in screens if screen.curve]
+        tops = [self._worst_by_frequency(*screen.curve(), size) for screen in screens if screen.curve]
         return np.vstack([*known, *tops, some_corners(size, effort.corners), inside])
 
     @property
