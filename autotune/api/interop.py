@@ -34,7 +34,7 @@ def from_control(
         plant: dict[str, Any] = {"G": from_system(G, delay).text()}
     if Gd is not None:
         with located("Gd"):
-            plant["Gd"] = from_system(Gd, Gd_delay).text()
+            plant["Gd"] = from_system(Gd, Gd_delay, controlled=False).text()
     if len(steps := {system.dt for system in (G, Gd) if system is not None and system.dt}) > 1:
         raise InputError("G and Gd have different sample times")
     plant |= {"sample_time": float(*steps)} if steps else {}

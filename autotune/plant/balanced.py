@@ -16,6 +16,7 @@ from autotune.plant.transfer import MAX_ORDER, Term, Transfer, factors_of, is_le
 
 _FLOOR = 0.01  # below this share of its peak, a response needs only absolute accuracy
 _ROUNDING = 1e-12  # a root this much slower than the fastest one lies at the origin
+_INTEGRATING = _ROUNDING**0.5  # and a pair this much slower may lie there too
 _MARKOV_ROUNDING = 1e-10  # a model in dense coordinates has already lost a few digits
 _SMALL_ORDER = 20  # a model up to this order is kept whole, if reducing it would invent zeros
 
@@ -29,8 +30,9 @@ def transfer_matrix(A: Array, B: Array, C: Array, D: Array, tolerance: float) ->
         raise InputError("the state-space model holds a number that is not finite")
     if not len(A):
         return TransferMatrix.static(D)
-    A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
-    poles = _snapped(np.linalg.eigvals(A), float(np.linalg.norm(A)))
+    scale = _scales(A, B, C)
+    A = A * scale / scale[:, None]
+    poles = _without_integrators(_snapped(np.linalg.eigvals(A), float(np.linalg.norm(A))))
     stable, unstable = split((A, B / scale[:, None], C * scale), poles[is_left(poles)])
     rows: list[list[Transfer]] = [[] for _ in D]
     for i, j in np.ndindex(D.shape):
@@ -52,6 +54,27 @@ def transfer_matrix(A: Array, B: Array, C: Array, D: Array, tolerance: float) ->
                 g = true if len(reduced[0]) >= len(exact[0]) or _zeros(g) > _zeros(true) else g
             rows[i].append(g)
     return TransferMatrix(rows)
+
+
+def _without_integrators(poles: Array) -> Array:
+    """Round-off moves one or two integrators to either side of the origin, where they must stay together."""
+    poles = poles[np.argsort(np.abs(poles))]
+    least = np.where(np.arange(len(poles)) < 2, _INTEGRATING * abs(poles[-1]), 0)
+    return np.asarray(poles[np.abs(poles) > least])
+
+
+def _scales(A: Array, B: Array, C: Array) -> Array:
+    """The states' sizes that balance A, with a path of gain 1 from the outputs back to the inputs.
+
+    Without that path nothing holds the end of a chain, and round-off there is scaled up until it counts.
+    """
+    poles, into, out = _without_integrators(np.linalg.eigvals(A)), abs(B).max(axis=1), abs(C).max(axis=0)
+    speed = np.exp(np.log(np.abs(poles)).mean()) if len(poles) else 1.0
+    gain = out @ np.abs(np.linalg.inv(speed * np.exp(1j) * np.eye(len(A)) - A)) @ into or 1.0
+    around = np.block([[A, into[:, None] * speed / gain], [out, 0]])
+    with np.errstate(invalid="ignore"):  # SciPy also casts the scales to whole numbers
+        scales = linalg.matrix_balance(around, permute=False, separate=True)[1][0][:-1]
+    return np.asarray(scales / scales.max())
 
 
 def _relative_degree(A: Array, b: Array, c: Array) -> int:
@@ -134,5 +157,6 @@ def _transfer(part: Part, d: float, size: float, excess: int = 0) -> Transfer:
     poles, zeros = repeated(poles[poles != 0]), zeros[zeros != 0]
     shape = Transfer.of(Term(1.0, power, factors_of(zeros), factors_of(poles)))
     slow = min(abs(np.concatenate([poles, zeros])), default=1.0)
-    s = np.array([0.1j * slow if len(poles) < len(A) or power else 0j])
+    near = _INTEGRATING * size  # the gain is read where no pole at the origin, or next to it, decides it
+    s = np.array([1j * max(0.1 * slow, near) if len(poles) < len(A) or power or slow < near else 0j])
     return shape * float(((_response(part, s) + d) / shape(s))[0].real)

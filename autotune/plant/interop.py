@@ -17,6 +17,8 @@ from autotune.plant.sampled import in_steps, integral
 from autotune.plant.transfer import ZERO, Transfer
 
 _ROUND_OFF, _MOST_STATES = 1e-13, 2000
+_ON_AXIS = 1e-5  # of the fastest mode: how far round-off can move a chain of integrators
+_SAME_MODE = 0.05  # relative; a repeated pole is known to few digits
 MAX_PADE = 12  # the coefficients of higher orders lose too many digits
 
 
@@ -48,8 +50,25 @@ def from_matrices(A: Array, B: Array, C: Array, D: Array, step: float = 0.0) -> 
     return TransferMatrix([entry(i, j) for j in range(B.shape[1])] for i in range(len(C)))
 
 
-def from_system(system: Any, delay: ArrayLike = 0.0) -> TransferMatrix:
-    """A `TransferFunction` or `StateSpace`, with one dead time, one per input or per entry."""
+def require_no_hidden_mode(A: Array, G: TransferMatrix, step: float = 0.0) -> None:
+    """Raise if A has a growing mode that its transfer matrix lacks, since no controller could hold that."""
+    modes, shown = np.linalg.eigvals(A).astype(complex), G.unstable_poles
+    if step:
+        modes = np.log(modes[np.abs(modes) > _ROUND_OFF]) / step
+    least = _ON_AXIS * np.abs(modes).max(initial=1 / step if step else 0)
+    for mode in modes[modes.real > least]:
+        if not (np.abs(shown - mode) < _SAME_MODE * abs(mode) + least).any():
+            raise InputError(
+                f"the model has an unstable mode that grows as exp({mode.real:.3g} t), and that no input "
+                "moves or no output shows, so no controller can make it stable"
+            )
+
+
+def from_system(system: Any, delay: ArrayLike = 0.0, controlled: bool = True) -> TransferMatrix:
+    """A `TransferFunction` or `StateSpace`, with one dead time, one per input or per entry.
+
+    It is not `controlled` if it is the path of a disturbance, which need not reach every mode.
+    """
     control = library()
     if not isinstance(system, control.TransferFunction | control.StateSpace):
         raise InputError(
@@ -66,6 +85,8 @@ def from_system(system: Any, delay: ArrayLike = 0.0) -> TransferMatrix:
         raise InputError("a dead time must be finite and not negative")
     if isinstance(system, control.StateSpace):
         rows = from_matrices(system.A, system.B, system.C, system.D, system.dt or 0.0).rows
+        if controlled:
+            require_no_hidden_mode(system.A, TransferMatrix(rows), system.dt or 0.0)
     else:
         rows = tuple(tuple(map(Transfer.rational, *row)) for row in zip(system.num, system.den, strict=True))
         rows = tuple(tuple(from_z(g, system.dt) for g in row) for row in rows) if system.dt else rows

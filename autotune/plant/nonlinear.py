@@ -14,6 +14,8 @@ from scipy import integrate, optimize
 from autotune.arrays import Array
 from autotune.errors import InputError
 from autotune.plant.balanced import transfer_matrix
+from autotune.plant.interop import require_no_hidden_mode
+from autotune.plant.matrix import TransferMatrix
 from autotune.plant.transfer import Transfer
 
 Equation = Callable[[Any, Any, Any], Any]
@@ -135,7 +137,9 @@ class NonlinearPlant:
         """
         if not 0 < tolerance < 1:
             raise InputError("the tolerance must lie between 0 and 1")
-        rows, count = transfer_matrix(*self.linearize(), tolerance).rows, len(self.u)
+        A, B, C, D = self.linearize()
+        rows, count = transfer_matrix(A, B, C, D, tolerance).rows, len(self.u)
+        require_no_hidden_mode(A, TransferMatrix(row[:count] for row in rows))
         late = [Transfer.lags(1, delay=delay) for delay in self.input_delay]
         plant = {
             "G": [[(g * delay).text() for g, delay in zip(row, late, strict=False)] for row in rows],

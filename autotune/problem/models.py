@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, model_validator
 
 from autotune.errors import InputError, located
 from autotune.plant.expression import MAX_SIZE, continuous
-from autotune.plant.interop import from_matrices
+from autotune.plant.interop import from_matrices, require_no_hidden_mode
 from autotune.plant.transfer import MAX_ORDER, Transfer
 from autotune.problem.schema import NonNegative, Number, Positive, Table, Text, TextMatrix, to_rows
 
@@ -45,7 +45,8 @@ class StateSpaceTable(Table):
                 raise InputError(f"{key}: its rows must have one length, and hold numbers")
         return self
 
-    def texts(self) -> list[list[str]]:
+    def texts(self, controlled: bool) -> list[list[str]]:
+        """It is not `controlled` if it is the path of a disturbance, which need not reach every mode."""
         A, B, C = map(np.array, (self.A, self.B, self.C))
         B = B.T if B.shape == (1, len(A)) != (1, 1) else B  # a flat list is one input
         if not (len(A) == A.shape[1] == len(B) == C.shape[1]):
@@ -64,7 +65,10 @@ class StateSpaceTable(Table):
             raise InputError(
                 "D and delay need one number, one for each input, or a row for each output"
             ) from None
-        rows = zip(from_matrices(A, B, C, D, self.sample_time or 0.0).rows, delays.tolist(), strict=True)
+        G = from_matrices(A, B, C, D, self.sample_time or 0.0)
+        if controlled:
+            require_no_hidden_mode(A, G, self.sample_time or 0.0)
+        rows = zip(G.rows, delays.tolist(), strict=True)
         return [[(g * Transfer.lags(1, delay=L)).text() for g, L in zip(*row, strict=True)] for row in rows]
 
 
@@ -90,12 +94,12 @@ class Notation:
     def __init__(self, names: list[str], step: float) -> None:
         self._names, self.step, self.discrete = names, step, False
 
-    def _texts(self, model: Any) -> list[list[str]]:
+    def _texts(self, model: Any, controlled: bool) -> list[list[str]]:
         if isinstance(model, StateSpaceTable):
             if self.step and model.sample_time and abs(model.sample_time / self.step - 1) > 1e-9:
                 raise InputError(f"a discrete model holds at its own sample time alone, not at {self.step:g}")
             self._take(model.sample_time or 0.0)
-            return model.texts()
+            return model.texts(controlled)
         found = [[continuous(text, self._names, self.step) for text in row] for row in model]
         for step in (step for row in found for _, step in row):
             if step and self.step and abs(step / self.step - 1) > 1e-9:
@@ -111,7 +115,7 @@ class Notation:
         changes: dict[str, Any] = {}
         for name in ("G", "Gd"):
             with located(f"{key}.{name}"):
-                changes[name] = (model := getattr(table, name)) and self._texts(model)
+                changes[name] = (model := getattr(table, name)) and self._texts(model, name == "G")
         if inner := getattr(table, "inner", None):
             changes["inner"] = self.applied(inner, f"{key}.inner")
         if others := getattr(table, "alternatives", None):
