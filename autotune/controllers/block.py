@@ -17,6 +17,7 @@ from autotune.errors import InputError
 from autotune.plant.model import Plant
 
 DOUBLE_ZERO = 1e-6  # relative. A double zero is known only to the square root of the round-off
+_SAME_GAIN = 1e-3  # relative: a double zero that was typed to a few digits may have become complex
 
 
 def _reciprocal(value: float) -> float:
@@ -172,6 +173,27 @@ class Block:
             self.needs_gain and any((pid.used & (pid.Kp == 0)).any() for pid in pids_of(controller).values())
         )
 
+    def require_gains(self, controller: Controller) -> None:
+        """Raise if the block cannot have these gains. Only a seed may be changed to fit it."""
+        if not self.can_run(controller):
+            raise InputError(f"block: {self.refusal}")
+        for pid in pids_of(controller).values() if self.restricts else ():
+            if pid.Kd[pid.Kp == 0].any():
+                raise InputError("block: its derivative needs proportional action, since Td is Kd / Kp")
+            if not np.allclose(self._most_derivative(pid), pid.Kd, rtol=_SAME_GAIN, atol=0):
+                raise InputError(
+                    "block: these settings have complex zeros, which a block in series form cannot make; "
+                    "lower the derivative, or give the block's true form"
+                )
+
+    def _most_derivative(self, pid: PID) -> Array:
+        """Kd as far as the block can have it. In series form, that leaves the zeros real."""
+        Kd = pid.Kd * (pid.Kp != 0)
+        if self.form != "series":
+            return np.asarray(Kd)
+        room, Ki = (pid.Kp - pid.Ki * pid.Tf) ** 2 / 4, np.where(pid.Ki, pid.Ki, 1)
+        return np.asarray(np.where(pid.Ki * Kd > room, room / Ki, Kd))
+
     def installed(self, controller: Controller) -> Controller:
         """The controller with the block's filter and weights, and with real zeros if it needs them."""
         return each_pid(controller, lambda stage, pid: self.at(stage)._installed(pid))
@@ -181,11 +203,7 @@ class Block:
             fixed = {name: weight for name in "bc" if (weight := getattr(self, name)) is not None}
             same = all(np.all(getattr(pid, name) == weight) for name, weight in fixed.items())
             return pid if same else pid.replace(**fixed)
-        Kd = pid.Kd * (pid.Kp != 0)
-        if self.form == "series":  # the most derivative action that leaves the zeros real
-            room, Ki = (pid.Kp - pid.Ki * pid.Tf) ** 2 / 4, np.where(pid.Ki, pid.Ki, 1)
-            Kd = np.where(pid.Ki * Kd > room, room / Ki, Kd)
-        pid = pid.replace(Kd=Kd)
+        pid = pid.replace(Kd=self._most_derivative(pid))
         block = self.holding(pid)
         return block.pid(block.numbers(pid), pid.b, pid.c)
 

@@ -22,7 +22,17 @@ from autotune.errors import InputError, located
 from autotune.plant.expression import parse_matrix
 from autotune.plant.model import Plant
 from autotune.problem.block import Form
-from autotune.problem.schema import NonNegative, Number, Table, Text, TextMatrix, spelled, to_list, to_number
+from autotune.problem.schema import (
+    NonNegative,
+    Number,
+    Table,
+    Text,
+    TextMatrix,
+    index_of,
+    spelled,
+    to_list,
+    to_number,
+)
 
 _TIMES = {"Ti", "repeats", "Td"}
 _STRUCTURE = {"K", "outer", "inner", "over", "points", "at", "feedforward"}
@@ -42,14 +52,7 @@ class LeadLagTable(Table):
 def _one_of(what: str, name: str | None, names: Sequence[str]) -> str:
     if name is None and len(names) > 1:
         raise InputError(f"say which {what}: {', '.join(names)}")
-    numbers = [str(k + 1) for k in range(len(names))]
-    return (
-        names[0]
-        if name is None
-        else names[numbers.index(name)]
-        if name in numbers and name not in names
-        else spelled(what, name, names)
-    )
+    return names[0 if name is None else index_of(what, name, names)]
 
 
 def _fed_forward(
@@ -249,4 +252,6 @@ class ControllerTable(Table):
         own = np.where(pid.Kd, pid.Tf * terms.time_factor, numbers[..., 3])
         if self.Tf is not None and not np.allclose(own, numbers[..., 3], rtol=_SAME_FILTER, atol=0):
             raise InputError("Tf: [block] ties the filter to Td, and gives another; leave Tf out")
+        if (typed := replace(terms, filter_ratio=None).pid(numbers)).Kd.any():
+            block.require_gains(typed)
         return pids_of(block.at(stage).installed(pid))[Stage()]

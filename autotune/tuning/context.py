@@ -90,6 +90,6 @@ def require_fit(case: Case, controller: Controller | Result | None) -> Controlle
             "the controller is for {} inputs and {} outputs, but the plant has {} and {}".format(*sizes)
         )
     _require_signals(case, controller)
-    if case.block and not case.block.can_run(controller):
-        raise InputError(f"block: {case.block.refusal}")
+    if case.block:
+        case.block.require_gains(controller)
     return case.block.rounded(case.block.installed(controller)) if case.block and foreign else controller

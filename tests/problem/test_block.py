@@ -265,3 +265,23 @@ def test_a_standard_block_always_gets_proportional_action(G):
     assert any(
         "nearly an integral-only" in warning for warning in autotune.check(case, PID(1e-6, 0.01)).warnings
     )
+
+
+@pytest.mark.parametrize(
+    ("block", "pid", "cause"),
+    [
+        ({"form": "series"}, {"Kp": 1, "Ki": 0.3, "Kd": 8, "Tf": 0.1}, "complex zeros"),
+        (
+            {"form": "parallel", "filter_ratio": 0.1},
+            {"Kp": 0, "Ki": 0.1, "Kd": 8, "Tf": 0.1},
+            "needs proportional",
+        ),
+    ],
+)
+def test_gains_that_a_block_cannot_have_are_refused_and_not_cut(block, pid, cause):
+    plant = {"plant": {"G": "exp(-s)/(5s+1)"}}
+    assert not autotune.check(plant, PID(**pid)).stable
+    with pytest.raises(InputError, match=cause):
+        autotune.check(plant | {"block": block}, PID(**pid))
+    with pytest.raises(InputError, match=cause):
+        autotune.check(plant | {"block": block, "controller": pid})
