@@ -194,6 +194,7 @@ class Proof:
         alive = (upper > threshold) & (start <= end).all(axis=0)
         if self._diagram.bounds_slopes:
             inner = known & ~closed.cells.top & (cells.low[0] != 0)
+            inner &= np.array([b.claim.bounds_slopes for b in self._brackets])[owner]
             alive &= self._to_the_ends(rising(height, crossing, closed.cells.tie) * inner, cells, start, end)
         blame, excess = blame_of(closed, found, known, threshold, fault)
         if at_zero.any():

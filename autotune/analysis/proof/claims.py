@@ -39,17 +39,17 @@ class Claim(NamedTuple):
     value: Callable[[float], float]
     height: Callable[[float], float]
     floor: float = 0.0  # the least height worth proving
-    above_zero: bool = (
-        False  # every loop gain is real at zero frequency, but for this claim that is no crossing
-    )
+    above_zero: bool = False  # every loop gain is real at zero frequency, but here that is no crossing
+    bounds_slopes: bool = True  # the slopes of a norm of several entries are only estimated
 
 
 def _reciprocal(x: float) -> float:
     return 1 / x if x > 0 else math.inf
 
 
-def _peak(metric: Metric, pieces: Sequence[Piece]) -> Claim:
-    return Claim(pieces, _reciprocal, _reciprocal) if metric.higher_is_better else Claim(pieces, float, float)
+def _peak(metric: Metric, pieces: Sequence[Piece], bounds_slopes: bool = True) -> Claim:
+    value = _reciprocal if metric.higher_is_better else float
+    return Claim(pieces, value, value, bounds_slopes=bounds_slopes)
 
 
 def _norm(entry: _Entry, rows: Sequence[int], columns: Sequence[int]) -> Piece:
@@ -112,12 +112,11 @@ def _peaks(metric: Metric, diagram: Diagram) -> Claim | None:
     if name == "Mp" and (diagram.output != "y" or not diagram.sensors[0]):
         return _peak(metric, [_norm(Closed.tracking, rows, columns)])
     if name == "noise_gain" and not diagram.lifted:
-        return _peak(metric, [_norm(Closed.noise, rows, sensors)])
+        return _peak(metric, [_norm(Closed.noise, rows, sensors)], len(sensors) == 1)
     if name == "input_noise" and not (diagram.lifted or diagram.step):
         sizes = deviations(diagram.loop).tolist()
-        return _peak(
-            metric, [_norm(lambda closed, i, j: closed.noise(i, j) * sizes[j], [k], sensors) for k in rows]
-        )
+        pieces = [_norm(lambda closed, i, j: closed.noise(i, j) * sizes[j], [k], sensors) for k in rows]
+        return _peak(metric, pieces, len(sensors) == 1)
     return None
 
 
