@@ -181,9 +181,9 @@ class MpGm(LoopByLoop[MpGmOptions]):
         defaults = (key not in options.model_fields_set for key in rules)
         # The thesis's two rules are for one stable loop. They leave coupling and unstable poles free to ring.
         coupled = sum(bool(g) for row in self.G.rows for g in row) > self.size
-        more = [f"Ms <= {_MOST_MS:g}"] * (coupled or not self.G.stable) + ["integrity"] * (
-            coupled and self.G.stable
-        )
+        more = [f"Ms <= {_MOST_MS:g}"] * (coupled or not self.G.stable)
+        more += ["integrity"] * (coupled and self.G.stable)
+        more += [f"crossover <= {self.case.plant.bandwidth:.4g}"] * bool(self.case.plant.bandwidth < np.inf)
         return Goal(
             goal.objective,
             (

@@ -116,3 +116,10 @@ def test_brosilow_and_joseph_match_the_thesis_comparison():
 def test_a_plant_without_ranges_is_refused():
     with pytest.raises(InputError, match=r"ranges.*imc"):
         autotune.tune(problem(FOPDT, name="mp_gm"))
+
+
+def test_the_default_goal_keeps_to_the_bandwidth_of_a_test():
+    free = autotune.tune("balanced")
+    limit = round(0.7 * free.metrics["crossover"], 3)
+    held = autotune.tune("balanced", {"plant.bandwidth": limit})
+    assert held.feasible and held.metrics["crossover"] <= limit
