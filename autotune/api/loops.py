@@ -18,7 +18,7 @@ from autotune.study.plan.plans import Plan
 from autotune.study.store.database import Database
 from autotune.study.store.records import as_study_name
 
-_OURS = {"status", "risk", "reason", "warnings", "trial", *map(str.lower, METRICS)}
+_OURS = {"status", "risk", "reason", "warnings", "trial", "p on", "d on", *map(str.lower, METRICS)}
 _BEFORE = "before"  # the design that checks the controller in service, beside a tuning
 
 

@@ -107,6 +107,11 @@ def _require_plain(header: list[Heading]) -> None:
                 )
 
 
+def _is_remark(row: list[str]) -> bool:
+    """A tag may begin with # too, as in "#2 boiler", but then numbers follow it."""
+    return row[0].startswith("#") and not re.search(r"\d", "".join(row[1:]))
+
+
 def loop_table(text: str) -> tuple[list[Heading], list[tuple[int, list[str]]], str]:
     """The header, the numbered rows below it, and their separator."""
     best: tuple[int, str, int] = 0, ",", 0
@@ -129,11 +134,7 @@ def loop_table(text: str) -> tuple[list[Heading], list[tuple[int, list[str]]], s
         (_, names), *rows = ((first + reader.line_num, [cell.strip() for cell in row]) for row in reader)
     except csv.Error:
         raise InputError(f"line {first + reader.line_num}: a quotation mark is never closed") from None
-    rows = [
-        (line, row)
-        for line, row in rows
-        if re.search(r"[^-:\s]", "".join(row)) and not row[0].startswith("#")
-    ]
+    rows = [(line, row) for line, row in rows if re.search(r"[^-:\s]", "".join(row)) and not _is_remark(row)]
     if rows and all(UNITS.fullmatch(cell) and not cell.isdigit() for cell in rows[0][1] if cell):
         units = [*rows.pop(0)[1], *[""] * len(names)]
         names = [

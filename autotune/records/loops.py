@@ -23,6 +23,7 @@ from autotune.records.times import SECONDS, unit_in
 
 MAX_BYTES = 2**25
 _PLANT = ("sample_time", "noise", "input_span", "output_span")
+_MODEL = {"gain": "gain", "lag": "lag", "lag2": "second lag", "delay": "dead time"}
 _CONTROLLER = ("Kc", "PB", "Kp", *SETTING_TIMES)
 _USUAL_RATIO = 0.1
 _EMPTY = re.compile(r"(?i)|-+|n/?a|none|off|inf(inite)?|∞")
@@ -53,6 +54,7 @@ class _Row:
             if h.key and not _EMPTY.fullmatch(cell)
         }
         self.numbers, self.units, self._mark = dict[str, float](), dict[str, str](), mark
+        self._model_unit = next((h.unit for h in header if h.key in MODEL_TIMES and h.unit), "")
         self.assumed: list[str] = []
         for text, key, unit, _ in header:
             if key in self.texts and key in ("gain", *MODEL_TIMES, *_PLANT, *_CONTROLLER):
@@ -76,6 +78,21 @@ class _Row:
             )
         return unit
 
+    def _unit_of_G(self, model: str, own: str, stated: bool) -> str:
+        """An expression states no unit, so it has that of the model's columns or of the settings."""
+        if stated:
+            return model
+        model = model or self._model_unit
+        if own and model not in ("", own):
+            raise InputError(f"the times in G may be in {model} or in {own}; say which in a column time_unit")
+        if model or own:
+            self.assumed.append(f"the times in G have no unit, so they were taken to be in {model or own}")
+        return model
+
+    def _require_one_model(self) -> None:
+        if both := [name for key, name in _MODEL.items() if self.numbers.get(key)]:
+            raise InputError(f"it has both G and a {' and a '.join(both)}; write the whole model in one way")
+
     def _model(self) -> str:
         if "G" in self.texts:
             return (
@@ -83,11 +100,7 @@ class _Row:
                 if self._mark == "," and "[" not in self.texts["G"]
                 else self.texts["G"]
             )
-        if missing := [
-            name
-            for key, name in (("gain", "gain"), ("lag", "lag"), ("delay", "dead time"))
-            if key not in self.numbers
-        ]:
+        if missing := [name for key, name in _MODEL.items() if key not in (*self.numbers, "lag2")]:
             raise InputError(f"it has no {' and no '.join(missing)}; write 0 where there is none, or give G")
         if min(self.numbers.get(key, 0) for key in ("lag", "lag2", "delay")) < 0:
             raise InputError("a lag or a dead time cannot be negative; give an unstable plant as G")
@@ -109,8 +122,15 @@ class _Row:
         model = self._in_one_unit(MODEL_TIMES, unit_in(str(given.get("time_unit", ""))))
         own = self._in_one_unit(SETTING_TIMES, unit_in(str(given.get("block.time_unit", ""))))
         written = {"G", "plant.g"} & {*self.texts, *given}
-        if written and "time_unit" not in given and own and model not in ("", own):
-            raise InputError(f"the times in G may be in {model} or in {own}; say which in a column time_unit")
+        if written:
+            model = self._unit_of_G(model, own, "time_unit" in given)
+        if {"g", "plant.g"} & set(map(str.lower, self.texts)):
+            self._require_one_model()
+        if converted := [key for key in SETTING_TIMES if self.units.get(key, own) != own]:
+            self.assumed.append(
+                f"{' and '.join(converted)} came in another unit of time than {own}, and the output is in "
+                f"{own}; go by its column `time unit`"
+            )
         bare = [
             key for key in (*MODEL_TIMES, *SETTING_TIMES) if self.numbers.get(key) and key not in self.units
         ]

@@ -10,6 +10,7 @@ from autotune.report.document import Document, Part
 from autotune.report.summary import Section, figure
 
 _SETTINGS = ("Kc", "PB", "Kp", "Ti", "repeats", "Ki", "Td", "Kd", "Tf", "P on", "D on", "time unit", "Ms")
+_TYPED_DIGITS = 5  # fewer would be other settings than those that were verified
 _RISK = (
     "Risk is that of the settings in service: unstable; high if Ms is over 2 or the action is wrong; "
     "moderate if Ms is over 1.6 or a rule is broken; and otherwise low."
@@ -26,18 +27,10 @@ def ranking(rows: Sequence[Row], most: int | None = None) -> Section:
 
     def change(row: Row, key: str) -> str:
         lost = ["unstable"] * (key == "Ms" and row["risk"] == "unstable")
-        return " -> ".join(
-            dict.fromkeys(
-                [
-                    *lost,
-                    *(
-                        row[k] if isinstance(row[k], str) else figure(row[k], 3)
-                        for k in (key + BEFORE, key)
-                        if k in row
-                    ),
-                ]
-            )
-        )
+        digits = 3 if key == "Ms" else _TYPED_DIGITS
+        values = (row[k] for k in (key + BEFORE, key) if k in row)
+        texts = (value if isinstance(value, str) else figure(value, digits) for value in values)
+        return " -> ".join(dict.fromkeys([*lost, *texts]))
 
     cells = [
         [row["tag"], row["risk"], row["status"], *(change(row, key) for key in names)]

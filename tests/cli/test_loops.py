@@ -202,3 +202,50 @@ def test_a_cell_in_the_unit_of_another_setting_is_refused(column, cells, cause, 
 def test_a_dot_beside_semicolons_is_named(tmp_path):
     (tmp_path / "one.csv").write_text("tag;gain;lag;dead time;Kc;Ti\nA;2;1.200;30;1;900\n")
     assert "thousands" in run("check", "one.csv", code=0).stderr
+
+
+def test_a_tag_may_begin_like_a_remark(tmp_path):
+    lines = ["tag,gain,lag,dead time,Kc,Ti", "# unit 1, east", "A,2,10,1,1,5", "#2 boiler,2,10,1,50,1"]
+    (tmp_path / "one.csv").write_text("\n".join(lines))
+    found = rows("check", "one.csv")
+    assert {tag: row["risk"] for tag, row in found.items()} == {"A": "low", "#2 boiler": "unstable"}
+
+
+@pytest.mark.parametrize("column", ["G", "plant.G"])
+def test_a_dead_time_beside_an_expression_is_not_dropped(column, tmp_path):
+    lines = [f"tag,{column},dead time,Kc,Ti", "A,2/(10s+1),5,3.5,10", "B,2/(10s+1),0,3.5,10"]
+    (tmp_path / "one.csv").write_text("\n".join(lines))
+    found = rows("check", "one.csv")
+    assert "both G and a dead time" in found["A"]["reason"] and found["B"]["status"] == "feasible"
+
+
+def test_an_expression_takes_no_unit_in_silence(tmp_path):
+    sheet = "tag,gain,lag (min),dead time (min),G,Kc,Ti ({})\nA,,,,2/(10s+1),1,10\nB,2,10,1,,1,600\n"
+    (tmp_path / "one.csv").write_text(sheet.format("s"))
+    assert "may be in min or in s" in rows("check", "one.csv")["A"]["reason"]
+    (tmp_path / "one.csv").write_text(sheet.format("min"))
+    assert "G have no unit, so they were taken to be in min" in run("check", "one.csv", code=0).stderr
+
+
+def test_a_setting_that_goes_out_in_another_unit_is_named(tmp_path):
+    (tmp_path / "one.csv").write_text(FORMS["a reset in repeats"].replace("Rate (min)", "Td (s)"))
+    done = run("check", "one.csv", "--json", code=0)
+    row = json.loads(done.stdout)["loops"][0]
+    assert (row["repeats"], row["time unit"]) == (approx(5 / 60), "s")
+    assert "repeats came in another unit of time than s" in done.stderr
+
+
+def test_a_column_of_the_users_does_not_say_what_was_judged(tmp_path):
+    (tmp_path / "one.csv").write_text("tag,gain,lag,dead time,Kc,Ti,Td,D on\nx,1,10,1,1,10,1,PV\n")
+    row = rows("check", "one.csv", code=0)["x"]
+    assert (row["D on"], row["D on (given)"]) == ("error", "PV")
+
+
+def test_the_table_shows_the_digits_that_were_verified():
+    wild = rows("retune", "loops.csv", "--digits", "4")["wild"]
+    assert wild["Ti"] != float(f"{wild['Ti']:.3g}")
+    assert f"{wild['Ti']:g}" in run("retune", "loops.csv", "--digits", "4").stdout.split()
+
+
+def test_a_time_limit_is_for_the_whole_sheet_and_the_rest_resumes():
+    assert "pending" in {row["status"] for row in rows("check", "loops.csv", "--time-limit", "1e-9").values()}
