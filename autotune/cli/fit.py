@@ -57,7 +57,7 @@ if TYPE_CHECKING:
     type=float,
     metavar="VALUE",
     multiple=True,
-    help="The input before a record that begins at the step; one for each input.",
+    help="The input before a record, or a --start, that begins at the step; one for each input.",
 )
 @click.option(
     "--time-unit", metavar="UNIT", help="ms, s, min, h or d. Times that state a unit are converted."
@@ -127,7 +127,7 @@ def _steps(texts: tuple[str, ...]) -> dict[float, float]:
     except ValueError:
         raise InputError(
             "--step: write the time and the input's new value, as in 140=1. "
-            "Stamps count in seconds from the first row"
+            "Stamps count from the first row, in seconds or in --time-unit"
         ) from None
     if len(steps) < len(texts):
         raise InputError("--step: each step needs a time of its own")

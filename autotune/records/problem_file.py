@@ -18,12 +18,14 @@ _FITTED_KEYS = {"title", "time_unit", "plant", "G", "inputs", "outputs", "parame
 
 def require_only_a_model(path: str | Path, new: Mapping[str, Any]) -> None:
     """Raise if `path` holds more than an earlier fit wrote there, since that would be lost."""
-    if not Path(path).is_file():
+    if not (Path(path).is_file() and Path(path).stat().st_size):
         return
     try:
         data = tables.read_table(Path(path))[0]
     except InputError:
-        return
+        raise InputError(
+            f"{path}: it exists and cannot be read as a fitted model, so it is kept; choose another name"
+        ) from None
     plant = data.get("plant")
     extra = {*data, *(plant if isinstance(plant, dict) else ())} - _FITTED_KEYS - {*new, *new["plant"]}
     if extra:

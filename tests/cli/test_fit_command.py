@@ -55,3 +55,11 @@ def test_bad_input_exits_with_2(run, arguments, message):
     assert (done.exit_code, done.stdout) == (2, "")
     assert message in done.stderr
     assert Path("test.csv").read_bytes() == SAMPLE.read_bytes()
+
+
+def test_a_problem_file_with_a_typing_error_is_not_replaced(run):
+    mine = '[plant]\nG = "1/(s+1)"\n[controller]\nKc = 1,5\n'
+    Path("mine.toml").write_text(mine)
+    done = run("fit", "test.csv", "--out", "mine.toml")
+    assert done.exit_code == 2 and "so it is kept" in done.stderr
+    assert Path("mine.toml").read_text() == mine
