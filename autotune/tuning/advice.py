@@ -115,6 +115,6 @@ def on_search(designs: Designs, remedy: str) -> list[str]:
         first = "looser rules, " if verdict.stable else "narrower ranges, " * verdict.case.family.uncertain
         found.append(
             "no feasible design was found, which does not prove that none exists; this is the nearest. "
-            f"To try: {first}{remedy}"
+            f"To try: {'more time, ' * bool(stop)}{first}{remedy}"
         )
     return found
