@@ -21,11 +21,6 @@ class Form(NamedTuple):
     zero: bool = False
     unstable: bool = False
 
-    @property
-    def size(self) -> int:
-        """The number of parameters, with the gain and the dead time."""
-        return 0 if self == NONE else 2 + self.lags + self.zero
-
 
 NONE = Form(0)
 FIRST = Form(1)

@@ -11,7 +11,7 @@ import numpy as np
 
 from autotune.arrays import Array, log_grid
 from autotune.plant.interaction import time_scale
-from autotune.plant.matrix import TransferMatrix
+from autotune.plant.matrix import TransferMatrix, corners_of
 from autotune.plant.reduction import (
     LowOrder,
     exact_low_order,
@@ -20,7 +20,7 @@ from autotune.plant.reduction import (
     split_unstable,
     suits_half_rule,
 )
-from autotune.plant.transfer import Term, Transfer, divide_series, factors_of, is_left, with_zeros
+from autotune.plant.transfer import Term, Transfer, divide_series, factors_of, is_left, is_real, with_zeros
 
 _LONG_LAG = 1000  # dead times
 Terms = tuple[float, float, float]
@@ -57,7 +57,7 @@ class Factored:
         """The slowest lag, if the slowest pole is real and stable; otherwise 0."""
         poles = self.invertible.terms[0].poles
         pole = poles[np.argmin(np.abs(poles.real))] if len(poles) else 1.0
-        return float(-1 / pole.real) if pole.real < 0 and abs(pole.imag) < 1e-4 * abs(pole) else 0.0
+        return float(-1 / pole.real) if pole.real < 0 and is_real(np.array(pole)) else 0.0
 
     def load_poles(self, lam: float) -> Array:
         """The pole that the load-rejection filter cancels. A lag faster than lambda needs no help."""
@@ -174,7 +174,7 @@ def ziegler_nichols(g: Transfer, derivative: bool) -> Terms | None:
     """The ultimate-gain rule. None where the plant is unstable or never lags by half a turn."""
     unstable, stable = split_unstable(g)
     matrix, gain = TransferMatrix([[g]]), stable.series(1)[0]
-    corners = np.concatenate([np.abs(matrix.roots), 1 / matrix.delays[matrix.delays > 0]])
+    corners = corners_of(matrix)
     if unstable.any() or len(unstable) > 1 or not len(corners):
         return None
     omega = log_grid(corners.min() / 100, corners.max() * 100, 200)

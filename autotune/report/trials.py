@@ -117,7 +117,7 @@ def _front(ax: Axes, plot: Plot) -> None:
         ax.annotate(number, (x[k], y[k]), (3, 3), textcoords="offset points", size=6.5)
     _points(ax, x[rest], y[rest], "beaten", marker="o", linestyle="", markersize=3, color=canvas.GREY)
     _points(ax, x[~good], y[~good], "breaks a rule", **_FAILING)
-    if _wide(x) or (plot.log_x and np.nanmin(x, initial=np.inf) > 0):
+    if _wide(x):
         canvas.logarithmic(ax, "x")
 
 

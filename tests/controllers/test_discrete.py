@@ -19,7 +19,8 @@ from tests.discrete_loops import LOOPS, block, wire
 
 def drive(controller, step, errors, limits=None):
     """The outputs for a sequence of set points, with the measurement at rest."""
-    running = Running(discretize(controller, step), limits or Limits.none(controller.shape[0]))
+    free = np.full(controller.shape[0], np.inf)
+    running = Running(discretize(controller, step), limits or Limits(-free, free, free))
     return np.array([running.step(np.atleast_1d(e), 0.0) for e in errors])
 
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
 from autotune.arrays import Array
 
 
@@ -15,7 +13,3 @@ class Limits(NamedTuple):
     low: Array
     high: Array
     rate: Array
-
-    @classmethod
-    def none(cls, inputs: int) -> Limits:
-        return cls(np.full(inputs, -np.inf), np.full(inputs, np.inf), np.full(inputs, np.inf))
