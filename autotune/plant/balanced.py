@@ -78,7 +78,8 @@ def _scales(A: Array, B: Array, C: Array) -> Array:
 
 
 def _relative_degree(A: Array, b: Array, c: Array) -> int:
-    """The first k at which c A^(k - 1) b is more than the round-off in its own sum."""
+    """The first k at which c A^(k - 1) b is more than round-off, in the matrices or in its own sum."""
+    A, b, c = (x * (np.abs(x) > _ROUNDING * np.abs(x).max()) for x in (A, b, c))
     size = np.abs(b)
     for k in range(1, min(len(A), _SMALL_ORDER) + 1):
         if abs(c @ b) > _MARKOV_ROUNDING * (np.abs(c) @ size):

@@ -32,8 +32,7 @@ def test_round_off_and_the_units_of_the_states_leave_the_response(form, decades,
         wanted = [(C @ np.linalg.solve(point * np.eye(len(A)) - A, B)).item() for point in s]
         sizes = 10 ** rng.uniform(-decades, decades, len(A))
         A, B, C = A * sizes / sizes[:, None], B / sizes[:, None], C * sizes
-        floor = 1e-9 * abs(wanted[0])  # modes that count for less are left out
-        assert from_matrices(A, B, C, np.zeros((1, 1)))(s).ravel() == approx(wanted, rel=1e-3, abs=floor)
+        assert from_matrices(A, B, C, np.zeros((1, 1)))(s).ravel() == approx(wanted, rel=1e-4, abs=0)
 
 
 @pytest.mark.parametrize("corner", [0, -1e-16, 1e-14, -1e-13, -1e-11, -1e-9])
