@@ -16,7 +16,7 @@ from autotune.plant.transfer import MAX_ORDER, Term, Transfer, factors_of, is_le
 
 _FLOOR = 0.01  # below this share of its peak, a response needs only absolute accuracy
 _ROUNDING = 1e-12  # a root this much slower than the fastest one lies at the origin
-_INTEGRATING = _ROUNDING**0.5  # and a pair this much slower may lie there too
+_CANCELS = 1e-3  # a sum of poles, over the largest of them
 _MARKOV_ROUNDING = 1e-10  # a model in dense coordinates has already lost a few digits
 _SMALL_ORDER = 20  # a model up to this order is kept whole, if reducing it would invent zeros
 
@@ -32,7 +32,7 @@ def transfer_matrix(A: Array, B: Array, C: Array, D: Array, tolerance: float) ->
         return TransferMatrix.static(D)
     scale = _scales(A, B, C)
     A = A * scale / scale[:, None]
-    poles = _without_integrators(_snapped(np.linalg.eigvals(A), float(np.linalg.norm(A))))
+    poles = _without_integrators(_snapped(np.linalg.eigvals(A), float(np.linalg.norm(A))), _speed(A))
     stable, unstable = split((A, B / scale[:, None], C * scale), poles[is_left(poles)])
     rows: list[list[Transfer]] = [[] for _ in D]
     for i, j in np.ndindex(D.shape):
@@ -56,11 +56,21 @@ def transfer_matrix(A: Array, B: Array, C: Array, D: Array, tolerance: float) ->
     return TransferMatrix(rows)
 
 
-def _without_integrators(poles: Array) -> Array:
-    """Round-off moves one or two integrators to either side of the origin, where they must stay together."""
+def _speed(A: Array) -> float:
+    """A bound on the poles that does not depend on the units of the states."""
+    return float(np.abs(np.linalg.eigvals(np.abs(A))).max())
+
+
+def _without_integrators(poles: Array, speed: float) -> Array:
+    """Round-off scatters m integrators around the origin by its m-th root, and they must stay together.
+
+    Their sum stays at the origin, which tells three of them from three slow lags.
+    """
     poles = poles[np.argsort(np.abs(poles))]
-    least = np.where(np.arange(len(poles)) < 2, _INTEGRATING * abs(poles[-1]), 0)
-    return np.asarray(poles[np.abs(poles) > least])
+    count = int((np.abs(poles[:2]) < speed * _ROUNDING ** (1 / 2)).sum())
+    if len(poles) > 2 and abs(poles[2]) < speed * _ROUNDING ** (1 / 3):
+        count = 3 if abs(poles[:3].sum()) < _CANCELS * abs(poles[2]) else count
+    return np.asarray(poles[count:][poles[count:] != 0])
 
 
 def _scales(A: Array, B: Array, C: Array) -> Array:
@@ -68,8 +78,9 @@ def _scales(A: Array, B: Array, C: Array) -> Array:
 
     Without that path nothing holds the end of a chain, and round-off there is scaled up until it counts.
     """
-    poles, into, out = _without_integrators(np.linalg.eigvals(A)), abs(B).max(axis=1), abs(C).max(axis=0)
-    speed = np.exp(np.log(np.abs(poles)).mean()) if len(poles) else 1.0
+    poles = _without_integrators(np.linalg.eigvals(A), _speed(A))
+    speed = np.exp(np.log(np.abs(poles)).mean()) if len(poles) else _speed(A) or 1.0
+    into, out = abs(B).max(axis=1), abs(C).max(axis=0)
     gain = out @ np.abs(np.linalg.inv(speed * np.exp(1j) * np.eye(len(A)) - A)) @ into or 1.0
     around = np.block([[A, into[:, None] * speed / gain], [out, 0]])
     with np.errstate(invalid="ignore"):  # SciPy also casts the scales to whole numbers
@@ -157,7 +168,7 @@ def _transfer(part: Part, d: float, size: float, excess: int = 0) -> Transfer:
     power = int((zeros == 0).sum() - (poles == 0).sum())
     poles, zeros = repeated(poles[poles != 0]), zeros[zeros != 0]
     shape = Transfer.of(Term(1.0, power, factors_of(zeros), factors_of(poles)))
-    slow = min(abs(np.concatenate([poles, zeros])), default=1.0)
-    near = _INTEGRATING * size  # the gain is read where no pole at the origin, or next to it, decides it
-    s = np.array([1j * max(0.1 * slow, near) if len(poles) < len(A) or power or slow < near else 0j])
+    lags = _without_integrators(np.append(poles, np.zeros(len(A) - len(poles))), size)
+    slow = min(abs(np.concatenate([lags, zeros])), default=size or 1.0)
+    s = np.array([0.1j * slow if len(lags) < len(A) or power else 0j])
     return shape * float(((_response(part, s) + d) / shape(s))[0].real)

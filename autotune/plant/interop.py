@@ -56,8 +56,9 @@ def require_no_hidden_mode(A: Array, G: TransferMatrix, step: float = 0.0) -> No
     if step:
         modes = np.log(modes[np.abs(modes) > _ROUND_OFF]) / step
     least = _ON_AXIS * np.abs(modes).max(initial=1 / step if step else 0)
+    blur = _ON_AXIS * np.linalg.norm(A) / (step or 1)  # integrators alone have no fastest mode
     for mode in modes[modes.real > least]:
-        if not (np.abs(shown - mode) < _SAME_MODE * abs(mode) + least).any():
+        if not (np.abs(shown - mode) < _SAME_MODE * abs(mode) + blur).any():
             raise InputError(
                 f"the model has an unstable mode that grows as exp({mode.real:.3g} t), and that no input "
                 "moves or no output shows, so no controller can make it stable"

@@ -62,3 +62,13 @@ def test_a_mode_may_be_hidden_from_a_disturbance_or_only_integrate():
     assert plant.G.unstable_poles == approx([0.5]) and plant.Gd.stable
     speed = {"A": [[0, 1], [0, -2]], "B": [0, 2], "C": [0, 1]}  # of a motor, whose angle is not measured
     assert autotune.load({"plant": {"G": speed}}).plant.G(np.array([2j])).item() == approx(1 / (1 + 1j))
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_integrators_in_dense_coordinates_hide_no_mode(count):
+    rng, one = np.random.default_rng(count), np.eye(count)
+    for _ in range(8):
+        Q = np.linalg.qr(rng.normal(size=one.shape))[0]
+        system = control.ss(Q.T @ np.eye(count, k=1) @ Q, Q.T @ one[:, -1:], one[:1] @ Q, 0)
+        G = autotune.load(autotune.from_control(system)).plant.G
+        assert G(np.array([0.5j])).item() == approx(0.5j**-count, rel=1e-6)
