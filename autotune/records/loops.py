@@ -54,7 +54,7 @@ class _Row:
             if h.key and not _EMPTY.fullmatch(cell)
         }
         self.numbers, self.units, self._mark = dict[str, float](), dict[str, str](), mark
-        self._model_unit = next((h.unit for h in header if h.key in MODEL_TIMES and h.unit), "")
+        self._model_unit = next((h.unit for h in header if h.key in _MODEL and h.unit), "")
         self.assumed: list[str] = []
         for text, key, unit, _ in header:
             if key in self.texts and key in ("gain", *MODEL_TIMES, *_PLANT, *_CONTROLLER):
