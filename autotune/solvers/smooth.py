@@ -16,6 +16,7 @@ _KNEE, _CEILING_KNEE = 1e-3, 0.5  # f turns linear below this share of the start
 _PAST_TARGET, _PAST_ZERO = 1.5, 2e-3  # restoring feasibility aims only this far, which keeps the step short
 _LEAST_GAIN = 3e-5  # in the merit of each iterate; slower progress is not worth its time
 _SETTLED = 2e-3  # iterates whose merits differ by less have converged; others are still being thrown about
+_SAME = 1e-4  # relative: an iterate outside the rules that is no better than this is not worth bringing in
 _STALL = 3  # times the patience without a new best
 _INFEASIBLE = 0.03  # a start that breaks a rule by more is first brought inside, whatever the objective
 _ALMOST, _TOUCH_UP = 0.01, 0.4  # a start near the optimum and this close to the rules needs little effort
@@ -175,7 +176,9 @@ class GradientSolver(ABC):
                 return Outcome(start, stop)
         smooth, stop = attempt(start, None)
         points = [smooth.best]
-        if at(smooth.last).violation > TOLERANCE:
+        best, last = at(smooth.best), at(smooth.last)
+        as_good = best.feasible and best.objective - last.objective <= _SAME * abs(best.objective)
+        if not (last.feasible or as_good):
             points += restored(smooth.last, TOLERANCE / 2)
         if min(at(z).violation for z in points) > TOLERANCE:
             points += restored(smooth.best, 0.0)

@@ -50,18 +50,32 @@ def _worst(rows: Rows, quantity: Quantity) -> Rows:
     return Rows(rows.values[[pick]], lambda tangent: rows.jacobian(tangent)[[pick]])
 
 
+def _mesh(task: Task, points: dict[Quantity, list[Point]], point: Point, loop: Loop) -> Mesh:
+    """The grids for one plant. The loop is their landmark."""
+    omega = np.append(working_grid(loop, task.density), [*task.known.peaks[point], band(loop).low / SLOWDOWN])
+    omega = distinct(up_to_nyquist(loop, omega), _SAME_FREQUENCY)
+    timed = {q: q.metric for q, some in points.items() if point in some and isinstance(q.metric, Transient)}
+    # Integrals in the objective forgive a coarse grid; shapes and limits do not.
+    ruled = {rule.quantity for rule in task.solved_goal.constraints}
+    shapes = not all(metric.summed for metric in timed.values())
+    count = FINE if shapes or ruled & timed.keys() else COARSE
+    signals = {metric.response_of(loop) for metric in timed.values()}
+    times = working_times(loop, signals, count, shapes) if timed else None
+    mesh = Mesh(frozen(1j * omega), times, band(loop).low, period(loop))
+    mesh.is_stable(loop)
+    return mesh
+
+
 class Search:
     """Implements `Program`. Its grids suit the design at which it is made."""
 
     def __init__(
-        self, task: Task, space: Space, points: dict[Quantity, list[Point]], loops: dict[Point, Loop]
+        self, task: Task, space: Space, points: dict[Quantity, list[Point]], meshes: dict[Point, Mesh]
     ) -> None:
         self.task, self.space, self.bounds, self._points = task, space, space.bounds, points
         self._rules = task.solved_goal.constraints
         self._means = {q: quadrature(task.case.family) for q in points if q.scope == "mean"}
-        self._meshes = {point: self._mesh(point, loop) for point, loop in loops.items()}
-        for point, loop in loops.items():
-            self._meshes[point].is_stable(loop)  # which makes it the landmark
+        self._meshes = meshes
         self._row_counts: list[int] = []  # of each rule
         self._state: _State | None = None
         self._seen: dict[bytes, Evaluation | None] = {}
@@ -80,7 +94,7 @@ class Search:
             return None
         if not (loops := task.loops(controller, [point for some in points.values() for point in some])):
             return None
-        search = cls(task, space, points, loops)
+        search = cls(task, space, points, {p: _mesh(task, points, p, loop) for p, loop in loops.items()})
         for point, mesh in after._meshes.items() if after else ():
             if point in loops:
                 search._meshes[point].start_from(mesh)
@@ -88,37 +102,14 @@ class Search:
             search._state = search._measure(z, controller, loops)
         return search if search._state and search.evaluate(z) else None
 
+    def over(self, space: Space) -> Search:
+        """A search of another level, on the same plants and grids."""
+        return Search(self.task, space, self._points, self._meshes)
+
     @property
     def plants(self) -> Collection[Point]:
         """Those on which every iterate is tested."""
         return self._meshes
-
-    def _mesh(self, point: Point, loop: Loop) -> Mesh:
-        task = self.task
-        omega = distinct(
-            up_to_nyquist(
-                loop,
-                np.append(
-                    working_grid(loop, task.density), [*task.known.peaks[point], band(loop).low / SLOWDOWN]
-                ),
-            ),
-            _SAME_FREQUENCY,
-        )
-        timed = {
-            q: q.metric
-            for q, some in self._points.items()
-            if point in some and isinstance(q.metric, Transient)
-        }
-        # Integrals in the objective forgive a coarse grid; shapes and limits do not.
-        ruled = {rule.quantity for rule in self._rules}
-        shapes = not all(metric.summed for metric in timed.values())
-        points = FINE if any(q in ruled or not metric.summed for q, metric in timed.items()) else COARSE
-        times = (
-            working_times(loop, {metric.response_of(loop) for metric in timed.values()}, points, shapes)
-            if timed
-            else None
-        )
-        return Mesh(frozen(1j * omega), times, band(loop).low, period(loop))
 
     def _each(
         self, quantity: Quantity, loops: dict[Point, Loop], of: Callable[[Loop, Mesh], Rows]
