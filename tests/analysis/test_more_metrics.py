@@ -96,6 +96,19 @@ def test_integrity_as_a_rule_costs_performance_and_holds():
     assert 14.95 < result.objective < 18.8  # between the free optimum and `terms`
 
 
+def test_with_a_spare_input_the_optimum_keeps_clear_of_losing_integrity():
+    G = [
+        ["-1.87*exp(-1.4*s)/(21.9*s+1)", "0.67*exp(-4.8*s)/(17.1*s+1)", "1.95*exp(-4*s)/(20.6*s+1)"],
+        ["0.49*exp(-2.2*s)/(5.8*s+1)", "-0.74*exp(-4.4*s)/(6.7*s+1)", "-0.87*exp(-2.7*s)/(21.8*s+1)"],
+    ]
+    goal = {"minimize": "iae", "subject_to": ["Ms <= 1.7", "integrity"]}
+    result = confirmed(autotune.tune({"plant": {"G": G}, "method": {"name": "gimc"}, "goal": goal}))
+    gain, Ki = np.array([[-1.87, 0.67, 1.95], [0.49, -0.74, -0.87]]), result.controller.Ki
+    # The slowest poles are minus the eigenvalues of G(0) Ki. They must survive gains typed to four digits.
+    for working in 1 - np.eye(3):
+        assert np.linalg.eigvals(gain * working @ Ki).real.min() > 1e-3 * np.abs(gain @ Ki).max()
+
+
 def test_one_output_of_separate_loops_is_that_loop_alone():
     G, gains = ["exp(-s)/(3*s+1)", "2*exp(-2*s)/(5*s+1)"], [(1.2, 0.6), (0.5, 0.2)]
     plant = COLUMN | {"G": [[G[0], "0"], ["0", G[1]]]}

@@ -23,7 +23,7 @@ from autotune.controllers.structures import pids_of
 
 # The optimizer keeps the remaining loops clear of instability, since an optimum on its edge would be no use.
 _HELD_PEAK = 4.0  # their sensitivity stays below this
-_HELD_SLOW_SENSITIVITY = 0.7  # and they still act at the mesh's slow frequency
+_HELD_SLACK = 0.6  # and they still act in every direction at the mesh's slow frequency
 
 
 def _either_way(M: Array, omega: Array) -> tuple[Array, Array, Array]:
@@ -59,24 +59,29 @@ SETTING_MARGIN = SettingMargin(
 
 
 def _held_rows(held: Loop, k: int, mesh: Mesh) -> Rows:
-    """The sensitivity of the worst remaining loop at each frequency, over its limit, less 1."""
+    """The worst remaining loop's sensitivity at each frequency, and the slack; each over its limit, less 1.
+
+    A direction in which the loops no longer act adds 1 to the trace of the sensitivity, whichever inputs
+    share it and whatever their units. The slack is that trace, less the directions that cannot act.
+    """
     pid, (outputs, inputs) = held.controller, held.plant.shape
     assert isinstance(pid, PID)
-    sample = held.at(mesh.s)
-    working = np.arange(inputs) != k
-    limits = np.full(len(sample.s), _HELD_PEAK)
-    if outputs == inputs and pid.integrators == inputs - 1:
-        limits[np.searchsorted(mesh.s.imag, mesh.slow)] = _HELD_SLOW_SENSITIVITY
-    own = np.diagonal(sample.Si, axis1=1, axis2=2) * working
-    each, worst = np.arange(len(own)), np.abs(own).argmax(axis=1)
+    sample, working = held.at(mesh.s), np.arange(inputs) != k
+    Si = Map(sample.Si, lambda: (-sample.Si * working, sample.SG))
+    own = np.diagonal(sample.Si, axis1=1, axis2=2)
+    each, worst = np.arange(len(own)), np.abs(own * working).argmax(axis=1)
     size = np.abs(own[each, worst]) + 1e-300
+    slow, directions = np.searchsorted(mesh.s.imag, mesh.slow), min(outputs, inputs - 1)
+    scale = (pid.integrators == directions) / _HELD_SLACK
+    slack = own[slow].real.sum() - (inputs - directions)
 
     def jacobian(tangent: Tangent) -> Array:
-        weight = np.zeros_like(sample.Si)
-        weight[each, worst, worst] = np.conj(own[each, worst]) / size / limits
-        return sample.pull(Map(sample.Si, lambda: (-sample.Si * working, sample.SG)), weight, tangent)
+        peaks, trace = np.zeros_like(sample.Si), np.zeros_like(sample.Si)
+        peaks[each, worst, worst] = np.conj(own[each, worst]) / size / _HELD_PEAK
+        trace[slow] = scale * np.eye(inputs)
+        return np.vstack([sample.pull(Si, peaks, tangent), sample.pull(Si, trace, tangent, total=True)])
 
-    return Rows(size / limits - 1, jacobian)
+    return Rows(np.append(size / _HELD_PEAK, scale * slack) - 1, jacobian)
 
 
 class Integrity(Metric):
