@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics import METRICS
 from autotune.analysis.ranges.assessment import Assessment, Finding, Key, Unstable
+from autotune.analysis.ranges.exhaustive import search_exhaustively
 from autotune.analysis.ranges.points import resonances
 from autotune.clock import checked_by
 from autotune.controllers.base import Controller
@@ -121,7 +122,7 @@ class Verdict:
                 )
                 searched = list(dict.fromkeys(rule.quantity.metric for rule in rules))
                 self.finished = self._in_time(
-                    lambda: self._assessment.search_exhaustively(searched, self._spare), list(self.findings)
+                    lambda: search_exhaustively(self._assessment, searched, self._spare), list(self.findings)
                 )
             self.watch.proving = max(self.watch.proving, self.watch.seconds - started)
         return self

@@ -12,6 +12,7 @@ import autotune
 from autotune import PID
 from autotune.analysis.metrics import METRICS
 from autotune.analysis.ranges.assessment import Assessment
+from autotune.analysis.ranges.exhaustive import search_exhaustively
 from autotune.controllers.structures import controller_from_dict
 from autotune.plant.model import Family
 from studies.benchmarks.box_problems import draw
@@ -279,7 +280,7 @@ def test_a_rule_is_searched_where_the_coarse_grids_step_over_a_sharp_peak(name, 
     family, metric = autotune.load({"plant": {"G": case["G"]} | box(**ranges)}).family, METRICS[name]
     search = Assessment(family, controller_from_dict(case["controller"]), None, [metric])
     search.find([(metric, "worst")])
-    search.search_exhaustively([metric])
+    search_exhaustively(search, [metric])
     assert there <= search.findings[metric, "worst"].value < 1.02 * there
 
 

@@ -21,7 +21,7 @@ from autotune.analysis.metrics import MS
 from autotune.analysis.metrics.base import Metric, Reading
 from autotune.analysis.metrics.faults import Integrity
 from autotune.analysis.metrics.transients import Transient
-from autotune.analysis.ranges.climbing import polish, sweep
+from autotune.analysis.ranges.climbing import polish
 from autotune.analysis.ranges.points import corners, points_at, quadrature, resonances, shares_of
 from autotune.analysis.ranges.proving import Answer, Question, prove
 from autotune.analysis.ranges.searching import EXHAUSTIVE, USUAL, Box, Effort, Suspect
@@ -38,10 +38,6 @@ _DOUBTED = 0.05  # the same, in the last search before a rule is called met
 _CLEARLY_STABLE = 0.5  # of the nominal det(I + G K): a plant that keeps this much needs no test of its own
 _RINGING = 3.0  # the Ms from which another plant's swings may last too long for the coarse grids
 _MOST_RIVALS, _MOST_FRAGILE = 6, 2
-_BETWEEN_PLANTS = 1e-4  # relative: what a top inside the ranges may rise between the plants that were tried
-_BETWEEN_BEATS = 3e-3  # the same where uncertain dead times turn full circles, and make countless tops
-_SWEPT_PHASE = 0.2  # radians of a dead time, at the peak's frequency, between neighbours in a careful sweep
-_LEAST_SWEPT, _MOST_SWEPT = 5, 200  # plants along one range
 _RIVAL = 0.1  # a plant this near to the worst may become the worst as the controller changes
 
 Key = tuple[Metric, str | float]
@@ -65,7 +61,7 @@ class Finding(NamedTuple):
         return next(iter(self.plants))
 
 
-def _badness(metric: Metric, value: float) -> float:
+def badness_of(metric: Metric, value: float) -> float:
     return np.inf if np.isnan(value) else -value if metric.higher_is_better else value
 
 
@@ -94,7 +90,7 @@ class Assessment:
         self.findings: dict[Key, Finding] = {}
         self.proved_stable: bool | None = None  # None until it has been tried
         self._known = dict.fromkeys(known)
-        self._regions = family.regions(controller.values if isinstance(controller, Schedule) else ())
+        self.regions = family.regions(controller.values if isinstance(controller, Schedule) else ())
         self._loops: dict[Point, Loop] = {}
         self._sampled: dict[Point, Loop] = {}  # the loops that hold sampled responses, the oldest first
         self._room = 1 + _SAMPLED_ENTRIES // max(family.nominal.shape) ** 2
@@ -121,30 +117,30 @@ class Assessment:
     def find(self, wanted: Iterable[Key]) -> None:
         """Add the findings for these metrics and scopes. The first call also searches for instability."""
         wanted = [key for key in wanted if key not in self.findings]
-        found = self._suspects([metric for metric, scope in wanted if scope == "worst"])
+        found = self.suspects([metric for metric, scope in wanted if scope == "worst"])
         values = {scope: self.family.regions_at(scope) for _, scope in wanted if isinstance(scope, float)}
         own = {
-            at: self._suspects([m for m, scope in wanted if scope == at], regions=values[at]) for at in values
+            at: self.suspects([m for m, scope in wanted if scope == at], regions=values[at]) for at in values
         }
         for metric, scope in wanted:
             if isinstance(scope, float):
-                finding = self._worst(metric, own[scope].get(metric, []), values[scope])
+                finding = self.worst(metric, own[scope].get(metric, []), values[scope])
             elif scope == "mean" and self.family.uncertain:
                 weights = quadrature(self.family)
-                readings = {point: self._read(metric, [point]) for point in weights}
+                readings = {point: self.read(metric, [point]) for point in weights}
                 value = sum(weight * readings[point].value for point, weight in weights.items())
                 finding = Finding(value, {point: one.plants[point] for point, one in readings.items()})
             elif scope == "worst" and self.family.uncertain:
-                finding = self._worst(metric, found.get(metric, []), self._regions)
+                finding = self.worst(metric, found.get(metric, []), self.regions)
             elif scope == "best" and self.family.uncertain:
-                others = self._suspects([metric], best=True).get(metric)
+                others = self.suspects([metric], best=True).get(metric)
                 points = _near(others, _MOST_MISRANKED) if others else corners(self.family)
-                finding = self._read(metric, [*points, *(anchor for _, anchor in self._regions)], -1)
+                finding = self.read(metric, [*points, *(anchor for _, anchor in self.regions)], -1)
             else:
-                finding = self._read(metric, [self.family.centre])
+                finding = self.read(metric, [self.family.centre])
             self.findings[metric, scope] = finding
 
-    def _suspects(
+    def suspects(
         self,
         metrics: Sequence[Metric],
         effort: Effort = USUAL,
@@ -153,7 +149,7 @@ class Assessment:
     ) -> dict[Metric | None, list[Suspect]]:
         found: dict[Metric | None, list[Suspect]] = {}
         stability = not self._searched or (effort is EXHAUSTIVE and not self.proved_stable)
-        nominals = [(one, self.loop(one.anchor)) for one in regions or self._regions]
+        nominals = [(one, self.loop(one.anchor)) for one in regions or self.regions]
         if self._known and not self._searched:  # one test may spare an unstable design the whole search
             self.loop(next(iter(self._known)))
         for (family, anchor), nominal in nominals:
@@ -169,66 +165,66 @@ class Assessment:
         self._searched = True
         return found
 
-    def _worst(
+    def worst(
         self, metric: Metric, found: Sequence[Suspect], regions: Sequence[Region], effort: Effort = USUAL
     ) -> Finding:
         points, whole = (
             [anchor for family, anchor in regions if not family.free(anchor.alternative)],
-            regions is self._regions,
+            regions is self.regions,
         )
         ends = (point for family, anchor in regions for point in corners(family, only=anchor.alternative))
         if not found:  # the metric cannot be ranked in a batch
-            return self._read(
+            return self.read(
                 metric, [*(anchor for _, anchor in regions), *(self._known if whole else ()), *ends]
             )
         points += self._fragile if whole else ()
         doubt = _DOUBTED if effort is EXHAUSTIVE else _MOST_MISRANKED if metric in self._ruled else _MISRANKED
-        finding = self._read(metric, points + _near(found, doubt)[:1])
-        if effort is EXHAUSTIVE or not self._lost_peak(finding, regions):  # or the runners-up mean little
-            finding = self._read(metric, points + _near(found, doubt))
-        if _badness(metric, finding.value) < max(suspect.badness for suspect in found) == np.inf:
+        finding = self.read(metric, points + _near(found, doubt)[:1])
+        if effort is EXHAUSTIVE or not self.lost_peak(finding, regions):  # or the runners-up mean little
+            finding = self.read(metric, points + _near(found, doubt))
+        if badness_of(metric, finding.value) < max(suspect.badness for suspect in found) == np.inf:
             # A plant that only seemed to have no finite figure has ended the search before it began.
             effort = effort._replace(finite=True)
-            found = self._suspects([metric], effort, regions=regions)[metric]
-            finding = self._read(metric, [*finding.plants, *_near(found, doubt), *ends])
-        if peak := self._lost_peak(finding, regions):
-            found = self._suspects([metric], effort._replace(peak=peak), regions=regions)[metric]
-            finding = self._read(metric, [*finding.plants, *_near(found, doubt)])
+            found = self.suspects([metric], effort, regions=regions)[metric]
+            finding = self.read(metric, [*finding.plants, *_near(found, doubt), *ends])
+        if peak := self.lost_peak(finding, regions):
+            found = self.suspects([metric], effort._replace(peak=peak), regions=regions)[metric]
+            finding = self.read(metric, [*finding.plants, *_near(found, doubt)])
         if whole and len(resonances(self.family)) and not isinstance(metric, Transient | Integrity):
-            finding = self._read(metric, [self._polished(metric, finding.worst), *finding.plants])
+            finding = self.read(metric, [self.polished(metric, finding.worst), *finding.plants])
         self._known |= dict.fromkeys(finding.plants)
         most = _MOST_RIVALS * (len(regions) if self.family.over else 1)
         rivals = {point: np.zeros(0) for point in _near(found, _RIVAL)[:most] if point not in finding.plants}
         return finding._replace(plants=finding.plants | rivals)
 
-    def _lost_peak(self, finding: Finding, regions: Sequence[Region]) -> float:
+    def lost_peak(self, finding: Finding, regions: Sequence[Region]) -> float:
         """The frequency that decides a finding, if the plants were ranked on too few points there; or 0."""
         peaks = finding.plants[finding.worst]
         anchors = (anchor for _, anchor in regions if anchor.alternative == finding.worst.alternative)
         lost = len(peaks) and any(in_lost_ripple(self.loop(anchor), peaks[0]) for anchor in anchors)
         return float(peaks[0]) if lost else 0.0
 
-    def _polished(self, metric: Metric, start: Point) -> Point:
+    def polished(self, metric: Metric, start: Point) -> Point:
         """A top can be too sharp for the grids that rank plants, so the last steps are read with care."""
 
         def point(shares: Array) -> Point:
             return points_at(self.family, start.alternative, shares[None].round(12))[0]
 
         def badness(shares: Array) -> float:
-            return _badness(metric, self._read(metric, [point(shares)]).value)
+            return badness_of(metric, self.read(metric, [point(shares)]).value)
 
         first = shares_of(self.family, start)
         last = polish(badness, first)
         return start if last is first else point(last)
 
-    def _read(self, metric: Metric, points: Iterable[Point], side: int = 1) -> Finding:
+    def read(self, metric: Metric, points: Iterable[Point], side: int = 1) -> Finding:
         """The worst of these plants; or on the `side` -1, the best."""
         read = metric.confirm if metric in self._ruled else metric.read
         for point in (points := list(points)):
             if (metric, point) not in self._readings:
                 self._readings[metric, point] = read(self.loop(point))
         readings = {point: self._readings[metric, point] for point in points}
-        badness = {point: _badness(metric, side * reading.value) for point, reading in readings.items()}
+        badness = {point: badness_of(metric, side * reading.value) for point, reading in readings.items()}
         first, *others = sorted(readings, key=lambda point: -badness[point])
         near = (point for point in others if badness[point] > badness[first] - _RIVAL * abs(badness[first]))
         return Finding(
@@ -252,7 +248,7 @@ class Assessment:
             if not (questions or stability):
                 continue
             regions = (
-                self._regions
+                self.regions
                 if scope == "worst"
                 else [Region(Family(self.family.nominal), self.family.centre)]
             )
@@ -278,113 +274,27 @@ class Assessment:
             ]
             for metric in questions:
                 if worse:
-                    self._keep_worse(metric, scope, self._read(metric, worse))
+                    self.keep_worse(metric, scope, self.read(metric, worse))
                 self._accept(metric, scope, [answers.get(metric) for _, answers in proofs])
                 if isinstance(metric, Integrity) and scope == "worst":
                     self._prove_integrity(metric)
         self._tried |= limits.keys() if last_word else set()
 
-    def search_exhaustively(self, metrics: Sequence[Metric], spare: float = 0.0) -> None:
-        """For rules that have no proof, and for stability if it has none.
-
-        Each figure is taken to be worse by the share `spare`, as far as it differs between the plants at all.
-        """
-        for metric, found in self._suspects(metrics, EXHAUSTIVE).items():
-            assert metric is not None
-            self._keep_worse(metric, "worst", self._worst(metric, found, self._regions, EXHAUSTIVE))
-            self._doubt_the_ranking(metric)
-            if isinstance(metric, Transient):
-                self._look_closer(metric, [suspect.point for suspect in found])
-            if not isinstance(metric, Integrity):
-                finding = self.findings[metric, "worst"]
-                nominal = self._read(metric, [self.family.centre]).value if spare else finding.value
-                rise = np.nan_to_num(abs(np.divide(nominal, finding.value) - 1))
-                more = 1 + float(self._unseen(finding) + min(spare, rise)) * _badness(metric, 1.0)
-                self.findings[metric, "worst"] = finding._replace(value=finding.value * more)
-
-    def _unseen(self, finding: Finding) -> float:
-        """The share by which a figure may be worse between the plants that were tried."""
-        if peak := self._lost_peak(finding, self._regions):
-            delays = [Loop(self.family.at(point), self.controller).delays for point in corners(self.family)]
-            if peak * np.ptp([own.sum() for own in delays]) > 2 * np.pi:
-                return _BETWEEN_BEATS
-        return _BETWEEN_PLANTS * self._inside(finding.worst)
-
-    def _doubt_the_ranking(self, metric: Metric) -> None:
-        """The coarse grids can step over a sharp peak, so read some corners with care, whatever their rank.
-
-        If one is worse than was found, or the peak lies far up in the ripple, sweep each range in that way.
-        """
-        ranked = self.findings[metric, "worst"]
-        for family, anchor in self._around(ranked.worst):
-            self._keep_worse(metric, "worst", self._read(metric, corners(family, only=anchor.alternative)))
-        finding = self.findings[metric, "worst"]
-        lost = finding is not ranked or self._lost_peak(finding, self._regions)
-        if lost and not isinstance(metric, Transient | Integrity):
-            for family, _ in self._around(finding.worst):
-                self._keep_worse(metric, "worst", self._read(metric, [self._swept(metric, family, finding)]))
-
-    def _swept(self, metric: Metric, family: Family, finding: Finding) -> Point:
-        """The worst plant on lines along the ranges, in steps that follow the phase of the dead times."""
-        peak = max(np.concatenate([[0.0], *finding.plants.values()]))
-
-        def point(shares: Array) -> Point:
-            return points_at(family, finding.worst.alternative, shares[None].round(12))[0]
-
-        def count(ends: Array) -> int:
-            low, high = (Loop(self.family.at(point(end)), self.controller).delays.sum() for end in ends)
-            return int(
-                np.clip(np.nan_to_num(peak * abs(high - low)) / _SWEPT_PHASE, _LEAST_SWEPT, _MOST_SWEPT)
-            )
-
-        def badness(shares: Array) -> float:
-            return _badness(metric, self._read(metric, [point(shares)]).value)
-
-        return point(sweep(badness, shares_of(family, finding.worst), count))
-
-    def _around(self, point: Point) -> list[Region]:
-        """The regions that have ranges, and hold this plant."""
-        return [
-            region
-            for region in self._regions
-            if region.anchor.alternative == point.alternative
-            and region.family.free(point.alternative)
-            and (np.abs(shares_of(region.family, point) - 0.5) < 0.5 + 1e-9).all()
-        ]
-
-    def _look_closer(self, metric: Transient, others: Sequence[Point]) -> None:
-        """Search again around the worst plant, on a fine grid that is made for it.
-
-        The coarse grids are the nominal plant's. They shave late swings, and lose a ringing that it lacks.
-        """
-        finding = self.findings[metric, "worst"]
-        for family, _ in self._around(finding.worst):
-            box = Box(family, finding.worst, self.loop(finding.worst), [*finding.plants, *others], USUAL)
-            tops = [suspect.point for suspect in box.along_each_range(metric)]
-            self._keep_worse(metric, "worst", self._read(metric, tops))
-        if self._inside(worst := self.findings[metric, "worst"].worst):
-            self._keep_worse(metric, "worst", self._read(metric, [self._polished(metric, worst)]))
-
-    def _inside(self, point: Point) -> bool:
-        """Whether a plant is no corner."""
-        shares = shares_of(self.family, point)
-        return bool(((shares > 0) & (shares < 1)).any())
-
-    def _keep_worse(self, metric: Metric, scope: str, new: Finding) -> None:
+    def keep_worse(self, metric: Metric, scope: str, new: Finding) -> None:
         old = self.findings[metric, scope]
-        if _badness(metric, new.value) > _badness(metric, old.value):
+        if badness_of(metric, new.value) > badness_of(metric, old.value):
             self.findings[metric, scope] = Finding(new.value, new.plants | old.plants | new.plants, old.bound)
             self._known |= dict.fromkeys(new.plants)
 
     def _accept(self, metric: Metric, scope: str, answers: Sequence[Answer | None]) -> None:
-        badness = partial(_badness, metric)
+        badness = partial(badness_of, metric)
         for _, reached, witness in filter(None, answers):
             if witness:
                 point, omega = witness[0] if scope == "worst" else self.family.centre, witness[1]
-                value, plants, _ = self._read(metric, [point])
+                value, plants, _ = self.read(metric, [point])
                 # A reading can miss what the proof has seen, such as a crossing that only just touches.
                 peaks = np.append([omega] * (0 < omega < np.inf), plants[point])
-                self._keep_worse(metric, scope, Finding(max(value, reached, key=badness), {point: peaks}))
+                self.keep_worse(metric, scope, Finding(max(value, reached, key=badness), {point: peaks}))
         if all(answers):  # a bound on the axis means nothing for a loop that may be unstable
             finding, none = self.findings[metric, scope], -math.inf if metric.higher_is_better else math.inf
             bounds = [
@@ -407,7 +317,7 @@ class Assessment:
             for others in held:
                 others.prove({})
         except Unstable as unstable:
-            self.findings[metric, "worst"] = self._read(metric, [unstable.point])
+            self.findings[metric, "worst"] = self.read(metric, [unstable.point])
         else:
             proved = self.proved_stable and all(others.proved_stable for others in held)
             self.findings[metric, "worst"] = finding._replace(bound=1.0 if proved else None)
