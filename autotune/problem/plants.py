@@ -10,7 +10,8 @@ from typing import Any
 
 from autotune.errors import InputError, located
 from autotune.plant.between import between
-from autotune.plant.expression import RESERVED, Expression, ExpressionMatrix
+from autotune.plant.expression import Expression, ExpressionMatrix
+from autotune.plant.grammar import RESERVED
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.model import Family, Model, Plant, Point, Range, butterworth
 from autotune.plant.percentages import Percentages
