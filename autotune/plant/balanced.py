@@ -30,9 +30,10 @@ def transfer_matrix(A: Array, B: Array, C: Array, D: Array, tolerance: float) ->
         raise InputError("the state-space model holds a number that is not finite")
     if not len(A):
         return TransferMatrix.static(D)
-    scale = _scales(A, B, C)
+    speed = _speed(A)
+    scale = _scales(A, B, C, speed)
     A = A * scale / scale[:, None]
-    poles = _without_integrators(_snapped(np.linalg.eigvals(A), float(np.linalg.norm(A))), _speed(A))
+    poles = _without_integrators(_snapped(np.linalg.eigvals(A), float(np.linalg.norm(A))), speed)
     stable, unstable = split((A, B / scale[:, None], C * scale), poles[is_left(poles)])
     rows: list[list[Transfer]] = [[] for _ in D]
     for i, j in np.ndindex(D.shape):
@@ -73,13 +74,13 @@ def _without_integrators(poles: Array, speed: float) -> Array:
     return np.asarray(poles[count:][poles[count:] != 0])
 
 
-def _scales(A: Array, B: Array, C: Array) -> Array:
+def _scales(A: Array, B: Array, C: Array, fastest: float) -> Array:
     """The states' sizes that balance A, with a path of gain 1 from the outputs back to the inputs.
 
     Without that path nothing holds the end of a chain, and round-off there is scaled up until it counts.
     """
-    poles = _without_integrators(np.linalg.eigvals(A), _speed(A))
-    speed = np.exp(np.log(np.abs(poles)).mean()) if len(poles) else _speed(A) or 1.0
+    poles = _without_integrators(np.linalg.eigvals(A), fastest)
+    speed = np.exp(np.log(np.abs(poles)).mean()) if len(poles) else fastest or 1.0
     into, out = abs(B).max(axis=1), abs(C).max(axis=0)
     gain = out @ np.abs(np.linalg.inv(speed * np.exp(1j) * np.eye(len(A)) - A)) @ into or 1.0
     around = np.block([[A, into[:, None] * speed / gain], [out, 0]])

@@ -31,13 +31,15 @@ def library() -> Any:
     return control
 
 
-def from_matrices(A: Array, B: Array, C: Array, D: Array, step: float = 0.0) -> TransferMatrix:
-    """Of state-space matrices, which are in discrete time if there is a `step`."""
+def from_matrices(
+    A: Array, B: Array, C: Array, D: Array, step: float = 0.0, controlled: bool = True
+) -> TransferMatrix:
+    """Of state-space matrices, which are in discrete time if there is a `step`.
+
+    They are not `controlled` if they are the path of a disturbance, which need not reach every mode.
+    """
     from autotune.plant.balanced import transfer_matrix  # these need SciPy, which is slow to load
     from autotune.plant.statespace import minimal
-
-    if not step:
-        return transfer_matrix(A, B, C, D, 1e-8).map(without_round_off)
 
     def entry(i: int, j: int) -> Transfer:
         a, b, c = minimal((A, B[:, [j]], C[[i]]))
@@ -47,7 +49,13 @@ def from_matrices(A: Array, B: Array, C: Array, D: Array, step: float = 0.0) -> 
         above, below = (x * (np.abs(x) > _ROUND_OFF * np.abs(x).max()) for x in (above, below))
         return from_z(Transfer.rational(above.tolist(), below.tolist()), step)
 
-    return TransferMatrix([entry(i, j) for j in range(B.shape[1])] for i in range(len(C)))
+    if step:
+        G = TransferMatrix([entry(i, j) for j in range(B.shape[1])] for i in range(len(C)))
+    else:
+        G = transfer_matrix(A, B, C, D, 1e-8).map(without_round_off)
+    if controlled:
+        require_no_hidden_mode(A, G, step)
+    return G
 
 
 def require_no_hidden_mode(A: Array, G: TransferMatrix, step: float = 0.0) -> None:
@@ -66,10 +74,7 @@ def require_no_hidden_mode(A: Array, G: TransferMatrix, step: float = 0.0) -> No
 
 
 def from_system(system: Any, delay: ArrayLike = 0.0, controlled: bool = True) -> TransferMatrix:
-    """A `TransferFunction` or `StateSpace`, with one dead time, one per input or per entry.
-
-    It is not `controlled` if it is the path of a disturbance, which need not reach every mode.
-    """
+    """A `TransferFunction` or `StateSpace`, with one dead time, one per input or per entry."""
     control = library()
     if not isinstance(system, control.TransferFunction | control.StateSpace):
         raise InputError(
@@ -85,9 +90,7 @@ def from_system(system: Any, delay: ArrayLike = 0.0, controlled: bool = True) ->
     if not (np.isfinite(delays) & (delays >= 0)).all():
         raise InputError("a dead time must be finite and not negative")
     if isinstance(system, control.StateSpace):
-        rows = from_matrices(system.A, system.B, system.C, system.D, system.dt or 0.0).rows
-        if controlled:
-            require_no_hidden_mode(system.A, TransferMatrix(rows), system.dt or 0.0)
+        rows = from_matrices(system.A, system.B, system.C, system.D, system.dt or 0.0, controlled).rows
     else:
         rows = tuple(tuple(map(Transfer.rational, *row)) for row in zip(system.num, system.den, strict=True))
         rows = tuple(tuple(from_z(g, system.dt) for g in row) for row in rows) if system.dt else rows

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, model_validator
 
 from autotune.errors import InputError, located
 from autotune.plant.expression import MAX_SIZE, continuous
-from autotune.plant.interop import from_matrices, require_no_hidden_mode
+from autotune.plant.interop import from_matrices
 from autotune.plant.transfer import MAX_ORDER, Transfer
 from autotune.problem.schema import NonNegative, Number, Positive, Table, Text, TextMatrix, to_rows
 
@@ -46,7 +46,6 @@ class StateSpaceTable(Table):
         return self
 
     def texts(self, controlled: bool) -> list[list[str]]:
-        """It is not `controlled` if it is the path of a disturbance, which need not reach every mode."""
         A, B, C = map(np.array, (self.A, self.B, self.C))
         B = B.T if B.shape == (1, len(A)) != (1, 1) else B  # a flat list is one input
         if not (len(A) == A.shape[1] == len(B) == C.shape[1]):
@@ -65,9 +64,7 @@ class StateSpaceTable(Table):
             raise InputError(
                 "D and delay need one number, one for each input, or a row for each output"
             ) from None
-        G = from_matrices(A, B, C, D, self.sample_time or 0.0)
-        if controlled:
-            require_no_hidden_mode(A, G, self.sample_time or 0.0)
+        G = from_matrices(A, B, C, D, self.sample_time or 0.0, controlled)
         rows = zip(G.rows, delays.tolist(), strict=True)
         return [[(g * Transfer.lags(1, delay=L)).text() for g, L in zip(*row, strict=True)] for row in rows]
 

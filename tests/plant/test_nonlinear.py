@@ -39,6 +39,14 @@ def test_integrators_and_unstable_poles_are_kept():
     assert sorted(G.unstable_poles.real) == pytest.approx([0, 1])
 
 
+def test_an_unstable_mode_that_only_a_disturbance_moves_is_refused():
+    model = NonlinearPlant(
+        lambda x, u, d: [u[0] - x[0], 0.5 * x[1] + d[0]], lambda x, u, d: x[0] + x[1], x=[0, 0], u=0, d=0
+    )
+    with pytest.raises(InputError, match=r"grows as exp\(0.5 t\)"):
+        model.problem()
+
+
 def test_a_steady_state_that_newton_misses_is_found_by_settling():
     model = NonlinearPlant(lambda x, u, d: u - x**3 + 3 * x, state, x=-1.5, u=18)
     assert model.x == pytest.approx([3])
