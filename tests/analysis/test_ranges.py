@@ -289,7 +289,7 @@ def test_round_off_between_decoupled_loops_is_no_offset_when_plants_are_ranked()
     case = json.loads((Path(__file__).parent / "cases" / "decoupled_nominal.json").read_text())
     plant, pid = {"G": case["G"]} | box(k=(0.841, 1.159)), controller_from_dict(case["controller"])
     search = Assessment(autotune.load({"plant": plant}).family, pid, None)
-    ranked = search._suspects([METRICS["iae"], METRICS["settling_time"]])[METRICS["iae"]]
+    ranked = search.suspects([METRICS["iae"], METRICS["settling_time"]])[METRICS["iae"]]
     there = judge({"plant": {"G": case["G"], "parameters": {"k": 0.841}}}, case["controller"], ["iae"])
     assert ranked[0].badness == approx(there.metrics["iae"], rel=0.01)
 
