@@ -85,6 +85,11 @@ class TimeGrid:
     def weights(self) -> Array:
         return trapezoid_weights(self.t)
 
+    def smoothing(self, t: Array) -> Array:
+        """The width of the Gaussian at these times. Past the last window, nothing is left."""
+        lengths = np.append(self.lengths, np.inf)[self.lengths.searchsorted(t)]
+        return np.asarray(lengths * _SMOOTHING / (np.pi * self.points))
+
     def limits(self, F: Array, round_off: float = 0.0) -> tuple[Array, Array]:
         """The initial and the final value of the step response; infinite where the transform grows."""
         slowest, slow, fast, fastest = F[-4:].real

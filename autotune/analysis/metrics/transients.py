@@ -39,6 +39,7 @@ from autotune.analysis.responses import (
     whole_response,
     working_times,
 )
+from autotune.analysis.ringing import Ringing, ringing
 from autotune.analysis.staircase import verified
 from autotune.analysis.tangent import Rows, constant
 from autotune.arrays import Array
@@ -66,6 +67,7 @@ class Transient(Metric):
     of: Callable[[Response], Rows]
     rank: Callable[[Responses], Array] = field(kw_only=True)  # the same figure for a batch of plants
     summed: bool = field(default=False, kw_only=True)  # an integral, which forgives a coarse grid
+    lost: Callable[[Ringing], float] | None = field(default=None, kw_only=True)  # to the smoothing, of a sum
 
     def response_of(self, loop: Loop) -> Signal:
         return Part(self.signal, self.rows_of(loop)[0]) if self.only else self.signal
@@ -153,11 +155,18 @@ class Transient(Metric):
                 return value, True
             if r.disagreement < _JOINED or points >= most:
                 correction, converged = self._correction(loop, r, value)
-                if converged or points >= most:
+                lost = self._lost(loop, grid)
+                if (converged and lost <= _ACCURATE * value) or points >= most:
                     close = converged or correction <= _USABLE * self._size(value)
                     known = close and r.settled and r.disagreement < _LOOSELY_JOINED
-                    return max(0.0, value + correction), known
+                    return max(0.0, value + correction + lost), known
             points *= 4
+
+    def _lost(self, loop: Loop, grid: TimeGrid) -> float:
+        """What to add, erring upwards, for modes that ring on where the windows no longer show them."""
+        if self.lost and (modes := ringing(loop, self.response_of(loop), grid)):
+            return (1 + _ALLOWANCE) * self.lost(modes)
+        return 0.0
 
     def _correction(self, loop: Loop, r: Response, value: float) -> tuple[float, bool]:
         """The smoothing error, unless a piece that is not the worst one might be higher still."""
@@ -282,19 +291,26 @@ class _Figure(NamedTuple):
     read: Callable[[Response], Rows]
     rank: Callable[[Responses], Array]
     summed: bool = False
+    lost: Callable[[Ringing], float] | None = None
 
 
-_IAE = _Figure(integral(), ranking.integral, True)
-_ISE = _Figure(integral(squared=True), partial(ranking.integral, squared=True), True)
-_ITAE = _Figure(integral(timed=True), partial(ranking.integral, timed=True), True)
-_LARGEST, _VARIATION = _Figure(largest, ranking.largest), _Figure(variation, ranking.variation)
+def _integral(squared: bool = False, timed: bool = False) -> _Figure:
+    rank = partial(ranking.integral, squared=squared, timed=timed)
+    return _Figure(integral(squared, timed), rank, True, lambda modes: modes.integral(squared, timed))
+
+
+_IAE, _ISE, _ITAE = _integral(), _integral(squared=True), _integral(timed=True)
+_LARGEST = _Figure(largest, ranking.largest)
+_VARIATION = _Figure(variation, ranking.variation, lost=Ringing.variation)
 
 
 def _of(
     name: str, signal: Signal, figure: _Figure, kind: type[Transient] = Transient, **keys: Any
 ) -> Transient:
     per = "input" if signal in TO_INPUTS else "output"
-    return kind(name, signal, figure.read, rank=figure.rank, summed=figure.summed, per=per, **keys)
+    return kind(
+        name, signal, figure.read, rank=figure.rank, summed=figure.summed, lost=figure.lost, per=per, **keys
+    )
 
 
 def _past(name: str, sign: int, level: float) -> Transient:
