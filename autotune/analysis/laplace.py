@@ -26,11 +26,16 @@ _MOST_SHARED = 4096  # points in a window; a finer grid is not worth its memory
 _ROUND_OFF = 1e-6  # of the largest entry: one that is smaller may seem to grow
 
 
+def _width(points: int) -> float:
+    """Of the Gaussian, in a window of unit length."""
+    return _SMOOTHING / (np.pi * points)
+
+
 @lru_cache(maxsize=24)
 def _kernel(points: int, widen: float) -> tuple[Array, Array, Array]:
     """For a window of unit length: the points s, the weights of the samples, and the undamping."""
     s = DAMPING / 2 + 1j * np.pi * np.arange(points)
-    width = widen * _SMOOTHING / (np.pi * points)
+    width = widen * _width(points)
     weights = np.append(points * np.exp((width * s) ** 2 / 2) / s, 0)  # the FFT takes one more
     return s, weights, np.exp(DAMPING / 2 * np.arange(points) / points)
 
@@ -88,7 +93,7 @@ class TimeGrid:
     def smoothing(self, t: Array) -> Array:
         """The width of the Gaussian at these times. Past the last window, nothing is left."""
         lengths = np.append(self.lengths, np.inf)[self.lengths.searchsorted(t)]
-        return np.asarray(lengths * _SMOOTHING / (np.pi * self.points))
+        return np.asarray(lengths * _width(self.points))
 
     def limits(self, F: Array, round_off: float = 0.0) -> tuple[Array, Array]:
         """The initial and the final value of the step response; infinite where the transform grows."""

@@ -26,6 +26,10 @@ _NEGLIGIBLE_TAIL = 1e-3  # the share of the time-weighted error that the last wi
 _OFFSET_FLOOR, _OFFSET_DOUBT = 1e-8, 0.01  # of the response, and of the step by which its end is extrapolated
 _ERROR_FLOOR, _TAIL_FLOOR = 1e-10, 1e-7  # of the response: round-off in one sample, and aliasing in the tail
 _POINTS_PER_CYCLE = 60  # for each radian in a resonance's decay time, since it rings for many of those
+_KEPT_RADIANS = 200  # of a dead time: about where the smoothing of FINE points cuts off, at that time
+_LEVEL = 0.6  # of a loop gain, still left at four times the frequency
+_SPIKES = 2e-3, 0.015  # loop gains: a smaller one never counts, and a larger one always does
+_FINEST = 2**16
 _LEAST_DAMPING = 1e-3  # a mode with less is the controller's to damp
 _BULK = np.array([0.5, 0.999])  # the shares of the error between which the optimizer needs windows
 _RISES = 8  # times the time of half the rise: the longest first window that shows a shape
@@ -159,7 +163,7 @@ def response(
 def most_points(loop: Loop, grid: TimeGrid) -> int:
     """The finest resolution that fits in memory."""
     room = _MAX_VALUES / (len(grid.lengths) * max(loop.plant.shape) ** 2)
-    return int(min(max(2 ** math.floor(math.log2(room)), FINE), 2**16))
+    return int(min(max(2 ** math.floor(math.log2(room)), FINE), _FINEST))
 
 
 def whole_response(loop: Loop, signal: Signal, points: int = FINE) -> Response:
@@ -193,6 +197,23 @@ def ringing_points(loop: Loop) -> int:
         return FINE
     cycles = np.max(roots.imag / np.maximum(np.abs(roots.real), _LEAST_DAMPING * roots.imag), initial=1)
     return int(max(FINE, 2 ** np.ceil(np.log2(_POINTS_PER_CYCLE * cycles))))
+
+
+def spike_points(loop: Loop) -> int:
+    """The resolution that shows a spike which comes round the loop after its dead time.
+
+    The smoothing must not cut off where the loop gain is large or still level. One that never falls makes
+    jumps, which the smoothing cannot hide, and so counts only once.
+    """
+    survey, points = loop.survey, FINE
+    while survey.delay and not loop.plant.sample_time and points < _FINEST:  # a staircase is read exactly
+        cutoff = _KEPT_RADIANS * points / FINE / survey.delay
+        kept, lost, last = survey.ripple(cutoff * np.array([1, GROWTH, np.inf]))
+        lost -= last * (points > FINE)
+        if not lost > np.clip(_LEVEL * kept, *_SPIKES):
+            break
+        points *= GROWTH
+    return points
 
 
 def working_times(

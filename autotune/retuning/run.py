@@ -19,7 +19,7 @@ from autotune.retuning.freedom import Freedom
 from autotune.retuning.searching import keeping_control, within_reach
 from autotune.tuning.best import Designs
 from autotune.tuning.context import require_fit, working_on
-from autotune.tuning.results import completed, conclude, finish
+from autotune.tuning.results import completed, conclude, finish, settled
 from autotune.tuning.rounding import round_best
 from autotune.tuning.task import Task
 from autotune.tuning.verdict import Verdict, applicable, require_applicable
@@ -86,10 +86,9 @@ def retune(
                 warnings += round_best(designs, freedom.block, lambda best: (freedom.space, best.values))
                 if allowed:
                     designs.verify(first.space, first.values)
-        completed(designs)  # before the old controller, in case time runs out
-        result = conclude(
-            designs, "retune", before.complete().design(freedom.dials.values), warnings, _REMEDY
-        )
+        completed(designs, settled)  # before the old controller, in case time runs out
+        before.complete().settle(before.findings)
+        result = conclude(designs, "retune", before.design(freedom.dials.values), warnings, _REMEDY)
     return _explained(result, freedom, goal, guard)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from autotune.problem.space import Values
@@ -25,8 +25,8 @@ def result_of(
     if verdict.cut_short and verdict.stable:
         warnings = [
             *warnings,
-            f"some figures were not measured ({verdict.cut_short}), and warnings that rest on "
-            "them are missing; `autotune check` gives them all",
+            f"some figures were not measured ({verdict.cut_short}) or not fully searched, and "
+            "warnings that rest on them may be missing; `autotune check` gives them all",
         ]
     return Result(
         **vars(verdict.design(values)),
@@ -55,22 +55,27 @@ def finish(verdict: Verdict) -> Verdict:
     """
     if verdict.secure().proof_first:
         verdict.audit().prove()
-    return verdict.complete(verdict.audited).prove()
+    return verdict.complete(verdict.audited).prove().settle(verdict.goal.quantities)
 
 
-def completed(designs: Designs) -> Candidate:
+def settled(verdict: Verdict) -> Verdict:
+    """The same, with every figure as sure as those of the goal. That can take long, and so comes last."""
+    return finish(verdict).settle(verdict.findings)
+
+
+def completed(designs: Designs, how: Callable[[Verdict], Verdict] = finish) -> Candidate:
     """The best design, with every metric. Those visit more plants, and any of them may prove unstable."""
     best = None
     while best is not designs.best:
         best = designs.best
-        finish(best.verdict)
+        how(best.verdict)
     return best
 
 
 def conclude(designs: Designs, method: str, seed: Design, warnings: Sequence[str], remedy: str) -> Result:
     """The result for the best design of an optimization. `remedy` is what to try if it is infeasible."""
     case, watch = designs.task.case, designs.task.watch
-    best = completed(designs)
+    best = completed(designs, settled)
     name = "+".join(watch.solvers) or case.solver.name
     solver = SolverReport(name, watch.reason or designs.task.stop, watch.evaluations, watch.seconds)
     searched = advice.on_search(designs, remedy) if name != "none" else []

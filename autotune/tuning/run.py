@@ -21,7 +21,7 @@ from autotune.result import Result, SolverReport
 from autotune.tuning import cautions
 from autotune.tuning.baselines import beside
 from autotune.tuning.context import require_fit, working_on
-from autotune.tuning.results import completed, conclude, finish, result_of
+from autotune.tuning.results import completed, conclude, result_of, settled
 from autotune.tuning.rounding import as_typed
 from autotune.tuning.structures import Tuned, choose, tune_all
 from autotune.tuning.verdict import Verdict, applicable, require_applicable
@@ -117,7 +117,7 @@ def check(case: Case, controller: Controller | Result | None = None, watch: Watc
     with working_on(case):
         controller = require_fit(case, controller)
         require_applicable(case, goal, controller)
-        verdict = finish(Verdict(case, goal, controller, watch))
+        verdict = settled(Verdict(case, goal, controller, watch))
         return result_of(
             verdict,
             "check",

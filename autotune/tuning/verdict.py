@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterable
 from autotune.analysis.loop import Loop
 from autotune.analysis.metrics import METRICS
 from autotune.analysis.ranges.assessment import Assessment, Finding, Key, Unstable
-from autotune.analysis.ranges.exhaustive import search_exhaustively
+from autotune.analysis.ranges.doubts import settle
+from autotune.analysis.ranges.exhaustive import secure_by_search
 from autotune.analysis.ranges.points import resonances
 from autotune.clock import checked_by
 from autotune.controllers.base import Controller
@@ -122,7 +123,7 @@ class Verdict:
                 )
                 searched = list(dict.fromkeys(rule.quantity.metric for rule in rules))
                 self.finished = self._in_time(
-                    lambda: search_exhaustively(self._assessment, searched, self._spare), list(self.findings)
+                    lambda: secure_by_search(self._assessment, searched, self._spare), list(self.findings)
                 )
             self.watch.proving = max(self.watch.proving, self.watch.seconds - started)
         return self
@@ -154,6 +155,18 @@ class Verdict:
             self._bound(last_word=True)
         return self
 
+    def settle(self, quantities: Iterable[Quantity]) -> Verdict:
+        """Give the care of a rule to each of these figures that the first search has left in doubt."""
+        if self.case.family.uncertain and self.prove().stable:
+            metrics = dict.fromkeys(
+                metric for metric, scope in map(self._key, quantities) if scope == "worst"
+            )
+            reason = self.watch.reason
+            self._in_time(lambda: settle(self._assessment, metrics), list(self.findings))
+            if not self.watch.interrupted:  # a time limit that ends this has not cut the tuning short
+                self.watch.reason = reason
+        return self
+
     @property
     def proof_first(self) -> bool:
         """Whether time may not suffice for everything; or the proof may find plants that resonate."""
@@ -162,7 +175,7 @@ class Verdict:
     @property
     def cut_short(self) -> str | None:
         """Why some figures of this run were not measured, if so."""
-        return self.watch.reason if self.watch.overran else None
+        return self.watch.cause if self.watch.overran else None
 
     @property
     def stability(self) -> str:

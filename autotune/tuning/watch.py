@@ -54,6 +54,11 @@ class Watch:
         return self.reason is not None
 
     @property
+    def cause(self) -> str:
+        """Why time has run out, if it has."""
+        return "interrupted" if self.interrupted else "time limit"
+
+    @property
     def overdue(self) -> bool:
         """Whether even verification has had its time."""
         if not (self.interrupted or self.time_limit):
@@ -77,7 +82,7 @@ class Watch:
     def require_time(self) -> None:
         """For verification."""
         if self.overdue:
-            self.reason, self.overran = "interrupted" if self.interrupted else "time limit", True
+            self.reason, self.overran = self.cause, True
             raise OutOfTime
 
     def limit_to(self, seconds: float | None) -> None:

@@ -5,6 +5,7 @@ logged run of the command), `help`, `sampled` (times over those of the continuou
 for a dense random plant. Needs Linux or macOS.
 """
 
+import argparse
 import json
 import os
 import resource
@@ -101,10 +102,14 @@ def measure(name):
 
 
 def main():
-    if sys.argv[1:2] == ["--one"]:
-        print(json.dumps(measure(sys.argv[2])))
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("names", nargs="*", default=JOBS)
+    parser.add_argument("--one", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.one:
+        print(json.dumps(measure(arguments.one)))
         return
-    for name in sys.argv[1:] or JOBS:
+    for name in arguments.names:
         command = [sys.executable, __file__, "--one", name]
         done = subprocess.run(
             command, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"}, stdout=subprocess.PIPE, check=True

@@ -99,13 +99,14 @@ def worst_part(table: Array) -> Array:
 class Screen(NamedTuple):
     """Quick figures for a batch of plants, from which a search finds the worst."""
 
-    figures: Callable[[Batch], Array]  # a row for each plant; higher is worse
+    figures: Callable[[Batch], Array]  # a row for each plant: the value, negated where higher is better
     shared: object  # screens with the same key work on the same samples
     points: int  # of those, for each plant
     heights: Callable[[Array], Array] = worst_part  # from all rows: how bad each plant is, then what to climb
     # Of a peak, on request: its curve, and where to try it.
     curve: Callable[[], tuple[Callable[[Batch], Array], Array]] | None = None
     weight: float = 1.0  # the work for a point
+    may_jump: Callable[[Array], bool] = lambda table: False  # from all rows: whether the figure nearly does
 
     @classmethod
     def in_frequency(cls, nominal: Loop, figures: Callable[[Batch], Array]) -> Screen:

@@ -103,7 +103,8 @@ class Peak(Metric):
             return self.curve(batch, batch.s)
 
         def figures(batch: Batch) -> Array:
-            return batch.kept(maps, lambda: crest(batch.apart(curve(batch)), np.log(batch.grid.imag)))
+            peaks = batch.kept(maps, lambda: crest(batch.apart(curve(batch)), np.log(batch.grid.imag)))
+            return -1 / peaks if self.higher_is_better else peaks
 
         grid, maps, screen = frequencies(nominal), self._maps(nominal), Screen.in_frequency(nominal, figures)
         return screen._replace(curve=lambda: (curve, grid[may_peak(self.curve(nominal, grid))]))
@@ -140,9 +141,12 @@ class LowFrequencyError(Metric):
         return Reading(np.inf if near > _GROWING * far else 0.0 if far > _GROWING * near else 2 * near - far)
 
     def screen(self, nominal: Loop, others: Sequence[Metric]) -> Screen:
-        return Screen.in_frequency(
-            nominal, lambda batch: norm(batch.apart(batch.at(batch.s).sensitivity().value)[:, 0])
-        )
+        def figures(batch: Batch) -> Array:
+            return np.asarray(
+                norm(batch.apart(batch.at(batch.s).sensitivity().value)[:, 0]) / batch.grid[0].imag
+            )
+
+        return Screen.in_frequency(nominal, figures)
 
     def rows(self, loop: Loop, mesh: Mesh) -> Rows:
         s = 1e-3 * mesh.s[:1].imag.astype(complex)

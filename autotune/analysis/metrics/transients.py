@@ -36,6 +36,7 @@ from autotune.analysis.responses import (
     most_points,
     response,
     ringing_points,
+    spike_points,
     whole_response,
     working_times,
 )
@@ -53,8 +54,12 @@ _AT_KINK, _WHERE_SMOOTH = (1.8, 2.15), (3.7, 4.3)
 _SMALL = 1.5e-3  # a relative change that may be extrapolated at any order in between
 _ALLOWANCE = 0.05  # of the change, for the error of the extrapolation
 _RANKING_POINTS = 128  # in a window, to rank plants by an integral; a shape gets more
+_MOST_RANKING_POINTS = 8 * FINE  # for a fine grid that follows a resonance
+_AROUND = 2  # times the worst settling time: the length of the window in which a later one is sought
 _RANKING_ROOM = 5  # how much faster or slower than the nominal plant's another response may be
 _MAY_LEAVE = 0.3  # of the band: an error that stays below this on every plant so far is not followed
+# A swing may come to decide if it is this late and this large, in shares of the worst time and of the band.
+_NEARLY_DECIDING = (1.0, 0.7), (0.95, 0.95)
 _DEADLINES = np.array([1.0, 1.1])  # times the worst settling time so far
 _FINE_DEADLINES = np.array([1.0, 1.005, 1.015, 1.04, 1.1])  # to find a swing that only just leaves the band
 _ZERO_MARGIN = 20  # percent of overshoot per unit of relative margin, where the limit is zero
@@ -95,7 +100,8 @@ class Transient(Metric):
         shapes = not all(m.summed for m in alike)
         rings = len(nominal.survey.resonances) > 0  # a coarse grid would shave the swings off an integral too
         finer = 3 if self.per == "output" and (shapes or rings) else 1 + (self.per == "input")
-        points = min(ringing_points(nominal), 8 * FINE) * (FINE if fine else _RANKING_POINTS * finer) // FINE
+        most = min(ringing_points(nominal), _MOST_RANKING_POINTS)
+        points = most * (FINE if fine else _RANKING_POINTS * finer) // FINE
         return nominal.kept(
             (signals, points), lambda: working_times(nominal, signals, points, shapes, _RANKING_ROOM)
         )
@@ -130,7 +136,8 @@ class Transient(Metric):
             return Reading(np.inf)
         if (trace := self._cancelled(loop)) is not None:
             return Reading(trace)
-        value, known = self._refined(loop, max(least_points, ringing_points(loop)))
+        points = max(least_points, ringing_points(loop), FINE if self.summed else spike_points(loop))
+        value, known = self._refined(loop, points)
         return Reading(value if known else np.nan)
 
     def _cancelled(self, loop: Loop) -> float | None:
@@ -157,10 +164,14 @@ class Transient(Metric):
                 correction, converged = self._correction(loop, r, value)
                 lost = self._lost(loop, grid)
                 if (converged and lost <= _ACCURATE * value) or points >= most:
-                    close = converged or correction <= _USABLE * self._size(value)
+                    close = converged or self._usable(loop, r, value, correction)
                     known = close and r.settled and r.disagreement < _LOOSELY_JOINED
                     return max(0.0, value + correction + lost), known
             points *= 4
+
+    def _usable(self, loop: Loop, r: Response, value: float, correction: float) -> bool:
+        """Whether a value can be given with its correction, although the finest grid still changes it."""
+        return correction <= _USABLE * self._size(value)
 
     def _lost(self, loop: Loop, grid: TimeGrid) -> float:
         """What to add, erring upwards, for modes that ring on where the windows no longer show them."""
@@ -245,6 +256,14 @@ class Excursion(Transient):
 
 
 class SettlingTime(Transient):
+    def _times(self, nominal: Loop, others: Sequence[Metric], fine: bool) -> TimeGrid:
+        """Near a plant that is the worst so far, one window will do: the one around its own time."""
+        if not (fine and 0 < (length := _AROUND * self.read(nominal).value) < np.inf):
+            return super()._times(nominal, others, fine)
+        forever = whole_response(nominal, self.response_of(nominal)).grid.lengths[-1]
+        points = min(ringing_points(nominal), _MOST_RANKING_POINTS)
+        return nominal.kept((self, length), lambda: TimeGrid(length, length, points, forever))
+
     def screen(self, nominal: Loop, others: Sequence[Metric], fine: bool = False) -> Screen:
         """The time jumps as a late swing leaves the band, so the search climbs the error after it."""
         t, deadlines = self._times(nominal, others, fine).t, _FINE_DEADLINES if fine else _DEADLINES
@@ -257,7 +276,22 @@ class SettlingTime(Transient):
             late *= late.max(axis=0) > _MAY_LEAVE * SETTLED
             return np.column_stack([loops[:, :, 0].max(axis=1), late.reshape(len(table), -1)])
 
-        return super().screen(nominal, others, fine)._replace(heights=heights)
+        def may_jump(table: Array) -> bool:
+            loops = table.reshape(len(table), -1, 1 + len(t))
+            for late, large in _NEARLY_DECIDING:
+                later = loops[:, :, 1 + t.searchsorted(late * loops[:, :, 0].max()) :]
+                # The largest error that is still to come stays level up to the top of a swing.
+                if (later[:, :, 1:][np.diff(later) == 0] > large * SETTLED).any():
+                    return True
+            return False
+
+        return super().screen(nominal, others, fine)._replace(heights=heights, may_jump=may_jump)
+
+    def _usable(self, loop: Loop, r: Response, value: float, correction: float) -> bool:
+        """No grid decides a swing that just touches the band, however well it is resolved. Then it counts."""
+        blur = (r.y - verified(loop, self.response_of(loop), r.grid, widen=2).y)[:, r.loops, r.loops]
+        resolved = np.abs(blur[r.t >= value] / r.final[r.loops, r.loops]).max(initial=0) <= _USABLE * SETTLED
+        return bool(resolved) or super()._usable(loop, r, value, correction)
 
     def _runner_up(self, r: Response, wider: Response) -> float:
         times, _, restored = _unsmoothed_peaks(r, wider, lambda x: np.abs(x - 1))

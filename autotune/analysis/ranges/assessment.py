@@ -33,7 +33,7 @@ from autotune.plant.model import Family, Point, Region
 
 _SAMPLED_ENTRIES = 64  # over all plants whose sampled responses are kept; each takes about a megabyte
 # How wrong the coarse grids are taken to be about which of two plants is worse: for a figure, and for a rule.
-_MISRANKED, _MOST_MISRANKED = 0.003, 0.02
+_MISRANKED, MOST_MISRANKED = 0.003, 0.02
 _DOUBTED = 0.05  # the same, in the last search before a rule is called met
 _CLEARLY_STABLE = 0.5  # of the nominal det(I + G K): a plant that keeps this much needs no test of its own
 _RINGING = 3.0  # the Ms from which another plant's swings may last too long for the coarse grids
@@ -69,7 +69,7 @@ def _near(found: Sequence[Suspect], share: float) -> list[Point]:
     worst = max(suspect.badness for suspect in found)
     return [
         point
-        for point, badness in sorted(found, key=lambda s: -s.badness)
+        for point, badness, _ in sorted(found, key=lambda s: -s.badness)
         if badness == worst or badness > worst - share * abs(worst)
     ]
 
@@ -88,6 +88,7 @@ class Assessment:
         """The `ruled` metrics get a finer reading. `known` plants were worst for a similar controller."""
         self.family, self.controller, self._weights, self._ruled = family, controller, weights, ruled
         self.findings: dict[Key, Finding] = {}
+        self.ranked: dict[Metric, list[Suspect]] = {}  # by the first search, until a larger one has followed
         self.proved_stable: bool | None = None  # None until it has been tried
         self._known = dict.fromkeys(known)
         self.regions = family.regions(controller.values if isinstance(controller, Schedule) else ())
@@ -132,9 +133,10 @@ class Assessment:
                 finding = Finding(value, {point: one.plants[point] for point, one in readings.items()})
             elif scope == "worst" and self.family.uncertain:
                 finding = self.worst(metric, found.get(metric, []), self.regions)
+                self.ranked[metric] = found.get(metric, [])
             elif scope == "best" and self.family.uncertain:
                 others = self.suspects([metric], best=True).get(metric)
-                points = _near(others, _MOST_MISRANKED) if others else corners(self.family)
+                points = _near(others, MOST_MISRANKED) if others else corners(self.family)
                 finding = self.read(metric, [*points, *(anchor for _, anchor in self.regions)], -1)
             else:
                 finding = self.read(metric, [self.family.centre])
@@ -155,7 +157,7 @@ class Assessment:
         for (family, anchor), nominal in nominals:
             if family.free(anchor.alternative):
                 own = Box(family, anchor, nominal, self._known, effort).suspects(metrics, stability, best)
-                doubtful = [point for point, badness in own.pop(None, []) if badness > -_CLEARLY_STABLE]
+                doubtful = [one.point for one in own.pop(None, []) if one.badness > -_CLEARLY_STABLE]
                 for point in doubtful:
                     self.loop(point)
                 ringing = (p for p in doubtful if not MS.read(self.loop(p)).value < _RINGING)
@@ -178,7 +180,7 @@ class Assessment:
                 metric, [*(anchor for _, anchor in regions), *(self._known if whole else ()), *ends]
             )
         points += self._fragile if whole else ()
-        doubt = _DOUBTED if effort is EXHAUSTIVE else _MOST_MISRANKED if metric in self._ruled else _MISRANKED
+        doubt = _DOUBTED if effort is EXHAUSTIVE else MOST_MISRANKED if metric in self._ruled else _MISRANKED
         finding = self.read(metric, points + _near(found, doubt)[:1])
         if effort is EXHAUSTIVE or not self.lost_peak(finding, regions):  # or the runners-up mean little
             finding = self.read(metric, points + _near(found, doubt))
@@ -231,16 +233,21 @@ class Assessment:
             float(readings[first].value), {point: readings[point].peaks for point in (first, *near)}
         )
 
-    def prove(self, limits: Mapping[Key, float | None], last_word: bool = False) -> None:
-        """Prove stability and bound these findings, each against any limit, as far as that can be done."""
+    def prove(
+        self, limits: Mapping[Key, float | None], last_word: bool = False, doubted: bool = False
+    ) -> None:
+        """Prove stability and bound these findings, each against any limit, as far as that can be done.
+
+        A `doubted` finding gets the budget of a rule, even if it has been tried before.
+        """
         limits = {
             key: limit
             for key, limit in limits.items()
-            if self.findings[key].bound is None and key not in self._tried
+            if doubted or (self.findings[key].bound is None and key not in self._tried)
         }
         for scope in ("worst", "nominal"):
             questions = {
-                metric: Question(self.findings[metric, own].value, limit)
+                metric: Question(self.findings[metric, own].value, limit, doubted)
                 for (metric, own), limit in limits.items()
                 if own == scope and not math.isnan(self.findings[metric, own].value)
             }

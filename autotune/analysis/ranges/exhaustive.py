@@ -1,4 +1,4 @@
-"""The last search of the ranges, before a rule that has no proof is called met."""
+"""The last search of the ranges: for a rule that has no proof, and for a figure that stays in doubt."""
 
 from __future__ import annotations
 
@@ -23,17 +23,25 @@ _SWEPT_PHASE = 0.2  # radians of a dead time, at the peak's frequency, between n
 _LEAST_SWEPT, _MOST_SWEPT = 5, 200  # plants along one range
 
 
-def search_exhaustively(assessed: Assessment, metrics: Sequence[Metric], spare: float = 0.0) -> None:
-    """For rules that have no proof, and for stability if it has none.
-
-    Each figure is taken to be worse by the share `spare`, as far as it differs between the plants at all.
-    """
+def search_exhaustively(assessed: Assessment, metrics: Sequence[Metric]) -> None:
+    """For these metrics, and for stability if it has no proof."""
     for metric, found in assessed.suspects(metrics, EXHAUSTIVE).items():
         assert metric is not None
         assessed.keep_worse(metric, "worst", assessed.worst(metric, found, assessed.regions, EXHAUSTIVE))
         _doubt_the_ranking(assessed, metric)
         if isinstance(metric, Transient):
-            _look_closer(assessed, metric, [suspect.point for suspect in found])
+            look_closer(assessed, metric, [suspect.point for suspect in found])
+        assessed.ranked.pop(metric, None)
+
+
+def secure_by_search(assessed: Assessment, metrics: Sequence[Metric], spare: float) -> None:
+    """For rules that have no proof: search, and allow for the plants that were not tried.
+
+    Each figure is also made worse by the share `spare`, as far as it differs between the plants at all.
+    """
+    ranked = [metric for metric in metrics if assessed.ranked.get(metric)]
+    search_exhaustively(assessed, metrics)
+    for metric in ranked:
         if not isinstance(metric, Integrity):
             finding = assessed.findings[metric, "worst"]
             nominal = assessed.read(metric, [assessed.family.centre]).value if spare else finding.value
@@ -98,7 +106,7 @@ def _around(assessed: Assessment, point: Point) -> list[Region]:
     ]
 
 
-def _look_closer(assessed: Assessment, metric: Transient, others: Sequence[Point]) -> None:
+def look_closer(assessed: Assessment, metric: Transient, others: Sequence[Point]) -> None:
     """Search again around the worst plant, on a fine grid that is made for it.
 
     The coarse grids are the nominal plant's. They shave late swings, and lose a ringing that it lacks.

@@ -24,6 +24,7 @@ _RULE_TOLERANCE, _FIGURE_TOLERANCE = 1e-3, 2e-3  # how far a bound may be from t
 class Question(NamedTuple):
     value: float  # the worst so far
     limit: float | None  # of the tightest rule
+    doubted: bool  # the search may have missed the worst plant
 
 
 class Answer(NamedTuple):
@@ -44,20 +45,20 @@ def prove(
 
     A bound that cannot be tight would not find a worse plant either. It is tried only as the `last_word`.
     """
-    resonant = bool(len(resonances(family)))
-    if not (suspect or resonant or any(limit is not None for _, limit in questions.values())):
+    # Without the hills that a resonance makes, the search finds a figure sooner.
+    hilly = bool(family.free(alternative) and len(resonances(family)))
+    questions = {m: q for m, q in questions.items() if hilly or q.doubted or q.limit is not None}
+    if not (suspect or questions):
         return False, {}
     try:
         diagram = Diagram(family, alternative, nominal, any(m.name.startswith("Mp") for m in questions))
     except Unprovable:
         return False, {}
     brackets = {}
-    for metric, (value, limit) in questions.items():
+    for metric, (value, limit, doubted) in questions.items():
         budget, tolerance = (
-            (_FOR_FIGURE, _FIGURE_TOLERANCE) if limit is None else (_FOR_RULE, _RULE_TOLERANCE)
+            (_FOR_RULE, _RULE_TOLERANCE) if doubted or limit is not None else (_FOR_FIGURE, _FIGURE_TOLERANCE)
         )
-        if limit is None and not (diagram.free and resonant):
-            continue  # without the hills that a resonance makes, the search finds a figure sooner
         if diagram.free and not diagram.single:
             budget = round(budget * _FOR_SEVERAL_LOOPS)
             if _CELLS_PER_CORNER * 2 ** len(diagram.free) * diagram.cell_cost > budget:

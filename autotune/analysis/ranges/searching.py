@@ -25,7 +25,7 @@ _MOST_CORNERS = 2**13  # each has a row of figures
 _HILLY_STARTS, _HILLY_INSIDE = 2, 16  # times as many: a resonance makes hills all over the box
 _NEAR_RESONANCE, _SAME_GAIN = 1.15, 0.97  # ratios
 _SWEEP, _POCKETS = 17, 24  # points along one range; and the worst of all those, which are kept
-_SWEPT, _APART = 3, 0.3  # plants through which each range is swept, and the least distance between them
+_SWEPT, APART = 3, 0.3  # plants through which each range is swept, and the least distance between them
 _TOPS = 16  # of the corners that are worst at some frequency
 
 
@@ -46,6 +46,7 @@ USUAL, EXHAUSTIVE = Effort(4e5, 48, 2, 2, 0, 1e-5), Effort(4e7, 512, 32, 7, 8, 0
 class Suspect(NamedTuple):
     point: Point
     badness: float  # on the coarse grids
+    may_jump: bool  # to a much worse figure, at a plant that was not tried
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Box:
     def along_each_range(self, metric: Transient) -> list[Suspect]:
         """On a fine grid: the local maxima near the known plants, and on lines through the first few."""
         known = self._shares(self.known)
-        first = np.vstack([known, *(_lines(known[k]) for k in apart(known.tolist(), _SWEPT, _APART))])
+        first = np.vstack([known, *(_lines(known[k]) for k in apart(known.tolist(), _SWEPT, APART))])
         return self._search([metric.screen(self.nominal, [metric], fine=True)], first)[0]
 
     def _batches(self, shares: Array, points: int, grid: Array | None = None) -> Iterator[Batch]:
@@ -192,14 +193,15 @@ class Box:
         starts *= _HILLY_STARTS if self._hilly else 1
         hills = climb(pool, [screen.heights for screen in screens], starts)
         plants = cache(lambda row: points_at(self.family, self.anchor.alternative, pool.points([row]))[0])
-        for badness, tops in hills:
+        for k, (badness, tops) in enumerate(hills):
             # A climb can be led off a corner by the error of the grid, so its start stays a suspect.
             leaders = sorted(set(badness[:first]), reverse=True)[: 1 + self.effort.runners_up]
             rows = sorted({*map(badness.index, (max(badness), *leaders)), *tops})
             rows.sort(key=badness.__getitem__, reverse=True)
             same = self.effort.alike * abs(badness[rows[0]])
             rows = rows[:1] + [b for a, b in pairwise(rows) if not badness[a] - badness[b] < same]
-            found.append([Suspect(plants(row) if row else self.anchor, badness[row]) for row in rows])
+            jumps = screens[k].may_jump(pool.tables[k])
+            found.append([Suspect(plants(row) if row else self.anchor, badness[row], jumps) for row in rows])
         return found
 
 

@@ -92,7 +92,7 @@ class Job:
         with working_on(case):
             goal = Goal(dict.fromkeys(missing, 1.0))
             require_applicable(case, goal, result.controller)
-            more = Verdict(case, goal, result.controller).design({})
+            more = Verdict(case, goal, result.controller).settle(missing).design({})
         if not more.stable:
             raise InputError(f"measuring {missing[0]} found a plant within the ranges that is unstable")
         return replace(result, metrics=result.metrics | more.metrics)
