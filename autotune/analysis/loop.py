@@ -51,6 +51,7 @@ class Loop:
         self.cascade = isinstance(self.design, Cascade)
         self.nyquist = nyquist(plant.sample_time)
         self._kept: dict[object, Any] = {}
+        self.held = 0  # the values of G in the samples that are kept, as a measure of its memory
 
     @property
     def typical(self) -> Plant:
@@ -70,6 +71,7 @@ class Loop:
     def forget(self) -> None:
         """Free the memory of everything kept."""
         self._kept.clear()
+        self.held = 0
 
     @property
     def breaks(self) -> int:
@@ -128,4 +130,7 @@ class Loop:
         """The loop at complex points; remembered if the array is read-only."""
         if s.flags.writeable:
             return sample_of(self.plant, self.running, s)
-        return self.kept(id(s), lambda: sample_of(self.plant, self.running, s))
+        if id(s) not in self._kept:
+            self._kept[id(s)] = sample = sample_of(self.plant, self.running, s)
+            self.held += sample.G.size
+        return cast(Sample, self._kept[id(s)])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -26,9 +27,10 @@ _NEGLIGIBLE_TAIL = 1e-3  # the share of the time-weighted error that the last wi
 _OFFSET_FLOOR, _OFFSET_DOUBT = 1e-8, 0.01  # of the response, and of the step by which its end is extrapolated
 _ERROR_FLOOR, _TAIL_FLOOR = 1e-10, 1e-7  # of the response: round-off in one sample, and aliasing in the tail
 _POINTS_PER_CYCLE = 60  # for each radian in a resonance's decay time, since it rings for many of those
-_KEPT_RADIANS = 200  # of a dead time: about where the smoothing of FINE points cuts off, at that time
+# In radians of a dead time: about where the smoothing cuts off then, from FINE to _FINEST points; and far up.
+_CUTOFFS = 200 * np.array([1, 4, 16, 64, 1e9])
 _LEVEL = 0.6  # of a loop gain, still left at four times the frequency
-_SPIKES = 2e-3, 0.015  # loop gains: a smaller one never counts, and a larger one always does
+_FAINT, _LARGE = 2e-3, 0.015  # loop gains: a smaller one never makes a spike, and a larger one always may
 _FINEST = 2**16
 _LEAST_DAMPING = 1e-3  # a mode with less is the controller's to damp
 _BULK = np.array([0.5, 0.999])  # the shares of the error between which the optimizer needs windows
@@ -202,18 +204,29 @@ def ringing_points(loop: Loop) -> int:
 def spike_points(loop: Loop) -> int:
     """The resolution that shows a spike which comes round the loop after its dead time.
 
-    The smoothing must not cut off where the loop gain is large or still level. One that never falls makes
-    jumps, which the smoothing cannot hide, and so counts only once.
+    The smoothing must not cut off where the loop gain is large or still level. A gain that never falls makes
+    jumps, which no smoothing hides, so it counts only once.
     """
-    survey, points = loop.survey, FINE
-    while survey.delay and not loop.plant.sample_time and points < _FINEST:  # a staircase is read exactly
-        cutoff = _KEPT_RADIANS * points / FINE / survey.delay
-        kept, lost, last = survey.ripple(cutoff * np.array([1, GROWTH, np.inf]))
-        lost -= last * (points > FINE)
-        if not lost > np.clip(_LEVEL * kept, *_SPIKES):
+    if loop.plant.sample_time or not loop.survey.delay:  # a staircase is read exactly
+        return FINE
+    *gains, last = loop.kept(spike_points, partial(_gains_at_cutoffs, loop))
+    points = FINE
+    for kept, lost in pairwise(gains):
+        if not lost - last * (points > FINE) > min(max(_LEVEL * kept, _FAINT), _LARGE):
             break
         points *= GROWTH
     return points
+
+
+def _gains_at_cutoffs(loop: Loop) -> list[float]:
+    """The most that the loop gain is, from each of the `_CUTOFFS` on."""
+    omega = _CUTOFFS / loop.survey.delay
+    gains = loop.survey.ripple(omega)
+    if loop.plant.shape != (1, 1) and gains[1] > _FAINT:  # that bound is loose where the units differ
+        sample = loop.at(1j * omega)
+        own = np.einsum("fij,fji->fi", np.abs(sample.G), np.abs(sample.Ky)).max(axis=1)
+        gains = np.fmin(gains, np.fmax.accumulate(own[::-1])[::-1])
+    return list(gains.tolist())
 
 
 def working_times(

@@ -23,7 +23,7 @@ from autotune.result import Design, RuleCheck
 from autotune.tuning.watch import OutOfTime, Watch
 
 _ACTIVE = 0.005  # a rule with less slack than this is holding the design back
-_SMALL, _KEPT = 2, 3  # loops, whose samples take a few megabytes; and the plants whose samples they keep
+_KEPT_PLANTS, _KEPT_VALUES = 3, 100_000  # whose samples outlast a piece of work, for a few megabytes
 
 
 def applicable(case: Case, goal: Goal, controller: Controller) -> Goal:
@@ -96,7 +96,7 @@ class Verdict:
             found = {} if self.unstable_at else self._assessment.findings
             self.findings = {q: found[self._key(q)] for q in quantities if self._key(q) in found}
             # A small loop keeps some samples for the metrics that `complete` adds later.
-            self._assessment.release(_KEPT * (max(self.case.plant.shape) <= _SMALL))
+            self._assessment.release(_KEPT_PLANTS, _KEPT_VALUES)
         return True
 
     def _measure(self, quantities: Iterable[Quantity]) -> bool:

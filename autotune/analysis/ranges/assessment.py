@@ -31,7 +31,7 @@ from autotune.controllers.pid import PID
 from autotune.controllers.schedule import Schedule
 from autotune.plant.model import Family, Point, Region
 
-_SAMPLED_ENTRIES = 64  # over all plants whose sampled responses are kept; each takes about a megabyte
+_MOST_HELD = 600_000  # values of G over all plants whose samples are kept; each takes some 200 bytes
 # How wrong the coarse grids are taken to be about which of two plants is worse: for a figure, and for a rule.
 _MISRANKED, MOST_MISRANKED = 0.003, 0.02
 _DOUBTED = 0.05  # the same, in the last search before a rule is called met
@@ -94,7 +94,6 @@ class Assessment:
         self.regions = family.regions(controller.values if isinstance(controller, Schedule) else ())
         self._loops: dict[Point, Loop] = {}
         self._sampled: dict[Point, Loop] = {}  # the loops that hold sampled responses, the oldest first
-        self._room = 1 + _SAMPLED_ENTRIES // max(family.nominal.shape) ** 2
         self._readings: dict[tuple[Metric, Point], Reading] = {}
         self._searched = False
         self._fragile: dict[Point, None] = {}  # plants that may ring too sharply for the coarse grids to rank
@@ -104,16 +103,20 @@ class Assessment:
         if point not in self._loops:
             self._loops[point] = Loop(self.family.at(point), self.controller, self._weights)
         loop = self._loops[point]
-        self._sampled[point] = self._sampled.pop(point, loop)
-        self.release(self._room)
+        self._sampled.pop(point, None)
+        self.release(len(self._sampled), _MOST_HELD - loop.held)
+        self._sampled[point] = loop
         if not loop.stable:
             raise Unstable(point)
         return loop
 
-    def release(self, keep: int = 0) -> None:
-        """Drop the sampled responses of all but the last few plants."""
-        while len(self._sampled) > keep:
-            self._sampled.pop(next(iter(self._sampled))).forget()
+    def release(self, plants: int, values: int) -> None:
+        """Drop the oldest sampled responses, until at most this many plants hold at most this many values."""
+        held = sum(loop.held for loop in self._sampled.values())
+        while self._sampled and (len(self._sampled) > plants or held > values):
+            oldest = self._sampled.pop(next(iter(self._sampled)))
+            held -= oldest.held
+            oldest.forget()
 
     def find(self, wanted: Iterable[Key]) -> None:
         """Add the findings for these metrics and scopes. The first call also searches for instability."""
