@@ -86,8 +86,10 @@ def retune(
                 warnings += round_best(designs, freedom.block, lambda best: (freedom.space, best.values))
                 if allowed:
                     designs.verify(first.space, first.values)
-        completed(designs, settled)  # before the old controller, in case time runs out
-        before.complete().settle(before.findings)
+        completed(designs)  # in the order of their worth, in case time runs out
+        before.complete()
+        completed(designs, settled)
+        before.settle(before.findings)
         result = conclude(designs, "retune", before.design(freedom.dials.values), warnings, _REMEDY)
     return _explained(result, freedom, goal, guard)
 

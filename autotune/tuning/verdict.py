@@ -157,14 +157,13 @@ class Verdict:
 
     def settle(self, quantities: Iterable[Quantity]) -> Verdict:
         """Give the care of a rule to each of these figures that the first search has left in doubt."""
-        if self.case.family.uncertain and self.prove().stable:
-            metrics = dict.fromkeys(
-                metric for metric, scope in map(self._key, quantities) if scope == "worst"
-            )
-            reason = self.watch.reason
+        keys, reason = dict.fromkeys(map(self._key, quantities)), self.watch.reason
+        if self.case.family.uncertain and self.stable and self._bound(last_word=True) and self.stable:
+            proved = {self._key(r.quantity) for r in self.goal.constraints if self._proof(r) is not None}
+            metrics = [metric for metric, scope in keys if scope == "worst" and (metric, scope) not in proved]
             self._in_time(lambda: settle(self._assessment, metrics), list(self.findings))
-            if not self.watch.interrupted:  # a time limit that ends this has not cut the tuning short
-                self.watch.reason = reason
+        if not self.watch.interrupted:  # a time limit that ends this has not cut the tuning short
+            self.watch.reason = reason
         return self
 
     @property

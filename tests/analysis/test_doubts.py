@@ -8,8 +8,9 @@ from scipy.signal import step
 import autotune
 from autotune import PID
 from autotune.analysis.ranges import doubts
+from autotune.analysis.ranges.assessment import Assessment
 from autotune.tuning.run import check
-from autotune.tuning.watch import Watch
+from autotune.tuning.watch import OutOfTime, Watch
 from studies.benchmarks.box_problems import draw
 from tests.oracle import judge
 from tests.support import problem
@@ -65,6 +66,15 @@ def test_a_figure_without_a_rule_reaches_the_plant_that_the_first_search_misses(
     assert 0.999 * there < autotune.check({"plant": plant}, controller).metrics[name] < 1.05 * there
 
 
+def test_a_corner_that_the_coarse_grids_put_second():
+    G = "0.4768 k exp(-0.401s)/((0.0468 T s+1)(0.0159s+1)(0.0107s+1))"
+    plant = {"G": G, "parameters": {"k": "1 +- 14.7%", "T": "1 +- 24.1%"}, "sample_time": 0.00451}
+    result = autotune.tune({"plant": plant, "method": {"name": "mp_gm", "structure": "feedback"}})
+    corner = plant | {"parameters": {"k": 1.147, "T": 0.759}}
+    there = autotune.check({"plant": corner}, result.controller).metrics["iae_load"]
+    assert result.metrics["iae_load"] == approx(there, rel=1e-3)
+
+
 def test_the_controller_in_service_gets_the_same_care():
     seed, controller, name, shares = LATE_SWING
     plant = draw(seed)[0]["plant"]
@@ -108,3 +118,37 @@ def test_a_rule_sees_a_spike_that_needs_the_finest_grid():
     result = autotune.check(problem(G, "undershoot <= 0.5"), PID(*gains, Tf))
     assert result.stable and not result.feasible
     assert lowest <= result.metrics["undershoot"] < lowest + 0.1
+
+
+def test_a_swing_that_only_the_sharper_response_has_is_not_taken_for_the_highest():
+    data = problem("(1-0.0051s)exp(-s)/((0.22s+1)(0.00023s+1))", "peak_load <= 2")
+    controller = PID(0.3, 0.2, 0.0068, 0.00089)
+    there = judge(data, controller.to_dict(), ["peak_load"]).metrics["peak_load"]
+    assert autotune.check(data, controller).metrics["peak_load"] == approx(there, rel=1e-3)
+
+
+def test_a_rule_that_is_proved_with_a_loose_bound_stays_proved():
+    G = [["a exp(-s)/(T s+1)", "-c exp(-3s)/(21s+1)"], ["d exp(-7s)/(10.9s+1)", "-b exp(-L s)/(14.4s+1)"]]
+    ranges = {"a": "12.8 +- 10%", "b": "19.4 +- 10%", "L": "3 +- 20%", "c": "18.9 +- 10%", "d": "6.6 +- 10%"}
+    plant = {"G": G, "parameters": ranges | {"T": "16.7 +- 20%"}}
+    controller = PID(np.diag([0.4, -0.07]), np.diag([0.04, -0.004]))
+    (rule,) = autotune.check({"plant": plant, "goal": {"subject_to": "PM >= 50.2"}}, controller).constraints
+    assert rule.evidence == "proved" and 50.2 <= rule.bound < 0.997 * rule.value
+
+
+def test_the_controller_in_service_keeps_its_figures_when_time_ends_its_proof(monkeypatch):
+    plant, old = {"G": "2exp(-2s)/(10s+1)", "uncertainty": "20%"}, PID(0.4, 0.04)
+    prove, stopped = Assessment.prove, []
+
+    def not_for_the_old(self, *arguments, **keys):
+        if self.controller.Kp.item() == 0.4:
+            stopped.append(True)
+            raise OutOfTime
+        prove(self, *arguments, **keys)
+
+    monkeypatch.setattr(Assessment, "prove", not_for_the_old)
+    result = autotune.retune(
+        {"plant": plant, "goal": {"subject_to": "Ms <= 3"}}, old, bounds={"Kp": (0.1, 0.35)}
+    )
+    assert stopped and result.feasible and result.seed.stable
+    assert {"Ms", "iae", "settling_time"} <= result.seed.metrics.keys()

@@ -217,6 +217,15 @@ class Transient(Metric):
         return self.of(r) if r.bounded else constant(np.inf)
 
 
+class Largest(Transient):
+    def _runner_up(self, r: Response, wider: Response) -> float:
+        """Each swing is compared at its own time, since the wider smoothing need not have the same swings."""
+        sharp, blurred = np.abs(r.y), np.abs(wider.y[1:-1])
+        middle = sharp[1:-1]
+        others = (middle >= sharp[:-2]) & (middle > sharp[2:]) & (middle < sharp.max())
+        return float((2 * middle[others] - blurred[others]).max(initial=0))
+
+
 def _unsmoothed_peaks(r: Response, wider: Response, height: Callable[[Array], Array]) -> tuple[Array, ...]:
     """For each peak of each loop's response: its time, its height, and at least its true height."""
     final = r.final[r.loops, r.loops]
@@ -354,18 +363,18 @@ TRANSIENTS = (
     _of("itae", Sample.tracking, _ITAE),
     _of("iae_load", Sample.load, _IAE),
     _of("ise_load", Sample.load, _ISE),
-    _of("peak_load", Sample.load, _LARGEST),
+    _of("peak_load", Sample.load, _LARGEST, Largest),
     _of("iae_dist", Sample.disturbance, _IAE),
     _of("ise_dist", Sample.disturbance, _ISE),
-    _of("peak_dist", Sample.disturbance, _LARGEST),
+    _of("peak_dist", Sample.disturbance, _LARGEST, Largest),
     _of("tv", Sample.effort, _VARIATION),
     _of("tv_load", Sample.load_effort, _VARIATION, on_request=True),
     _of("tv_dist", Sample.disturbance_effort, _VARIATION, on_request=True),
-    _of("input_peak", Sample.effort, _LARGEST, on_request=True),
-    _of("input_peak_load", Sample.load_effort, _LARGEST, on_request=True),
-    _of("input_peak_dist", Sample.disturbance_effort, _LARGEST, on_request=True),
-    _of("input_rate_load", Sample.load_effort_rate, _LARGEST, on_request=True),
-    _of("input_rate_dist", Sample.disturbance_effort_rate, _LARGEST, on_request=True),
+    _of("input_peak", Sample.effort, _LARGEST, Largest, on_request=True),
+    _of("input_peak_load", Sample.load_effort, _LARGEST, Largest, on_request=True),
+    _of("input_peak_dist", Sample.disturbance_effort, _LARGEST, Largest, on_request=True),
+    _of("input_rate_load", Sample.load_effort_rate, _LARGEST, Largest, on_request=True),
+    _of("input_rate_dist", Sample.disturbance_effort_rate, _LARGEST, Largest, on_request=True),
     _past("overshoot", 1, 1.0),
     _past("undershoot", -1, 0.0),
     _of("rise_time", Sample.tracking, _Figure(rise_time, ranking.rise_time), unit="time"),

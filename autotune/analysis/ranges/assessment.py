@@ -33,7 +33,7 @@ from autotune.plant.model import Family, Point, Region
 
 _MOST_HELD = 600_000  # values of G over all plants whose samples are kept; each takes some 200 bytes
 # How wrong the coarse grids are taken to be about which of two plants is worse: for a figure, and for a rule.
-_MISRANKED, MOST_MISRANKED = 0.003, 0.02
+MISRANKED, MOST_MISRANKED = 0.003, 0.02
 _DOUBTED = 0.05  # the same, in the last search before a rule is called met
 _CLEARLY_STABLE = 0.5  # of the nominal det(I + G K): a plant that keeps this much needs no test of its own
 _RINGING = 3.0  # the Ms from which another plant's swings may last too long for the coarse grids
@@ -66,6 +66,7 @@ def badness_of(metric: Metric, value: float) -> float:
 
 
 def _near(found: Sequence[Suspect], share: float) -> list[Point]:
+    """The plants within this share of the worst one, which comes first."""
     worst = max(suspect.badness for suspect in found)
     return [
         point
@@ -182,8 +183,11 @@ class Assessment:
             return self.read(
                 metric, [*(anchor for _, anchor in regions), *(self._known if whole else ()), *ends]
             )
+        if whole and metric not in self._ruled and not any(suspect.badness for suspect in found):
+            # It is 0 on every plant that was ranked, so the one whose samples are at hand will do.
+            found = [found[0]._replace(point=next(reversed(self._sampled), found[0].point))]
         points += self._fragile if whole else ()
-        doubt = _DOUBTED if effort is EXHAUSTIVE else MOST_MISRANKED if metric in self._ruled else _MISRANKED
+        doubt = _DOUBTED if effort is EXHAUSTIVE else MOST_MISRANKED if metric in self._ruled else MISRANKED
         finding = self.read(metric, points + _near(found, doubt)[:1])
         if effort is EXHAUSTIVE or not self.lost_peak(finding, regions):  # or the runners-up mean little
             finding = self.read(metric, points + _near(found, doubt))
@@ -231,9 +235,9 @@ class Assessment:
         readings = {point: self._readings[metric, point] for point in points}
         badness = {point: badness_of(metric, side * reading.value) for point, reading in readings.items()}
         first, *others = sorted(readings, key=lambda point: -badness[point])
-        near = (point for point in others if badness[point] > badness[first] - _RIVAL * abs(badness[first]))
+        close = (point for point in others if badness[point] > badness[first] - _RIVAL * abs(badness[first]))
         return Finding(
-            float(readings[first].value), {point: readings[point].peaks for point in (first, *near)}
+            float(readings[first].value), {point: readings[point].peaks for point in (first, *close)}
         )
 
     def prove(
