@@ -17,8 +17,6 @@ from autotune.plant.sampled import in_steps, integral
 from autotune.plant.transfer import ZERO, Transfer
 
 _ROUND_OFF, _MOST_STATES = 1e-13, 2000
-_ON_AXIS = 1e-5  # of the fastest mode: how far round-off can move a chain of integrators
-_SAME_MODE = 0.05  # relative; a repeated pole is known to few digits
 MAX_PADE = 12  # the coefficients of higher orders lose too many digits
 
 
@@ -38,7 +36,8 @@ def from_matrices(
 
     They are not `controlled` if they are the path of a disturbance, which need not reach every mode.
     """
-    from autotune.plant.balanced import transfer_matrix  # these need SciPy, which is slow to load
+    # These need SciPy, which is slow to load.
+    from autotune.plant.balanced import require_no_hidden_mode, transfer_matrix
     from autotune.plant.statespace import minimal
 
     def entry(i: int, j: int) -> Transfer:
@@ -56,21 +55,6 @@ def from_matrices(
     if controlled:
         require_no_hidden_mode(A, G, step)
     return G
-
-
-def require_no_hidden_mode(A: Array, G: TransferMatrix, step: float = 0.0) -> None:
-    """Raise if A has a growing mode that its transfer matrix lacks, since no controller could hold that."""
-    modes, shown = np.linalg.eigvals(A).astype(complex), G.unstable_poles
-    if step:
-        modes = np.log(modes[np.abs(modes) > _ROUND_OFF]) / step
-    least = _ON_AXIS * np.abs(modes).max(initial=1 / step if step else 0)
-    blur = _ON_AXIS * np.linalg.norm(A) / (step or 1)  # integrators alone have no fastest mode
-    for mode in modes[modes.real > least]:
-        if not (np.abs(shown - mode) < _SAME_MODE * abs(mode) + blur).any():
-            raise InputError(
-                f"the model has an unstable mode that grows as exp({mode.real:.3g} t), and that no input "
-                "moves or no output shows, so no controller can make it stable"
-            )
 
 
 def from_system(system: Any, delay: ArrayLike = 0.0, controlled: bool = True) -> TransferMatrix:

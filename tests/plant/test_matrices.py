@@ -56,6 +56,34 @@ def test_a_hidden_unstable_mode_is_refused(B, C, step):
         autotune.from_control(control.ss(A, np.c_[B], [C], 0, step))
 
 
+@pytest.mark.parametrize(
+    ("A", "B", "C", "rate"),
+    [
+        ([[0.5, 0], [0, 0.5]], [1, 1], [1, 1], 0.5),
+        ([[0.5, 0], [0, 0.51]], [1, 0], [1, 1], 0.51),
+        ([[0, 0, 0], [1e6, -1, 0], [0, 0, 0.05]], [1, 0, 0], [0, 1e-6, 1], 0.05),
+        ([[0.5, 0, 0], [1e6, -10, 0], [0, 0, 0.1]], [1, 0, 0], [0, 1e-6, 1], 0.1),
+    ],
+    ids=["twins", "near twins", "an integrator in mixed units", "another mode in mixed units"],
+)
+def test_a_pole_that_shows_does_not_cover_for_a_hidden_mode(A, B, C, rate):
+    with pytest.raises(InputError, match=rf"grows as exp\({rate} t\)"):
+        autotune.load({"plant": {"G": {"A": A, "B": B, "C": C}}})
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_equal_unstable_units_need_an_input_and_an_output_each(seed):
+    """By Hautus's test, in random coordinates and units."""
+    rng = np.random.default_rng(seed)
+    T = np.linalg.qr(rng.normal(size=(4, 4)))[0] * 10 ** rng.uniform(-3, 3, 4)
+    A = np.linalg.solve(T, np.diag([0.5, 0.5, -1, -3]) @ T)
+    B, C = np.linalg.solve(T, rng.normal(size=(4, 2))), rng.normal(size=(2, 4)) @ T
+    assert from_matrices(A, B, C, np.zeros((2, 2))).unstable_poles == approx([0.5, 0.5])
+    for b, c in ((B[:, :1], C), (B, C[:1])):
+        with pytest.raises(InputError, match=r"grows as exp\(0.5 t\)"):
+            from_matrices(A, b, c, np.zeros((len(c), b.shape[1])))
+
+
 def test_a_mode_may_be_hidden_from_a_disturbance_or_only_integrate():
     shared = {"A": [[-1, 0], [0, 0.5]], "C": [1, 1]}
     plant = autotune.load({"plant": {"G": shared | {"B": [1, 1]}, "Gd": shared | {"B": [1, 0]}}}).plant
