@@ -130,7 +130,9 @@ class Loop:
         """The loop at complex points; remembered if the array is read-only."""
         if s.flags.writeable:
             return sample_of(self.plant, self.running, s)
-        if id(s) not in self._kept:
-            self._kept[id(s)] = sample = sample_of(self.plant, self.running, s)
-            self.held += sample.G.size
-        return cast(Sample, self._kept[id(s)])
+        return self.kept(id(s), lambda: self._held_sample(s))
+
+    def _held_sample(self, s: Array) -> Sample:
+        sample = sample_of(self.plant, self.running, s)
+        self.held += sample.G.size
+        return sample

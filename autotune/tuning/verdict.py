@@ -95,7 +95,7 @@ class Verdict:
         finally:
             found = {} if self.unstable_at else self._assessment.findings
             self.findings = {q: found[self._key(q)] for q in quantities if self._key(q) in found}
-            # A small loop keeps some samples for the metrics that `complete` adds later.
+            # Samples that take little memory are kept for the metrics that `complete` adds later.
             self._assessment.release(_KEPT_PLANTS, _KEPT_VALUES)
         return True
 

@@ -72,10 +72,9 @@ class Watch:
     def check(self) -> None:
         """For the search, which stops early enough to verify what it has found."""
         limit = self.time_limit or math.inf
-        if self.interrupted:
-            self.reason = "interrupted"
-        elif self.seconds > limit - min(_VERDICTS_KEPT * self.verifying + self.proving, limit / 2):
-            self.reason = "time limit"
+        reserve = min(_VERDICTS_KEPT * self.verifying + self.proving, limit / 2)
+        if self.interrupted or self.seconds > limit - reserve:
+            self.reason = self.cause
         if self.reason and (self.overdue or self.evaluations >= self.grace):
             raise Halt(self.reason)
 
