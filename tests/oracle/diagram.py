@@ -45,7 +45,7 @@ class Diagram:
                 self.links += [(*ends, term) for term in terms if term.gain]
 
     def block(self, source, target, matrix):
-        """Any block. Copies of an unstable pole would be hidden modes, so a row or column shares one."""
+        """Any block. Copies of an unstable pole would be hidden modes, so the entries share one."""
         inner = f"inside {len(self.links)}"
         if not any(_unstable(row) for row in matrix):
             self.link(source, target, matrix)
@@ -56,7 +56,33 @@ class Diagram:
             self.link(source, inner, diagonal(split[0]))
             self.link(inner, target, _transposed(split[1]))
         else:
-            raise Undecided("the unstable poles of a block belong neither to its rows nor to its columns")
+            self._modal(source, inner, target, matrix)
+
+    def _modal(self, source, inner, target, matrix):
+        """Gilbert's realization: a simple unstable pole gets as many modes as the rank of its residue."""
+        delays = [
+            {term.delay for element in column for term in element.terms} for column in _transposed(matrix)
+        ]
+        if max(map(len, delays)) > 1:
+            raise Undecided("unstable poles are shared behind different dead times of one input")
+        self.link(source, inner, diagonal([Sum([Term(1.0, delay=max(own, default=0.0))]) for own in delays]))
+        terms = [[(element.terms or [Term(0.0)])[0]._replace(delay=0.0) for element in row] for row in matrix]
+        poles = _unstable([element for row in matrix for element in row])
+        if any(len(without(poles, [pole, pole])) < len(poles) - 1 for pole in poles):
+            raise Undecided("a shared unstable pole is repeated")
+        self.link(inner, target, [[_stable_part(term, poles) for term in row] for row in terms])
+        for pole in (pole for pole in poles if pole.imag >= 0):
+            residue = np.array([[_residue(term, pole) for term in row] for row in terms])
+            U, sizes, V = np.linalg.svd(residue if pole.imag else residue.real)
+            for k in np.flatnonzero(sizes > 1e-9 * sizes[0]):
+                state, rate = f"{inner} mode {pole} {k}", f"{inner} rate {pole} {k}"
+                parts = slice(2 if pole.imag else 1)  # the real and the imaginary part of the mode
+                into, out = V[k], U[:, k] * sizes[k] * parts.stop
+                own = np.array([[pole.real, -pole.imag], [pole.imag, pole.real]])
+                self.link(inner, rate, np.array([into.real, into.imag])[parts])
+                self.link(state, rate, own[parts, parts])
+                self.link(rate, state, diagonal([Sum([Term(1.0, poles=(0.0,))])] * parts.stop))
+                self.link(state, target, np.array([out.real, -out.imag])[parts].T)
 
     def system(self):
         parts = [_companion(term) for *_, term in self.links]
@@ -96,6 +122,23 @@ def _unstable(row):
     for term in (term for element in row for term in element.terms):
         poles += without([pole for pole in term.poles if pole.real >= -1e-12 * abs(pole)], poles)
     return poles
+
+
+def _residue(term, pole):
+    others = without(term.poles, [pole])
+    return term._replace(poles=others)(complex(pole)) if len(others) < len(term.poles) else 0j
+
+
+def _stable_part(term, unstable):
+    """The term without its partial fractions at these poles."""
+    kept = without(term.poles, unstable)
+    own, above = without(term.poles, kept), term.gain * polynomial(term.zeros)
+    for pole in own:
+        above = np.polysub(above, _residue(term, pole) * np.poly(without(term.poles, [pole])))
+    above = np.trim_zeros(np.polydiv(above.real, polynomial(own))[0], "f")
+    if not len(above) or not (kept or len(term.zeros) == len(term.poles)):
+        return 0
+    return Sum([Term(above[0], tuple(np.roots(above)), kept)])
 
 
 def _split_rows(matrix):

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.linalg import block_diag
 from scipy.special import lambertw
 
 from tests.oracle import Loop, Undecided, judge, responses
@@ -59,9 +60,23 @@ def test_stability(G, controller, stable):
     assert Loop(plant(G), controller).stable is stable
 
 
-def test_a_block_without_a_minimal_realization_is_left_undecided():
+@pytest.mark.parametrize("G", [[["1/s", "1/s"], ["1/s", "exp(-s)/s"]], [["1/s**2"] * 2] * 2])
+def test_a_block_without_a_minimal_realization_is_left_undecided(G):
     with pytest.raises(Undecided):
-        judge(plant([["1/s", "1/s"], ["1/s", "1/s"]]), {"Kp": [[1, 0], [0, 1]]})
+        judge(plant(G), {"Kp": [[1, 0], [0, 1]]})
+
+
+@pytest.mark.parametrize(
+    ("mode", "A"),
+    [("1/(s-1)", [[1]]), ("1/s", [[0]]), ("1/(s**2-s+4)", [[0, 1], [-4, 1]])],
+)
+def test_a_mode_that_all_entries_share_is_one_mode(mode, A):
+    b, c, K = [1, 0.4], [2, -0.7], np.array([[3, 0.2], [-0.5, 1]])
+    G = [[f"{c[i]}*{b[j]}*{mode}" + f"+{i + 1}/(s+{i + 2})" * (i == j) for j in range(2)] for i in range(2)]
+    own = np.eye(len(A))
+    B, C = np.vstack([np.outer(own[-1], b), np.diag([1, 2])]), np.hstack([np.outer(c, own[0]), np.eye(2)])
+    exact = np.linalg.eigvals(block_diag(A, -2, -3) - B @ K @ C)
+    assert np.sort_complex(Loop(plant(G), {"Kp": K.tolist()}).poles) == approx(np.sort_complex(exact))
 
 
 def test_poles_lost_in_rounding_are_left_undecided():
