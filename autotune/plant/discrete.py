@@ -7,6 +7,7 @@ the Nyquist frequency. What the output does between the samples is that plant's,
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,13 +18,21 @@ from autotune.plant.roundoff import without_round_off
 from autotune.plant.sampled import HeldMatrix
 from autotune.plant.transfer import ZERO, Term, Transfer, factors_of, repeated
 
+if TYPE_CHECKING:
+    from autotune.plant.statespace import Part
+
 _AT_ONE, _AT_ZERO = 1e-9, 1e-12  # poles that are integrators, and dead times
+_SLOW = 0.1  # from 1. The modes of a dead time, which round-off scatters around 0, stay further away
 _SPLIT = 1e-6  # round-off parts a double pole by this much
 _EXACT = 1e-7  # relative, in the frequency response
 
 
-def _poles(term: Term) -> Array:
-    poles = repeated(term.poles)
+def _poles(term: Term, part: Part | None) -> Array:
+    poles = term.poles
+    if part and (slow := np.abs(poles - 1) < _SLOW).any():
+        modes = np.linalg.eigvals(part[0])
+        poles = np.append(poles[~slow], modes[np.argsort(np.abs(modes - 1))][: slow.sum()])
+    poles = repeated(poles)
     near = np.abs(poles - 1) < _SPLIT
     return np.where(near & (abs(poles[near].sum() - near.sum()) < _AT_ONE), 1, poles)
 
@@ -32,8 +41,16 @@ def _samples(g: Transfer, s: Array, step: float) -> Array:
     return np.asarray(HeldMatrix(TransferMatrix([[g]]), step)(s)[:, 0, 0])
 
 
-def from_z(written: Transfer, step: float) -> Transfer:
-    """`written` has z in the place of s."""
+def _response(part: Part, z: Array) -> Array:
+    a, b, c = part
+    return np.array([(c @ np.linalg.solve(one * np.eye(len(a)) - a, b)).item() for one in z])
+
+
+def from_z(written: Transfer, step: float, part: Part | None = None) -> Transfer:
+    """`written` has z in the place of s. `part` is the same model in state space, if that is known.
+
+    Fast sampling crowds the poles around 1, where matrices keep many more digits than polynomials.
+    """
     if not written:
         return ZERO
     if len(written.terms) > 1 or written.delay:
@@ -44,7 +61,7 @@ def from_z(written: Transfer, step: float) -> Transfer:
             "the output at a sample cannot depend on the input that is computed from it, so the denominator "
             "needs a higher power of z than the numerator"
         )
-    poles = _poles(term)
+    poles = _poles(term, part)
     poles = poles[np.abs(poles) > _AT_ZERO]
     negative = (poles.real < 0) & (np.abs(poles.imag) <= _SPLIT * np.abs(poles))
     roots = np.log(np.where(negative, poles.real + 0j, poles)[poles != 1]) / step
@@ -60,7 +77,7 @@ def from_z(written: Transfer, step: float) -> Transfer:
     ]
     basis += [Term(1.0, delay=(late + k) * step) for k in range(coefficients - order)]
     s = 1j * np.union1d(log_grid(0.01 / unit, 3 / step, 8), np.linspace(0.01, 3.1, 4 * len(basis) + 4) / step)
-    wanted = written(np.exp(s * step))
+    wanted = _response(part, np.exp(s * step)) if part else written(np.exp(s * step))
     columns = np.column_stack([_samples(Transfer.of(one), s, step) / wanted for one in basis])
     size = np.linalg.norm(columns, axis=0)
     weights = np.linalg.lstsq(

@@ -46,7 +46,7 @@ def from_matrices(
         markov = [D[i, j], *((c @ np.linalg.matrix_power(a, k) @ b).item() for k in range(len(a)))]
         above = np.convolve(below, markov)[: len(below)]
         above, below = (x * (np.abs(x) > _ROUND_OFF * np.abs(x).max()) for x in (above, below))
-        return from_z(Transfer.rational(above.tolist(), below.tolist()), step)
+        return from_z(Transfer.rational(above.tolist(), below.tolist()), step, (a, b, c))
 
     if step:
         G = TransferMatrix([entry(i, j) for j in range(B.shape[1])] for i in range(len(C)))

@@ -84,6 +84,21 @@ def test_equal_unstable_units_need_an_input_and_an_output_each(seed):
             from_matrices(A, b, c, np.zeros((len(c), b.shape[1])))
 
 
+@pytest.mark.parametrize("step", [0.003, 0.03, 0.3])
+@pytest.mark.parametrize("late", [0, 5])
+def test_fast_sampling_leaves_one_unstable_mode_as_one(step, late):
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        T = np.linalg.qr(rng.normal(size=(4, 4)))[0]
+        A, B, C = T.T @ np.diag([0.2, -0.5, -1, -3]) @ T, rng.normal(size=(4, 2)), rng.normal(size=(2, 4))
+        wait = control.ss(control.tf(1, [1] + [0] * late, step))
+        held = control.c2d(control.ss(A, B, C, 0), step) * control.append(wait, wait)
+        G = from_matrices(held.A, held.B, held.C, held.D, step)
+        assert G.unstable_poles == approx([0.2])
+        exact = C @ np.linalg.solve(1j * np.eye(4) - A, B) * np.exp(-1j * late * step)
+        assert G(np.array([1j]))[0] == approx(exact, rel=1e-7)
+
+
 def test_a_mode_may_be_hidden_from_a_disturbance_or_only_integrate():
     shared = {"A": [[-1, 0], [0, 0.5]], "C": [1, 1]}
     plant = autotune.load({"plant": {"G": shared | {"B": [1, 1]}, "Gd": shared | {"B": [1, 0]}}}).plant
