@@ -19,6 +19,7 @@ _SMALL = 3
 _SIGNS = np.array([[[1.0], [-1.0]], [[-1.0], [1.0]]])  # of the cofactors of a 2 by 2 matrix
 _REMEMBERED_GRIDS, _LONG_GRID, _LARGE = 3, 3000, 12_000  # a longer grid is kept only if its values are few
 _MANY = 50  # matrices, from which a closed form of many steps beats LAPACK
+_CANCELS = 1e-6  # a determinant, over the size of its terms
 
 
 class lazy(Generic[_T]):
@@ -92,6 +93,16 @@ def product(A: Array, *others: Array) -> Array:
     return A
 
 
+def _cancelled(A: Array, determinants: Array) -> Array:
+    """Where cofactors of order three are not to be trusted.
+
+    Near rank one they lose twice the digits that elimination does, as in loops that share an integrator.
+    """
+    sizes = np.abs(A)
+    rows = sizes[..., 0] + sizes[..., 1] + sizes[..., 2]
+    return np.asarray(np.abs(determinants) < _CANCELS * rows[..., 0] * rows[..., 1] * rows[..., 2])
+
+
 def determinant(A: Array) -> Array:
     """The determinant of each matrix."""
     if A.shape[-1] == 1:
@@ -99,12 +110,15 @@ def determinant(A: Array) -> Array:
     if A.shape[-1] == 2:
         return np.asarray(A[..., 0, 0] * A[..., 1, 1] - A[..., 0, 1] * A[..., 1, 0])
     if A.shape[-1] == 3:
-        return np.asarray(
+        found = np.asarray(
             sum(
                 A[..., 0, j] * (A[..., 1, j - 2] * A[..., 2, j - 1] - A[..., 1, j - 1] * A[..., 2, j - 2])
                 for j in range(3)
             )
         )
+        if (lost := _cancelled(A, found)).any():
+            found[lost] = np.linalg.det(A[lost])
+        return found
     return np.asarray(np.linalg.det(A))
 
 
@@ -121,7 +135,11 @@ def inverse(A: Array) -> Array:
         found = np.empty_like(A)
         for i, j in np.ndindex(3, 3):
             found[:, j, i] = A[:, i - 2, j - 2] * A[:, i - 1, j - 1] - A[:, i - 2, j - 1] * A[:, i - 1, j - 2]
-        found *= 1 / product(A[:, :1], found[:, :, :1])
+        below = product(A[:, :1], found[:, :, :1])
+        if (lost := np.flatnonzero(_cancelled(A, below[:, 0, 0]))).size:
+            lost = lost[np.linalg.det(A[lost]) != 0]
+            found[lost], below[lost] = np.linalg.inv(A[lost]), 1
+        found *= 1 / below
         return found
     return np.linalg.inv(A)
 

@@ -66,6 +66,7 @@ class Sample:
         checkpoint()
         self.plant, self.s, self._forward = plant, s, forward
         self.Kr, self.Ky = K
+        self._several = plant.shape[0] > 1
         self._spans: Array | None = None
         if plant.input_span or plant.output_span:
             self._spans = self._read_spans / plant.spans[1][:, None]
@@ -98,7 +99,8 @@ class Sample:
 
     @lazy
     def T(self) -> Array:
-        return product(self.SG, self.Ky)
+        """Where several loops share an integrator, the product would magnify round-off at low frequency."""
+        return plus_identity(-self.S) if self._several else product(self.SG, self.Ky)
 
     @lazy
     def SG(self) -> Array:
@@ -123,13 +125,17 @@ class Sample:
     @lazy
     def H(self) -> Array:
         """From set point to measurement."""
-        return self.T if self.Kr is self.Ky else product(self.SG, self.Kr)
+        if self.Kr is self.Ky:
+            return self.T
+        return self.T + product(self.SG, self.Kr - self.Ky) if self._several else product(self.SG, self.Kr)
 
     def _from_load(self, path: TransferMatrix) -> Array:
         """From a signal added at the plant input to the output of `path`."""
         if path is self.plant.measured:
             return self.SG
-        P = self._in_spans(path)
+        return self._through(self._in_spans(path))
+
+    def _through(self, P: Array) -> Array:
         return product(P, self.Si) if self.plant.sample_time else product(self.S, P)
 
     @lazy
@@ -172,6 +178,13 @@ class Sample:
         value = self.H if load is self.SG else product(load, self.Kr)
         return Map(value, lambda: (-load, self.H), setpoint=True)
 
+    def _tracked(self, path: TransferMatrix, load: Callable[[], Array]) -> Map:
+        """From set point to the output of `path`. For several loops it is built on T, to keep its digits."""
+        if not self._several or path is self.plant.measured:
+            return self._from_setpoint(load())
+        value = self.H + product(self._through(self._in_spans(path) - self.G), self.Kr)
+        return Map(value, lambda: (-load(), self.H), setpoint=True, round_off=round_off_in(self.H))
+
     def sensitivity(self) -> Map:
         """Of the outputs that have a set point."""
         n = self.plant.shape[0]
@@ -199,11 +212,11 @@ class Sample:
 
     def tracking(self) -> Map:
         """From set point to the true output."""
-        return self._from_setpoint(self._load)
+        return self._tracked(self.plant.G, lambda: self._load)
 
     def tracking_at_samples(self) -> Map:
         """The same as a frequency response, which a sampled loop has only at its samples."""
-        return self._from_setpoint(self._from_load(self.plant.at_samples))
+        return self._tracked(self.plant.at_samples, lambda: self._from_load(self.plant.at_samples))
 
     def effort(self) -> Map:
         """From set point to plant input."""

@@ -23,13 +23,27 @@ def steady_gain(G: TransferMatrix) -> Array:
     return np.asarray(G(np.array([1e-4 * (corners.min() if len(corners) else 1) + 0j]))[0].real)
 
 
+@lru_cache(maxsize=8)
+def shares_a_mode(G: TransferMatrix) -> bool:
+    """Whether an unstable or integrating mode belongs neither to one output nor to one input."""
+    if G.stable or min(G.shape) == 1:
+        return False
+    sides = G.rows, zip(*G.rows, strict=True)
+    apart = (sum(len(TransferMatrix([line]).unstable_poles) for line in side) for side in sides)
+    return len(G.unstable_poles) < min(apart)
+
+
 def loop_gain(G: TransferMatrix) -> Array:
-    """The gains by which loops are paired: G(0), or if that is singular, G among its corners."""
+    """The gains by which loops are paired: as a rule, G(0).
+
+    If that is singular, or a shared mode rules it, G is read among its corners and past its unstable poles.
+    """
     gain = steady_gain(G)
-    if rank(gain, SINGULAR) == len(gain):
+    if rank(gain, SINGULAR) == len(gain) and not shares_a_mode(G):
         return gain
     corners = corners_of(G)
-    return np.asarray(G(np.array([np.median(corners) / 3 if len(corners) else 1], dtype=complex))[0].real)
+    s = np.abs(3 * G.unstable_poles).max(initial=np.median(corners) / 3 if len(corners) else 1)
+    return np.asarray(G(np.array([s], dtype=complex))[0].real)
 
 
 def right_inverse(gain: Array) -> Array:

@@ -16,7 +16,7 @@ from autotune.controllers.feedforward import FedForward
 from autotune.controllers.pid import PID
 from autotune.controllers.structures import is_cascade, pids_of
 from autotune.methods.feedforward import MAX_RATIO
-from autotune.plant.interaction import steady_gain, time_scale
+from autotune.plant.interaction import shares_a_mode, steady_gain, time_scale
 from autotune.problem.defaults import (
     SETTING_MARGIN,
     VALVE_JITTER,
@@ -105,6 +105,8 @@ def _action(verdict: Verdict) -> Iterator[str]:
     if isinstance(pid, PID) and pid.used.any() and not (pid.Ki.any() or np.any(pid.b * pid.Kp)):
         yield "without integral action and with P on the measurement, the set point has no lasting effect"
     if not isinstance(pid, PID) or pid.used.sum(axis=0).max() > 1 or plant.G.unstable_poles.any():
+        return
+    if shares_a_mode(plant.G):  # once one loop holds that mode, the others meet another sign
         return
     gain = steady_gain(plant.G).T
     for i, j in np.argwhere((pid.Ki * gain < 0) | (pid.Kp * gain < 0)):

@@ -13,7 +13,7 @@ from autotune.clock import checkpoint
 
 def unstable_poles(diagram: Diagram, low: Array, high: Array, centres: Array) -> float:
     """By the argument principle. The cells cover all frequencies, and `centres` holds the centre of F in
-    each.
+    each. It is NaN where F overflows.
 
     Within a cell, every eigenvalue of F over its centre stays in the right half-plane, so the phases at the
     two ends tell how far det F has turned. At infinity, the delayed part of F is left out on the same ground.
@@ -25,6 +25,8 @@ def unstable_poles(diagram: Diagram, low: Array, high: Array, centres: Array) ->
         edges = np.append(low[part], high[part])
         bottom[0] = top[0] = np.where(np.tile(low[part] < 0, 2), np.minimum(edges, -TINY), edges)
         F, C = Closed(diagram, bottom, top).inverse.centre, np.tile(centres[part], (2, 1, 1))
+        if not np.isfinite(F).all():
+            return np.nan
         angles = np.angle(F[:, 0] / C[:, 0] if C.shape[1] == 1 else np.linalg.eigvals(np.linalg.solve(C, F)))
         start, end = np.split(angles.sum(axis=1), 2)
         turned += (end - start).sum()

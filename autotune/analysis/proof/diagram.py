@@ -108,6 +108,9 @@ class Diagram:
         self._analogue(
             source, self.output, self._rows(G, written, sensor if self.output == "y" else None), self.lifted
         )
+        cleared = sum(row.integrators for row in self.blocks[-1][2].denominators)
+        if outputs > 1 and cleared > (G.unstable_poles == 0).sum():
+            raise Unprovable  # an integrator that rows share is multiplied out twice, so F is singular at 0
         if self.output != "y":
             self._analogue(
                 "output",
