@@ -14,6 +14,7 @@ from autotune.controllers.base import Controller
 from autotune.controllers.network import Network
 from autotune.controllers.pid import PID
 from autotune.errors import InputError
+from autotune.methods.closing import closed_in_turn
 from autotune.methods.gains import Gains
 from autotune.methods.loop_shaping import shaped_seeds
 from autotune.methods.loops import LoopByLoop, LoopOptions, wire
@@ -27,7 +28,7 @@ from autotune.methods.rules import (
     suits_imc_rule,
     ziegler_nichols,
 )
-from autotune.plant.interaction import loop_gain, relative_gains
+from autotune.plant.interaction import loop_gain, relative_gains, shares_a_mode
 from autotune.plant.reduction import split_unstable, suits_half_rule
 from autotune.problem.method import Structure
 from autotune.problem.space import Space, Values, Variable
@@ -70,12 +71,19 @@ class ImcPid(LoopByLoop[ImcPidOptions]):
         return Gains(self.case.plant, start, self._places != 0, self._shape, True).space()
 
     def other_starts(self) -> list[Space]:
-        if self.G.shape != (1, 1) or not self.decoupler.direct or self.options.freedom == "lambda":
+        if not self.decoupler.direct or self.options.freedom == "lambda":
             return []
-        return [self.confined(self._gains(pid)) for pid in shaped_seeds(self.case.plant, self._shape)]
+        plant, shape = self.case.plant, self._shape
+        if self.G.shape == (1, 1):
+            seeds = shaped_seeds(plant, shape)
+        else:  # stable loops always have a stable start, since low gains give one
+            seeds = [] if self.G.stable else closed_in_turn(plant, shape, self.pairing)
+        return [self.confined(self._gains(pid)) for pid in seeds]
 
     @property
     def rule_suits(self) -> bool:
+        if self.G.shape != (1, 1):
+            return not shares_a_mode(self.G)
         return self.integrates and suits_imc_rule(self.G)
 
     def structures(self) -> list[Structure]:

@@ -22,12 +22,12 @@ _SHAPES = np.array([(-1.5, 1.5), (-1.3, 1.0), (0.0, 1.4), (-1.0, 0.5)])
 _SLOWEST, _FASTEST = 1e-3, 30  # w, times the plant's own crossover; resonances widen this
 _DELAY_RADIANS = 40  # how far up the grid follows the phase of a dead time
 _FAMILIES_PER_DECADE = 2  # designs whose bandwidths differ by more are kept apart
-_ROBUSTNESS_POWER = 5  # within a family, 10 % more Ms must buy 60 % more gain
+ROBUSTNESS_POWER = 5  # within a family, 10 % more Ms must buy 60 % more gain
 _MOST_MS = 3.0  # a family whose best is above both this and twice the best of all is dropped
 _MOST_SEEDS = 12
 
 
-def _grid(plant: Plant, centres: Array, resonances: Array) -> Array:
+def screening_grid(plant: Plant, centres: Array, resonances: Array) -> Array:
     delay = plant.seen.total_delay
     slowest = min(centres.min(), np.abs(plant.seen.roots).min(initial=np.inf))
     parts = [
@@ -74,7 +74,7 @@ def shaped_seeds(plant: Plant, shape: PidShape) -> list[PID]:
     if "I" in shape.terms:  # one sign alone can be stable
         s = np.array([1e-4 * min(ends[0], np.abs(roots).min(initial=np.inf))], dtype=complex)
         gain = np.abs(gain) * np.sign((plant.seen(s).item() * np.prod(s - poles)).real)
-    omega = _grid(plant, w, resonances)
+    omega = screening_grid(plant, w, resonances)
     s = 1j * omega[:, None]
     L = gain * loop_gain(s, plant.measured(s[:, 0])[:, 0])
     Ms = 1 / np.abs(1 + L).min(axis=0)
@@ -86,7 +86,7 @@ def shaped_seeds(plant: Plant, shape: PidShape) -> list[PID]:
     strength = np.abs(gain * (Ki if "I" in shape.terms else Kp))
     # A mode near the crossover is in every design's bandwidth, so the strength tells those apart.
     family = np.round(_FAMILIES_PER_DECADE * np.log10([bandwidth, np.sqrt(strength)]))[:, usable]
-    order = np.argsort(-(strength / Ms**_ROBUSTNESS_POWER)[usable])
+    order = np.argsort(-(strength / Ms**ROBUSTNESS_POWER)[usable])
     best = usable[order[np.sort(np.unique(family[:, order], axis=1, return_index=True)[1])]][:_MOST_SEEDS]
     P, I, D = ((gain * K)[:, None, None] for K in (Kp, Ki, Kd))
     return [shape.pid(P[k], I[k], D[k], 0.0, {"Tf": float(Tf[k])}) for k in best]

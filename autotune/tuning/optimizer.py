@@ -59,6 +59,7 @@ def _stages(
     elif not (
         (among_others and from_other_seeds(designs, solvers[0], (space, values)))
         or exchange(designs, space, values, solvers)
+        or (not solvers[-1].uses_gradients and from_other_seeds(designs, solvers[-1]))
     ):
         task.stop = "no usable start"
     if not (designs.verified and solvers[-1].uses_gradients):

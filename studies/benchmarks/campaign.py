@@ -15,6 +15,7 @@ Families:
   default      continuous plants of up to four loops
   sampled      plants with a sample time, judged by running the exported Python code
   planted      a known PI or PID meets the rules, so infeasible and refused are misses; over 1 % is a fault
+  shared       loops that share an unstable or integrating mode; a known PI in each meets the rules
   cascade, feedforward, schedule, unstable, mp_gm_loops
                one structure each; unstable is imc, smith and mp_gm on integrating and unstable plants
 """
@@ -34,13 +35,20 @@ from typing import NamedTuple
 from threadpoolctl import threadpool_limits
 
 import autotune
-from studies.benchmarks import planted_problems, random_problems, sampled_problems, structure_problems
+from studies.benchmarks import (
+    planted_problems,
+    random_problems,
+    sampled_problems,
+    shared_problems,
+    structure_problems,
+)
 from tests.oracle import LARGER_IS_BETTER, Undecided, judge, known
 
 FAMILIES = {
     "default": random_problems.draw,
     "sampled": sampled_problems.draw,
     "planted": planted_problems.draw,
+    "shared": shared_problems.draw,
     **structure_problems.FAMILIES,
 }
 MISSES = ("infeasible", "refused")

@@ -85,7 +85,7 @@ def _rounded(value):
     return float(f"{value:.4g}") or 0.0  # never -0.0
 
 
-def _rules(dice, plant, controller):
+def rules_met_by(dice, plant, controller):
     """Two to four rules, a few percent looser than what the oracle finds; none if it is in doubt."""
     names = [str(name) for name in dice.random.permutation(_RULES)[: dice.pick(1, 2, 3)]]
     if "exp" not in str(plant) and "noise_gain" not in names:
@@ -119,7 +119,7 @@ def draw(seed):
         planted = {key: np.diag(gain).tolist() for key, gain in (("Kp", Kp), ("Ki", Ki), ("Kd", Kd))}
         planted |= {"Tf": float(Tf[0]), "b": 1, "c": 1 if stated else dice.pick(0, 1)}
         try:
-            if rules := _rules(dice, {"G": G}, planted):
+            if rules := rules_met_by(dice, {"G": G}, planted):
                 break
         except Undecided:
             continue

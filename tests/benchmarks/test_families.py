@@ -8,10 +8,12 @@ from studies.benchmarks import campaign, planted_problems
 from tests.oracle import judge, known
 
 TIME_LIMIT = 600  # never reached, so that the outcome does not depend on the clock
-QUICK = {"sampled": (1, 3, 4, 5, 13), "planted": (0, 1, 2, 3, 4)}
+QUICK = {"sampled": (1, 3, 4, 5, 13), "planted": (0, 1, 2, 3, 4), "shared": (0, 1, 2)}
 QUICK |= {"cascade": (1, 3, 10), "feedforward": (0, 2), "schedule": (10,), "unstable": (0, 4, 6)}
 _SLOW = {"sampled": 15, "planted": 7, "feedforward": 4, "schedule": 7, "unstable": 8, "mp_gm_loops": 2}
-SLOW = [pytest.param(*case, marks=pytest.mark.slow) for case in _SLOW.items()]
+SLOW = [
+    pytest.param(*case, marks=pytest.mark.slow) for case in (*_SLOW.items(), ("shared", 6), ("shared", 7))
+]
 
 
 @pytest.mark.parametrize(
