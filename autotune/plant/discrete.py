@@ -25,6 +25,7 @@ _AT_ONE, _AT_ZERO = 1e-9, 1e-12  # poles that are integrators, and dead times
 _SLOW = 0.1  # from 1. The modes of a dead time, which round-off scatters around 0, stay further away
 _SPLIT = 1e-6  # round-off parts a double pole by this much
 _EXACT = 1e-7  # relative, in the frequency response
+_INEXACT = "this model in z loses too many digits in conversion; give a lower order, or one in s"
 
 
 def _poles(term: Term, part: Part | None) -> Array:
@@ -78,6 +79,8 @@ def from_z(written: Transfer, step: float, part: Part | None = None) -> Transfer
     basis += [Term(1.0, delay=(late + k) * step) for k in range(coefficients - order)]
     s = 1j * np.union1d(log_grid(0.01 / unit, 3 / step, 8), np.linspace(0.01, 3.1, 4 * len(basis) + 4) / step)
     wanted = _response(part, np.exp(s * step)) if part else written(np.exp(s * step))
+    if not wanted.all():
+        raise InputError(_INEXACT)
     columns = np.column_stack([_samples(Transfer.of(one), s, step) / wanted for one in basis])
     size = np.linalg.norm(columns, axis=0)
     weights = np.linalg.lstsq(
@@ -91,7 +94,5 @@ def from_z(written: Transfer, step: float, part: Part | None = None) -> Transfer
         not found
         or not np.abs(_samples(found := without_round_off(found), s, step) / wanted - 1).max() < 100 * _EXACT
     ):
-        raise InputError(
-            "this model in z loses too many digits in conversion; give a lower order, or one in s"
-        )
+        raise InputError(_INEXACT)
     return found

@@ -99,6 +99,14 @@ def test_fast_sampling_leaves_one_unstable_mode_as_one(step, late):
         assert G(np.array([1j]))[0] == approx(exact, rel=1e-7)
 
 
+def test_a_response_that_is_lost_in_round_off_is_refused():
+    held = control.c2d(control.ss(control.tf(1, np.poly([0, 0, -0.3, -0.5, -0.8, -0.8, -1, -2]))), 0.005)
+    for seed in range(12):
+        T = np.linalg.qr(np.random.default_rng(seed).normal(size=(8, 8)))[0]
+        with pytest.raises(InputError, match="loses too many digits"):
+            from_matrices(T.T @ held.A @ T, T.T @ held.B, held.C @ T, held.D, 0.005)
+
+
 def test_a_mode_may_be_hidden_from_a_disturbance_or_only_integrate():
     shared = {"A": [[-1, 0], [0, 0.5]], "C": [1, 1]}
     plant = autotune.load({"plant": {"G": shared | {"B": [1, 1]}, "Gd": shared | {"B": [1, 0]}}}).plant
