@@ -5,6 +5,7 @@ from .api.design import load as load
 from .api.design import retune as retune
 from .api.design import tune as tune
 from .api.evaluation import evaluate as evaluate
+from .api.experiments import experiment as experiment
 from .api.exporting import export as export
 from .api.feedforward import feedforward as feedforward
 from .api.figures import figure as figure

@@ -20,6 +20,7 @@ COMMANDS = (
     "check",
     "retune",
     "fit",
+    "experiment",
     "simulate",
     "feedforward",
     "export",

@@ -70,7 +70,7 @@ def show(result: Result, everything: bool = False) -> None:
 
 
 @contextmanager
-def _watched() -> Iterator[Watch]:
+def watched() -> Iterator[Watch]:
     """A watch that shows progress on standard error. The first Ctrl-C ends the search, the second all."""
     watch, live, due = Watch(), sys.stderr.isatty(), 1.0 if sys.stderr.isatty() else 5.0
 
@@ -108,11 +108,24 @@ def _record(result: Result, db: str, what: str = "") -> str:
     return name
 
 
-def present(result: Result, flags: Mapping[str, Any], inputs: list[Path], run: Callable[[], str]) -> None:
-    """Print the result before anything that could still fail. `run` gives its name, for any report."""
+def recorded(result: Result, flags: Mapping[str, Any]) -> str:
+    return _UNRECORDED if flags["no_log"] else _record(result, flags["db"])
+
+
+def present(
+    result: Result,
+    flags: Mapping[str, Any],
+    inputs: list[Path],
+    run: Callable[[], str],
+    whole: Mapping[str, Any] | None = None,
+) -> None:
+    """Print the result before anything that could still fail. `run` gives its name, for any report.
+
+    `whole` is the JSON, where that holds more than the result.
+    """
     try:
         if flags["as_json"]:
-            terminal.print_json(result.to_dict())
+            terminal.print_json(whole or result.to_dict())
         else:
             show(result, flags["everything"])
         terminal.warn(result.warnings)
@@ -128,9 +141,9 @@ def deliver(job: Callable[[Watch], Result], flags: Mapping[str, Any]) -> None:
     """Run the job, print and record its result, and exit with its code."""
     inputs = input_files(flags["problem"], flags.get("controller"), flags["db"])
     require_outputs(inputs, flags["report"])
-    with _watched() as watch:
+    with watched() as watch:
         result = job(watch)
-    present(result, flags, inputs, lambda: _UNRECORDED if flags["no_log"] else _record(result, flags["db"]))
+    present(result, flags, inputs, lambda: recorded(result, flags))
     sys.exit(0 if result.feasible else 1)
 
 
@@ -154,7 +167,7 @@ def deliver_choices(problem: Problem[Any], flags: Mapping[str, Any]) -> None:
     """Likewise for several designs, each of which is recorded as a run."""
     inputs = input_files(flags["problem"], None, flags["db"])
     require_outputs(inputs, flags["report"])
-    with _watched() as watch:
+    with watched() as watch:
         found = choices(problem, watch)
     first = next(iter(found.values()))
     try:

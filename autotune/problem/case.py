@@ -34,6 +34,7 @@ from autotune.problem.schema import one_each, overridden, plain_data, to_number
 from autotune.problem.script import script_of, signals_of
 from autotune.problem.tables import GoalTable, PlantTable, ProblemTable, ScheduleTable, WeightsTable
 from autotune.problem.typed import in_plain_names
+from autotune.problem.ultimate import on_ultimate_point, with_ultimate_point
 from autotune.problem.usual import Level, Usual
 from autotune.simulation.figures import RunFigure
 from autotune.simulation.script import Script
@@ -64,6 +65,11 @@ def _require_known_signals(block: BlockTable, table: ProblemTable, in_z: bool) -
         raise InputError(
             f"{block.preset.name} counts in fractions of full power, and scenario.input_max is over 1; "
             "give the input at full power as plant.input_span"
+        )
+    if block.preset.full_scale > 1 and not table.plant.input_span and abs(table.plant.Ku or 0) > 1:
+        raise InputError(
+            f"a Ku over 1 is probably in the counts of {block.preset.name}, and not in fractions of full "
+            f"power; if so, give plant.input_span = {block.preset.full_scale:g}, and otherwise 1"
         )
 
 
@@ -130,12 +136,14 @@ class Case:
                 outer.own_scan(self.time_unit),
                 inner.own_scan(self.time_unit) if outer.inner and outer.inner.system else 0.0,
             )
-        plants = Plants(table.plant, table.schedule.over if table.schedule else "", self.warnings, own)
+        over = table.schedule.over if table.schedule else ""
+        plants = Plants(with_ultimate_point(table.plant), over, self.warnings, own)
         self.written, self.discrete = (
             plants.written,
             bool(plants.in_z),
         )  # a model in z holds at one scan alone
         self.notes, levels = [_IN_Z] if self.discrete else [], list[Level]()
+        self.notes += on_ultimate_point(table.plant)
         for place, one, scan in zip(("block", "block.inner"), (outer, inner), plants.scans, strict=True):
             with located(place):
                 levels.append(

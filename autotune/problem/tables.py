@@ -10,10 +10,12 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, mo
 from autotune.errors import InputError
 from autotune.problem.block import BlockTable, Decimals, Digits, Form
 from autotune.problem.controller import ControllerTable
+from autotune.problem.experiment import DeviceTable, ExperimentTable
 from autotune.problem.metrics import MetricTable
 from autotune.problem.models import ModelMatrix
 from autotune.problem.scenario import ScenarioTable
 from autotune.problem.schema import (
+    Moderate,
     Number,
     Positive,
     PositiveSize,
@@ -136,6 +138,10 @@ class InnerTable(ModelTable):
 
 
 class PlantTable(ModelTable):
+    G: ModelMatrix = Field(default=[])
+    Ku: Moderate | None = None
+    Tu: PositiveSize | None = None
+    gain: Moderate | None = None
     inputs: Texts | None = None
     outputs: Texts | None = None
     controlled: Texts | None = None
@@ -152,6 +158,25 @@ class PlantTable(ModelTable):
     inner: Annotated[InnerTable, _table("G")] | None = None
     at: Number | None = None
     bandwidth: PositiveSize | None = None
+
+    @model_validator(mode="after")
+    def _one_model(self) -> PlantTable:
+        given = [key for key in ("G", "Ku", "Tu", "gain") if key in self.model_fields_set]
+        if given not in (["G"], ["Ku", "Tu"], ["Ku", "Tu", "gain"]):
+            found = f", and not {' with '.join(given)}" if given else ""
+            raise InputError(f"give the model as G, or as Ku and Tu with any gain{found}")
+        if self.Ku == 0:
+            raise InputError("Ku cannot be 0")
+        if self.Ku and (self.inner or self.alternatives or self.uncertainty):
+            raise InputError("Ku and Tu stand for one loop, with no inner, alternatives or uncertainty")
+        if self.Ku and self.gain is not None and abs(self.Ku * self.gain) <= 1:
+            raise InputError(
+                f"Ku times gain is {abs(self.Ku * self.gain):.3g}, but any lag makes it over 1; "
+                "check that both are in the same units"
+            )
+        if self.Ku and self.gain and self.Ku < 0 < self.gain:
+            raise InputError("Ku is negative and gain is positive; give both the sign of the plant's gain")
+        return self
 
 
 def _points(value: object) -> int | list[float]:
@@ -220,3 +245,5 @@ class ProblemTable(Table):
     controller: ControllerTable | None = None
     retune: RetuneTable = RetuneTable.model_construct()
     scenario: ScenarioTable | None = None
+    device: DeviceTable | None = None
+    experiment: ExperimentTable | None = None

@@ -103,7 +103,7 @@ def plant_section(case: Case) -> Section:
     plant, family, rows = case.plant, case.family, list[list[str]]()
     values = {name: r.nominal for name, r in family.parameters.items()}
     given = [case.data["plant"], *case.data["plant"].get("alternatives", [])]
-    for k, (model, table) in enumerate(zip(case.written, given, strict=True)):
+    for k, (model, table) in enumerate(zip(case.written, given, strict=False)):  # Ku stands for more
         place = f"at {table['at']:g}: " if "at" in table else (f"{model.name}: " if k else "")
         series = plant.inner and family.models[0].outer
         paths: list[tuple[ExpressionMatrix | None, Sequence[str], Sequence[str]]] = [

@@ -18,7 +18,9 @@ _TITLE = 80
 def log_run(result: Result, db: str) -> str:
     """Store a result as a study of one trial, and return its name."""
     case = result.case
-    title = case.title or case.origin or "; ".join(", ".join(row) for row in case.data["plant"]["G"])
+    plant = case.data["plant"]
+    model = "; ".join(map(", ".join, plant["G"])) if "G" in plant else "Ku {Ku:g}, Tu {Tu:g}".format(**plant)
+    title = case.title or case.origin or model
     header, trial = Header("run", f"{result.method}: {title}"[:_TITLE]), Trial.of(result)
     detail = {"result": result.to_dict(), "versions": versions()}
     with Writer(db) as writer:

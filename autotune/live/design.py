@@ -1,0 +1,69 @@
+"""From the models of a test to the problem that is tuned."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from autotune.errors import InputError, located
+from autotune.fitting.estimate import fit_records
+from autotune.fitting.result import Fit
+from autotune.live.models import Model
+from autotune.live.setup import Setup
+from autotune.problem.case import Case
+from autotune.problem.method import problem_for
+from autotune.solvers import require_known
+from autotune.tuning.run import tune
+
+# The keys of [plant] that describe a guess, and so give way to what the test shows.
+_GUESSED = ("G", "Ku", "Tu", "gain", "parameters", "uncertainty", "alternatives", "at", "noise")
+_GUESSED_TABLES = ("device", "experiment", "warnings")
+
+
+def joint_fit(setup: Setup, models: Sequence[Model]) -> Fit:
+    """Several levels need one form of model, so that their values make ranges."""
+    if len(models) == 1:
+        return models[0].fit
+    records = [model.record for model in models]
+    try:
+        fit = fit_records(records)
+    except InputError:
+        if not any(model.element.integrating for model in models):
+            raise
+        fit = fit_records(records, "integrating")  # one level does not show its steady-state gain
+    return replace(fit, over=setup.data.get("schedule", {}).get("over", ""))
+
+
+def _kept_parameters(plant: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the disturbance's model, which a test does not replace."""
+    words = "".join(re.findall(r"\w+", str(plant.get("Gd", ""))))
+    return {name: given for name, given in plant.get("parameters", {}).items() if name in words}
+
+
+def problem_of(setup: Setup, fitted: Mapping[str, Any]) -> dict[str, Any]:
+    """The file's problem, with the fitted plant in place of any guess."""
+    own, found = setup.data["plant"], fitted["plant"]
+    kept = _kept_parameters(own)
+    plant = {key: value for key, value in own.items() if key not in _GUESSED} | found
+    plant["bandwidth"] = min(found["bandwidth"], own.get("bandwidth", found["bandwidth"]))
+    plant |= {"parameters": kept | found.get("parameters", {})} if kept else {}
+    rest = {key: value for key, value in setup.data.items() if key not in _GUESSED_TABLES}
+    return {**fitted, **rest, "plant": plant}
+
+
+def require_tunable(setup: Setup) -> None:
+    """A fault in the goal or the block must show before the test, so a rule is tried on a stand-in plant."""
+    L, levels = 10 * setup.sample_time, setup.table.levels if "schedule" in setup.data else []
+    G = f"exp(-{L}*s)/({3 * L}*s + 1)"
+    plant: dict[str, Any] = {"G": G, "bandwidth": 1 / L, "noise": 1e-4 * setup.trips.width}
+    plant |= {"inputs": setup.data["plant"].get("inputs", ["output"])}
+    plant |= {"outputs": setup.data["plant"].get("outputs", ["measurement"])}
+    if levels:
+        plant |= {"at": levels[0], "alternatives": [{"G": G, "at": level} for level in levels[1:]]}
+    data = problem_of(setup, {"time_unit": setup.time_unit, "plant": plant})
+    case = Case(data, setup.origin)
+    require_known(case)
+    with located(setup.origin):
+        tune(problem_for(case.changed({"solver.name": "none", "solver.sampler": None})), compare=False)
