@@ -71,7 +71,7 @@ def _fit_record(
         warnings += require_response(record, trial, name, [element for element, _ in found])
         for source, forms, (element, loose) in zip(record.input_names, choices[i], found, strict=True):
             warnings += _doubts(f"{source} -> {name}", element, loose, FIRST in forms)
-        if not trial.at_rest:
+        if not (trial.at_rest or record.own_test):
             warnings.append(f"{name} is not at rest at the start; its initial state was fitted too")
         shifted |= bool(trial.data.shifts)
         resting.append(trial.at_rest)

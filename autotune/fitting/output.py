@@ -47,7 +47,7 @@ class OutputFit:
         self.name = self.record.output_names[self.i]
         self.t = self.record.time - self.record.time[0]
         self.y = self.record.outputs[:, self.i]
-        self.drifting = False
+        self.drifting = self.record.own_test
         self.shifts: Sequence[float] = ()
         self.alternative: Trial | None = None
         self.asked = self.choices  # before the record shows whether the plant is unstable
@@ -122,7 +122,7 @@ class OutputFit:
 
     def _settle_start(self, trial: Trial) -> None:
         """Say so, if the other reading of the start fits about as well."""
-        if self.record.before is None and not self.record.follows_setpoint:
+        if self.record.before is None and not (self.record.follows_setpoint or self.record.own_test):
             require_known_start(trial, self.name, self.record.input_names[0])
         if not (self.alternative and differ(trial, self.alternative)):
             return
@@ -180,19 +180,30 @@ class OutputFit:
             f"the controller answers too. Log the test without compression, or {STEP_TEST}"
         )
 
+    def _with_disturbances(self, trial: Trial) -> Trial:
+        """A relay answers every disturbance too, and so does any test that turns back before a trip."""
+        if trial.fit_percent >= _UNDISTURBED or trial.independent > len(trial.residual) / 2:
+            return trial
+        self.alternative = None
+        resting = trial if trial.at_rest else search(trial.data, self.choices, True).trial
+        return prediction_error_fit(resting, self.asked, False)
+
     def _can_spare(self, rows: Array) -> bool:
         left = self.used & ~rows
         return len(np.unique(self.t[left])) >= 2 * MIN_SAMPLES and bool(np.ptp(self.y[left]))
 
     def run(self) -> Trial:
         trial = self._if_unstable(self._with_true_inputs())
-        if not self.record.follows_setpoint:
+        if not (self.record.follows_setpoint or self.record.own_test):
             trial = self._with_shift(trial)
         for doubtful in (self._settling, self._in_dead_time, self._after_gaps):
             if (rows := doubtful(trial)) is not None:
                 self.trusted &= ~rows
                 trial = self._search(trial.data.inputs)
-        trial = self._in_automatic(trial) if self.record.follows_setpoint else self._with_drift(trial)
+        if self.record.own_test:
+            trial = self._with_disturbances(trial)
+        else:
+            trial = self._in_automatic(trial) if self.record.follows_setpoint else self._with_drift(trial)
         trial = self._with_true_spikes(trial)
         self._settle_start(trial)
         return trial

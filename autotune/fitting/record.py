@@ -41,6 +41,7 @@ class Record:
     levels: Array | None = None  # of the variable that a schedule will read
     level_name: str = ""
     known_input: bool = False  # whether the input is known between the rows too
+    own_test: bool = False  # whether we made the moves, which go to and fro until a drift shows
     guessed: bool = False  # whether we chose which column is the input and which the output
 
     def rows(self, index: Array | slice) -> Record:
@@ -83,8 +84,10 @@ class Record:
 
 
 def is_continuous(u: Array) -> bool:
-    """Whether the input moves as a controller's output does, unlike steps, pulses or a relay."""
-    return len(np.unique(u)) > 5
+    """Whether the input moves as a controller's output does. Steps and relays make few, large moves."""
+    moves = np.abs(np.diff(u))
+    moves = moves[moves > 0]
+    return len(np.unique(u)) > 5 and not (len(moves) < len(u) / 4 and np.median(moves) > np.ptp(u) / 4)
 
 
 def require_samples(time: Array, what: str) -> None:

@@ -14,7 +14,6 @@ from autotune.fitting.element import Element, rounded
 
 Elements = Sequence[Sequence[Element]]  # rows are outputs
 
-_MATTERS = 0.05  # an error in gain, or in radians of phase, that a loop would notice
 _SAME_LEVEL = 0.1  # of the range of the levels: records that lie closer make one operating point
 
 
@@ -91,16 +90,16 @@ def _box(versions: Sequence[Element]) -> tuple[Element, dict[str, Spread]]:
 
 
 def _with_errors(
-    middle: Element, ranges: Mapping[str, Spread], versions: Sequence[Element]
+    middle: Element, ranges: Mapping[str, Spread], versions: Sequence[Element], matters: float
 ) -> dict[str, Spread]:
     """The ranges, with room for each version's own error in gain and dead time, where that matters."""
     found, trusted = dict(ranges), [(e, e.trust) for e in versions if e.trust]
-    gains = [e.gain * (1 + side * t.gain) for e, t in trusted for side in (-1, 1) if t.gain > _MATTERS]
+    gains = [e.gain * (1 + side * t.gain) for e, t in trusted for side in (-1, 1) if t.gain > matters]
     delays = [
         max(e.delay + side * t.delay, 0.0)
         for e, t in trusted
         for side in (-1, 1)
-        if t.delay > _MATTERS * max(e.delay, 1 / t.bandwidth)
+        if t.delay > matters * max(e.delay, 1 / t.bandwidth)
     ]
     for key, ends in (("K", gains), ("L", delays)):
         if ends:
@@ -119,6 +118,7 @@ class Fit:
     inner: Fit | None = None  # from the input to a cascade's inner measurement
     series: bool = False  # then this fit runs from that measurement, and otherwise from the input
     over: str = ""  # the variable of a schedule, of which each record has its `level`
+    matters: float = 0.05  # the least error in gain, or in radians of phase, that gets a range
 
     @property
     def input_names(self) -> Sequence[str]:
@@ -214,7 +214,8 @@ class Fit:
 
         def entry(i: int, j: int) -> str:
             middle, ranges = self._boxes[i][j]
-            ranges = _with_errors(middle, ranges, [record.elements[i][j] for record in self.records])
+            versions = [record.elements[i][j] for record in self.records]
+            ranges = _with_errors(middle, ranges, versions, self.matters)
             names = {key: self._name(key, i, j) + suffix for key in ranges}
             parameters.update({names[key]: spread._asdict() for key, spread in ranges.items()})
             return middle.expression(names)

@@ -7,10 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from autotune.errors import InputError, located
-from autotune.fitting.estimate import fit_records
+from autotune.errors import located
 from autotune.fitting.result import Fit
-from autotune.live.models import Model
+from autotune.live.models import Model, fit_of
 from autotune.live.setup import Setup
 from autotune.problem.case import Case
 from autotune.problem.method import problem_for
@@ -24,15 +23,9 @@ _GUESSED_TABLES = ("device", "experiment", "warnings")
 
 def joint_fit(setup: Setup, models: Sequence[Model]) -> Fit:
     """Several levels need one form of model, so that their values make ranges."""
-    if len(models) == 1:
-        return models[0].fit
-    records = [model.record for model in models]
-    try:
-        fit = fit_records(records)
-    except InputError:
-        if not any(model.element.integrating for model in models):
-            raise
-        fit = fit_records(records, "integrating")  # one level does not show its steady-state gain
+    fit = fit_of([model.record for model in models]) if models[1:] else models[0].fit
+    if str(setup.data.get("method", {}).get("name")).lower() == "mp_gm":
+        fit = replace(fit, matters=0.0)  # its rule works on ranges, however narrow
     return replace(fit, over=setup.data.get("schedule", {}).get("over", ""))
 
 
@@ -56,8 +49,13 @@ def problem_of(setup: Setup, fitted: Mapping[str, Any]) -> dict[str, Any]:
 def require_tunable(setup: Setup) -> None:
     """A fault in the goal or the block must show before the test, so a rule is tried on a stand-in plant."""
     L, levels = 10 * setup.sample_time, setup.table.levels if "schedule" in setup.data else []
-    G = f"exp(-{L}*s)/({3 * L}*s + 1)"
-    plant: dict[str, Any] = {"G": G, "bandwidth": 1 / L, "noise": 1e-4 * setup.trips.width}
+    G, gain = f"K_test*exp(-{L}*s)/({3 * L}*s + 1)", {"K_test": {"min": 1, "max": 1.1}}
+    plant: dict[str, Any] = {
+        "G": G,
+        "parameters": gain,
+        "bandwidth": 1 / L,
+        "noise": 1e-4 * setup.trips.width,
+    }
     plant |= {"inputs": setup.data["plant"].get("inputs", ["output"])}
     plant |= {"outputs": setup.data["plant"].get("outputs", ["measurement"])}
     if levels:
@@ -66,4 +64,5 @@ def require_tunable(setup: Setup) -> None:
     case = Case(data, setup.origin)
     require_known(case)
     with located(setup.origin):
-        tune(problem_for(case.changed({"solver.name": "none", "solver.sampler": None})), compare=False)
+        problem = problem_for(case.changed({"solver.name": "none", "solver.sampler": None}))
+    tune(problem, compare=False)

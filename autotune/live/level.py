@@ -27,6 +27,7 @@ _REST = (30, 150)  # samples: the least wait, for a short and a long test
 _LONGEST_REST, _PATIENCE = 0.15, 0.04  # of the time for one level
 # Shares of the way from rest to a trip: the swing to aim for, where to turn back, and where to move less.
 _AIM, _TURN, _TOO_FAR = 0.25, 0.5, 0.7
+_HARMLESS = 0.02  # the same, for a drift during the longest wait
 _SETTLED = 0.25  # of a response: the most that it may still have gained in the second half of its time
 _SLOW = (3, 4)  # of a relay's six holds, those of a slow cycle, which shows the lower frequencies
 _BITS = [len(list(run)) for _, run in groupby(max_len_seq(5, [1, 0, 0, 1, 1])[0])]  # in each hold of a PRBS
@@ -84,18 +85,19 @@ class Level:
 
     def wait_for_rest(self, briefly: bool) -> Moves:
         """A drift that does not end is accepted in the end, since the fit can allow for it."""
-        log, first = self._log, len(self._log)
+        log, first, longest = self._log, len(self._log), _LONGEST_REST * self._time
         fewest = int(np.clip(self._time / self._setup.sample_time / 100, *_REST))
+        due, room = fewest, min(self._setup.trips.room(log.measurement[-1], side) for side in (1, -1))
         for taken in count(1):
             yield self.rest
-            if taken < fewest or taken % (1 + taken // 50):
+            if taken < due:
                 continue
-            rows = slice(len(log) - max(fewest, taken // 2), None)
+            due, rows = 1.05 * taken, slice(len(log) - max(fewest, taken // 2), None)
             self.level, slope, scatter = trend(log.time[rows], log.measurement[rows])
             self._sensor.at_rest(log.measurement[rows], scatter)
-            change = abs(slope) * (self._now - log.time[rows][0])
-            steady = change < max(2 * self._sensor.noise, 1e-4 * self._setup.trips.width)
-            if steady or briefly or self._now - log.time[first] > _LONGEST_REST * self._time:
+            steady = abs(slope) * (self._now - log.time[rows][0]) < 2 * self._sensor.noise
+            harmless = abs(slope) * longest < _HARMLESS * room
+            if steady or harmless or briefly or self._now - log.time[first] > longest:
                 break
         self.level = float(np.mean(log.measurement[rows])) if steady else self.level
         self._centre, self._drift = self.level, 0.0 if steady else slope
@@ -105,7 +107,8 @@ class Level:
         """Hold a small move, doubled while nothing answers, until the response has taken shape."""
         setup, log, side, self.phase = self._setup, self._log, self._forward, "first move"
         began = raised = self._now
-        first, patience, seen = len(log), max(_PATIENCE * self._time, 20 * setup.sample_time), math.inf
+        first, patience = len(log), max(_PATIENCE * self._time, 20 * setup.sample_time)
+        seen = settled = math.inf  # when the response first showed, and when it levelled off
         while True:
             yield self.rest + side * self._move(side)
             lasted, noise = self._now - began, self._sensor.noise
@@ -113,13 +116,16 @@ class Level:
             change = self._recent(self._now, max(lasted / 8, 2 * setup.sample_time)) - base
             if abs(change) > 4 * noise:
                 seen = min(seen, lasted)
-                far = setup.trips.used(self.level, log.measurement[-1]) > _AIM
-                shaped = lasted > 2 * seen and (
-                    self._has_settled(began, base) or lasted > patience + 2 * seen
-                )
-                if far or shaped:
+                if lasted > 2 * seen and self._has_settled(began, base):
+                    settled = min(settled, lasted)
+                elif lasted > 1.1 * settled:
+                    settled = math.inf
+                y, midway = log.measurement[-1], self._recent(began + lasted / 2, lasted / 8)
+                far = setup.trips.used(self.level, y + max((y - midway) / change, 0) * change) > _TURN
+                # The dip of an inverse response looks settled too, until it turns back.
+                if far or lasted > min(2 * settled, patience + 3 * seen):
                     break
-            elif self._now - raised > patience and self._size < self._most[side]:
+            elif self._now - raised > 2 * patience and self._size < self._most[side]:
                 self._size, raised, seen = min(2 * self._size, self._most[side]), self._now, math.inf
             elif self._now - raised > 4 * patience:
                 cause = (
@@ -135,11 +141,19 @@ class Level:
         rise = (np.array(log.measurement[first - 1 :]) - self.level) / change
         late = np.flatnonzero(rise <= max(0.15, min(3 * noise / abs(change), 0.6)))
         self.answer = max(log.time[first - 1 + late.max(initial=0)] - began, 0) + setup.sample_time
-        self.first_hold = lasted
+        self.first_hold = min(lasted, settled)
         if (
             self._most[-side] < self._size / 4
         ):  # the output rests at a limit, so the swing must lie to one side
             self._centre = self.level + 0.7 * change
+        else:
+            self._adapt(first, _AIM)
+
+    def reverse(self, lasted: float) -> None:
+        """What answered the first move was an inverse response, which `lasted` about this long."""
+        self.sign, self.answer = -self.sign, max(self.answer, lasted / 2)
+        self.first_hold, self.holds = max(self.first_hold, lasted), 0
+        self._size = min(self._size, FIRST_SHARE * self._most[self._forward])
 
     def _hold(self, side: int, k: int) -> Moves:
         """Hold one side for long enough, or until a trip nears. A relay also waits to pass the centre."""
@@ -150,6 +164,8 @@ class Level:
         worst, turned = direction * start, began
         while True:
             yield self.rest + side * self._move(side)
+            if direction != side * self.sign:
+                return
             y, band = log.measurement[-1], HYSTERESIS * self._sensor.noise
             if direction * y < worst - band / 2:
                 worst, turned = direction * y, self._now
@@ -170,9 +186,8 @@ class Level:
                 waited < 4 * self.answer + 10 * self._setup.sample_time or progress > short / 3
             ):
                 continue
-            if away and not self.sure:  # what answered the first move was an inverse response
-                self.sign, self.answer = -self.sign, max(self.answer, waited / 2)
-                self.first_hold, self.holds = max(self.first_hold, waited), 0
+            if away and not self.sure:
+                self.reverse(waited)
                 return
             if self._move(side) < self._most[side]:
                 self._shares[side], since = 2 * self._shares[side], self._now
@@ -181,9 +196,9 @@ class Level:
                 self._centre = y - direction * min(band + 0.3 * gained, 0.7 * gained)
                 return
 
-    def _adapt(self, rows: slice, aim: float) -> None:
-        """Scale the moves, so that the swing of these rows becomes the `aim`."""
-        setup, y, u = self._setup, self._log.measurement[rows], self._log.output[rows]
+    def _adapt(self, first: int, aim: float) -> None:
+        """Scale the moves, so that the swing from the row `first` on becomes the `aim`."""
+        setup, y, u = self._setup, self._log.measurement[first:], self._log.output[first:]
         band = HYSTERESIS * self._sensor.noise
         peak = max(setup.trips.used(self.level, end) for end in (min(y), max(y)))
         swing = max(
@@ -220,5 +235,5 @@ class Level:
             yield from self._hold(side, k)
             begins.append(len(self._log))
             self.holds += 1
-            if k and not (relay and k % 6 not in (1, 2)):
-                self._adapt(slice(begins[-3], None), _AIM if relay else 0.9 * _TURN)
+            if k and (not relay or k % 6 in (1, 2)):
+                self._adapt(begins[-3], _AIM if relay else 0.9 * _TURN)

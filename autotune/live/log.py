@@ -82,7 +82,7 @@ class Log:
     def frame(self) -> pd.DataFrame:
         return pd.DataFrame(self._columns)
 
-    def record(self, rows: slice, name: str, level: float) -> Record:
+    def record(self, rows: slice, level: float) -> Record:
         """Some rows, for a fit.
 
         A controller in automatic moves its output between two samples, and we see that only at the second.
@@ -91,7 +91,7 @@ class Log:
         setup = self._setup
         t, u, y, r = (np.array(x[rows]) for x in (self.time, self.output, self.measurement, self.setpoint))
         return Record(
-            name,
+            f"the test at {level:.4g}",
             t,
             (np.append(u[1:], u[-1]) if setup.on_setpoint else u)[:, None],
             y[:, None],
@@ -102,4 +102,5 @@ class Log:
             setpoints=r[:, None] if setup.on_setpoint else None,
             levels=np.full(len(t), level),
             known_input=True,
+            own_test=True,
         )

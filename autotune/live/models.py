@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
+from collections.abc import Sequence
 from concurrent.futures import Future
 from typing import NamedTuple
 
@@ -33,9 +34,20 @@ class Model(NamedTuple):
         return self.fit.elements[0][0]
 
 
+def fit_of(records: Sequence[Record]) -> Fit:
+    """A lag that is far longer than the test leaves its gain unknown, and to a loop it is an integrator."""
+    try:
+        return fit_records(records)
+    except InputError as refusal:
+        try:
+            return fit_records(records, "integrating")
+        except InputError:
+            raise refusal from None
+
+
 def model_of(record: Record, earlier: Model | None) -> Model:
     """The stated errors assume the right structure, so the change from the `earlier` model counts too."""
-    fit = fit_records([record])
+    fit = fit_of([record])
     element, sample = fit.elements[0][0], float(np.median(np.diff(record.time)))
     assert element.trust
     g, trust = parse(element.expression()), element.trust

@@ -18,8 +18,8 @@ HOLDS = {"relay": 6, "step": 2, "prbs": 8}  # the fewest: three cycles of a rela
 # The error of a model that is accepted at once, and of one that is accepted at all. Its ranges slow the loop
 # by about as much, so a longer test is worth less and less.
 GOOD, FAIR = 0.05, 0.3
-_GROWTH = 1.3  # of the record, between two fits
-_NEARLY = 0.85  # of a level's time, after which a fair model will do
+_GROWTH, _LATE_GROWTH = 1.3, 1.1  # of the record, between two fits
+_NEARLY = 0.75  # of a level's time, after which a fair model will do
 
 
 class Procedure:
@@ -80,8 +80,9 @@ class Procedure:
                 f"it has not changed for {self._setup.moment(log.time[-1] - log.time[-1 - repeated])}",
             )
 
-    def _test(self, rest: float, known: Model | None, rough: bool) -> Generator[Move, None, Model]:
-        """One level. A `rough` model has only to show the way to the first of the levels."""
+    def _test(self, rest: float, known: Model | None, at: float | None) -> Generator[Move, None, Model]:
+        """The test at one of the levels. Anywhere else, its model has only to show the way to the first."""
+        rough = at is None and bool(self._setup.table.levels)
         setup, log, needed = self._setup, self._log, HOLDS[self._setup.table.kind]
         first, self._began = len(log) - 1, log.time[-1]
         time = (
@@ -90,37 +91,38 @@ class Procedure:
         sign = math.copysign(1, known.element.gain) if known else 0
         self._level = level = Level(setup, log, self.sensor, rest, time, sign)
         self._fitter = fitter = Fitter(self._simulated)
-        fitted, holds, late = 0.0, 0, False
+        fitted, holds, enough, late = 0.0, 0, 0.0, False  # as they were when the last fit began
         for value in chain(level.wait_for_rest(briefly=bool(known)), level.find_direction(), level.swing()):
             lasted = log.time[-1] - self._began
-            due = (
-                level.holds != holds
-                and level.holds >= needed - 2 + (needed == 2)
-                and lasted > _GROWTH * fitted
-            )
-            if not fitter.busy and (due or (not late and level.holds >= needed and lasted > _NEARLY * time)):
-                name = f"the test at {level.level:.4g}"
-                fitter.begin(log.record(slice(first, len(log) - 1), name, level.level))
+            if lasted > _NEARLY * time:
+                due = level.holds >= 2 and lasted > _LATE_GROWTH * fitted
+            else:
+                due = level.holds > max(holds, needed - 3) and lasted > _GROWTH * fitted
+            if due and not fitter.busy:
+                fitter.begin(log.record(slice(first, len(log) - 1), level.level if at is None else at))
                 fitted, enough, late = lasted, level.holds / needed, lasted > _NEARLY * time
             holds = level.holds
-            if fitter.has_news() and (model := fitter.model):
-                wanted = FAIR if late or rough else min(GOOD * enough, FAIR)
-                level.sure |= model.error <= FAIR and model.element.gain * level.sign > 0 and enough >= 1
-                if enough >= 1 and model.error <= wanted and level.sure and fitted >= 3 * level.first_hold:
-                    return model
+            if fitter.has_news() and (model := fitter.model) and model.error <= FAIR:
+                if model.element.gain * level.sign < 0 and not setup.on_setpoint:
+                    if not level.sure:
+                        level.reverse(2 * model.dead_time)
+                elif (late or enough >= 1) and fitted >= 3 * level.first_hold:
+                    level.sure = True
+                    if late or rough or model.error <= GOOD * enough:
+                        return model
             yield Move(value, rest)
         raise AssertionError("the swing has no end")
 
     def _levels(self, rest: float) -> Iterator[Move]:
         setup, log, levels = self._setup, self._log, self._setup.table.levels
         here = not levels or is_at(setup, levels[0], log.measurement[-1], 0.0)
-        model = yield from self._test(rest, None, rough=not here)
+        model = yield from self._test(rest, None, levels[0] if levels and here else None)
         self.models += [model] if here else []
         for goal in levels[here:]:
             self._goal, travel = goal, by_setpoint if setup.on_setpoint else by_output
             rest = yield from travel(setup, log, model, rest, goal, self.sensor.noise)
             self._goal = None
-            model = yield from self._test(rest, model, rough=False)
+            model = yield from self._test(rest, model, goal)
             self.models.append(model)
 
     def moves(self, rest: float) -> Iterator[Move]:

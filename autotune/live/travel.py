@@ -12,7 +12,7 @@ from autotune.live.log import Log
 from autotune.live.models import Model
 from autotune.live.setup import Interval, Setup
 
-_FILTER, _SLOWNESS, _STAY = 4, 6, 6  # in dead times. The first two give a gain margin of over 4
+_FILTER, _SLOWNESS, _STAY = 4, 6, 4  # in dead times. The first two give a gain margin of over 4
 _NEAR = 0.01  # of the trips' range
 
 

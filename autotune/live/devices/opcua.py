@@ -8,7 +8,7 @@ import os
 from collections.abc import Coroutine
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from asyncua import Client, Node, ua
 from asyncua.crypto import security_policies, uacrypto
@@ -56,7 +56,7 @@ class OpcUa(Device):
         self._ids, self._types = dict[str, ua.NodeId](), dict[str, ua.VariantType]()
         for key, tag in table.tags.items():
             try:
-                self._ids[key] = ua.NodeId.from_string(tag)  # type: ignore[arg-type]
+                self._ids[key] = ua.NodeId.from_string(tag)
             except (ua.UaError, AttributeError):
                 raise InputError(f'{key}: expected the id of a node, such as "ns=2;s=TIC7.PV"') from None
         self._client: Client | None = None
@@ -75,7 +75,7 @@ class OpcUa(Device):
 
     def _run(self, job: Coroutine[Any, Any, _T], requests: int = 1) -> _T:
         try:
-            return self._loop.post(asyncio.wait_for(job, requests * self._table.timeout))
+            return cast(_T, self._loop.post(asyncio.wait_for(job, requests * self._table.timeout)))
         except InputError:
             raise
         except (OSError, ValueError, ua.UaError) as error:
