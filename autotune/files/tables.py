@@ -32,6 +32,8 @@ def parse_toml(text: str) -> dict[str, Any]:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
         hint = ""
+        if re.search(r"(?i)password|://.*@", line):
+            raise InputError(f"not valid TOML: {error}; a password is never kept in a file") from None
         if comma := re.search(r"=\s*([-+]?\d+,\d+)", line):
             hint = f"; {comma[1]} has a decimal comma, so write {comma[1].replace(',', '.')}"
         elif re.search(r"""=\s*[^\s"'\[{][^"']*[A-Za-z(<>]""", line):

@@ -48,6 +48,7 @@ def problem_of(setup: Setup, fitted: Mapping[str, Any]) -> dict[str, Any]:
 
 def require_tunable(setup: Setup) -> None:
     """A fault in the goal or the block must show before the test, so a rule is tried on a stand-in plant."""
+    _ = setup.guess
     L, levels = 10 * setup.sample_time, setup.table.levels if "schedule" in setup.data else []
     G, gain = f"K_test*exp(-{L}*s)/({3 * L}*s + 1)", {"K_test": {"min": 1, "max": 1.1}}
     plant: dict[str, Any] = {

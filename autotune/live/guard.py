@@ -115,7 +115,9 @@ class Guard:
         was, left, now = abs(self._seen - self.value), abs(shown - self.value), self._clock.now()
         on_its_way = self._pending and abs(shown - self._seen) + left <= was + self._tolerance
         if left <= self._tolerance:
-            self._seen, self._pending = shown, False
+            # After a small move, the value before it is within the tolerance too.
+            if left <= abs(shown - self._seen) or now - self._since > self._clock.patience:
+                self._seen, self._pending = shown, False
         elif on_its_way and left < was:
             self._seen, self._since, self._ramped = shown, now, True
         elif not on_its_way or (now - self._since > self._clock.patience and self._ramped):

@@ -92,7 +92,7 @@ class Level:
             yield self.rest
             if taken < due:
                 continue
-            due, rows = 1.05 * taken, slice(len(log) - max(fewest, taken // 2), None)
+            due, rows = taken + 1 + taken // 20, slice(len(log) - max(fewest, taken // 2), None)
             self.level, slope, scatter = trend(log.time[rows], log.measurement[rows])
             self._sensor.at_rest(log.measurement[rows], scatter)
             steady = abs(slope) * (self._now - log.time[rows][0]) < 2 * self._sensor.noise

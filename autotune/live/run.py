@@ -9,7 +9,6 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from itertools import count
 from typing import NamedTuple
 
 from autotune.errors import InputError
@@ -87,17 +86,23 @@ class _Sampler:
         """It returns only if the test is done."""
         setup, guard, log, procedure = self._setup, self._guard, self._log, self._procedure
         moves, longest = procedure.moves(guard.value), setup.table.max_duration
-        for k in count():
-            self._sample(due := k * setup.sample_time)
+        due = 0.0
+        while True:
+            self._sample(due)
+            due = (round(log.time[-1] / setup.sample_time) + 1) * setup.sample_time  # none is made up for
             if not (move := next(moves, None)):
                 return
-            if due + setup.sample_time > longest:
+            if due > longest:
                 raise Ended("max_duration", f"max_duration is over, {procedure.shortfall}")
             guard.move(*move)
             log.finish(guard.value, procedure.phase)
             signals = log.measurement[-1], log.output[-1], log.setpoint[-1]
             self.progress = Progress(
-                due, procedure.phase, *signals, min(procedure.time_left, longest - due), longest - due
+                log.time[-1],
+                procedure.phase,
+                *signals,
+                min(procedure.time_left, longest - due),
+                longest - due,
             )
 
 

@@ -13,6 +13,7 @@ from autotune.live.models import Model
 from autotune.live.setup import Interval, Setup
 
 _FILTER, _SLOWNESS, _STAY = 4, 6, 4  # in dead times. The first two give a gain margin of over 4
+_AT_REST = 20  # samples, at the start of a level's record
 _NEAR = 0.01  # of the trips' range
 
 
@@ -37,7 +38,11 @@ def by_setpoint(
     setup: Setup, log: Log, model: Model, rest: float, level: float, noise: float
 ) -> Generator[Move, None, float]:
     """The set point leads the measurement by at most half a step. Returns where it rests."""
-    offset, arrived, dead_time = rest - float(model.record.outputs[0, 0]), log.time[-1], model.dead_time
+    offset, arrived, dead_time = (
+        rest - float(model.record.outputs[:_AT_REST].mean()),
+        log.time[-1],
+        model.dead_time,
+    )
     y, lead = log.measurement[-1], setup.step / 2
     while log.time[-1] - arrived < _STAY * dead_time:
         y += (log.measurement[-1] - y) * -math.expm1(-setup.sample_time / dead_time)

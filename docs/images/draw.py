@@ -57,7 +57,23 @@ def retuned() -> Figure:
     return figure(autotune.retune(case, digits=3), "setpoint")
 
 
+def relay_test() -> Figure:
+    record, sheet = autotune.experiment("rig", write=True).record, Figure((7.2, 3.2), layout="constrained")
+    above, below = sheet.subplots(2, sharex=True, height_ratios=(3, 2))
+    above.plot(record["time (s)"], record["measurement"])
+    below.step(record["time (s)"], record["controller output"], "C1", where="post")
+    for trip in (55, 80):
+        above.axhline(trip, color="C3", linestyle="--", linewidth=1)
+        above.annotate(
+            "trip", (0, trip), (0, 3 if trip < 65 else -11), textcoords="offset points", color="C3"
+        )
+    above.set(ylabel="temperature")
+    below.set(xlabel="time (s)", ylabel="steam")
+    return sheet
+
+
 PICTURES: dict[str, Callable[[], Figure]] = {
+    "live": relay_test,
     **{name: lambda name=name, kind=kind: figure(tune(name), kind) for name, kind in RECIPES.items()},
     "cascade": lambda: figure(tune(listed("cascade", "jacket")), "load"),
     "feedforward": lambda: figure(tune(listed("feedforward", "exchanger")), "disturbance"),

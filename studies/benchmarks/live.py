@@ -9,8 +9,6 @@ unstable, if under 95 % have an Ms of at most 1.8, or if the median load error i
 """
 
 import argparse
-import contextlib
-import io
 import random
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -121,27 +119,6 @@ def outcome(seed, kind="relay", **scaling):
     return row | {"length": length, "swing": reach, **found, "reason": test.reason}
 
 
-class Lab:
-    """The tclab package's model, whose time we set. It begins cold, with its heater off."""
-
-    def __init__(self):
-        import tclab
-
-        with contextlib.redirect_stdout(io.StringIO()):
-            self.lab, self.time = tclab.TCLabModel(synced=False), 0.0
-        self.lab.tlast = 0.0
-
-    def read(self):
-        return self.lab.T1, self.lab.Q1()
-
-    def write(self, value):
-        self.lab.Q1(value)
-
-    def advance(self, time):
-        self.time += time
-        self.lab.update(self.time)
-
-
 def on_tclab(seed):
     """Its equations are linear: two heaters that warm each other, and a sensor's lag of 140 s."""
     random.seed(seed)
@@ -151,11 +128,11 @@ def on_tclab(seed):
     limits = {"output_min": 0, "output_max": 100, "measurement_min": 10, "measurement_max": 80}
     table = limits | {"sample_time": 1, "step": 40, "max_duration": 7200, "levels": [45]}
     with threadpool_limits(1):
-        test = autotune.experiment({"experiment": table}, write=True, device=(lab := Lab()))
+        test = autotune.experiment({"experiment": table, "device": {"url": "tclab:model"}}, write=True)
         record = test.record
         found = compared(test, G) if test.result else {}
     passed = not record["controller output"].between(0, 100).all() or record.measurement.max() > 80
-    row = {"seed": seed, "plant": "tclab", "ended": test.ended, "passed": passed, "length": lab.time / 60}
+    row = {"seed": seed, "plant": "tclab", "ended": test.ended, "passed": passed, "length": len(record) / 60}
     return row | {"swing": (record.measurement.max() - 45) / 35, **found, "reason": test.reason}
 
 

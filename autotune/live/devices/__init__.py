@@ -33,7 +33,7 @@ def open_device(setup: Setup, supplied: object = None) -> Device | None:
         if table.scheme == "tclab":
             with from_extra("tclab", "tclab"):
                 from autotune.live.devices.board import Board
-            return Board(table)
+            return Board(table, setup.seconds)
         if missing := {"measurement", "output"} - table.tags.keys():
             raise InputError(f"{min(missing)}: this key is required")
         if len(set(table.tags.values())) < len(table.tags):

@@ -25,19 +25,24 @@ def _talking() -> Iterator[None]:
 
 
 class Board(Device):
-    """The library switches both heaters off when it connects, and when it closes."""
+    """The library switches both heaters off when it connects, and when it closes.
+
+    The port "model" is the library's own simulation, whose time passes without waiting.
+    """
 
     storage = Storage("uint16", 0.01)  # the firmware answers with two decimals
 
-    def __init__(self, table: DeviceTable) -> None:
+    def __init__(self, table: DeviceTable, seconds: float) -> None:
+        """There are so many `seconds` in a unit of time."""
         if table.setpoint:
             raise InputError("setpoint: the board has no controller of its own")
         self._sensor = spelled("measurement", table.measurement or "T1", ("T1", "T2"))
         self._heater = spelled("output", table.output or f"Q{self._sensor[1]}", ("Q1", "Q2"))
         port = (table.url or "").partition(":")[2].removeprefix("//")
+        self.simulated, self._seconds = port.lower() == "model", seconds
         try:
             with redirect_stdout(io.StringIO()):  # it prints, and standard output is for the result
-                self._lab = tclab.TCLab(port)
+                self._lab = tclab.TCLabModel(synced=False) if self.simulated else tclab.TCLab(port)
         except (RuntimeError, OSError, ValueError, tclab.tclab.AlreadyConnectedError) as error:
             raise InputError(f"no TCLab board answers on {port or 'any port'}: {error}") from None
 
@@ -48,6 +53,9 @@ class Board(Device):
     def write(self, value: float) -> None:
         with _talking():
             getattr(self._lab, self._heater)(value)
+
+    def advance(self, time: float) -> None:
+        self._lab.update(self._lab.tlast + time * self._seconds)
 
     def reconnect(self) -> None:
         """An answer that came late would be taken for that of the next question."""
