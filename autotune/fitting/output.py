@@ -15,7 +15,7 @@ from autotune.fitting.identifiability import STEP_TEST, reacts, responds
 from autotune.fitting.readings import require_known_start, with_level_shift
 from autotune.fitting.record import MIN_SAMPLES, Record, is_continuous, require_samples
 from autotune.fitting.regression import Data, Trial, leverage, refine
-from autotune.fitting.response import UNSTABLE, Held
+from autotune.fitting.response import THIRD, UNSTABLE, Held
 from autotune.fitting.search import (
     SEARCH_POINTS,
     Choices,
@@ -180,6 +180,16 @@ class OutputFit:
             f"the controller answers too. Log the test without compression, or {STEP_TEST}"
         )
 
+    def _with_third_lag(self, trial: Trial) -> Trial:
+        """Cycles near a resonance would make two lags describe that, and leave out the plant's main lag."""
+        if not is_open(self.choices):
+            return trial
+        found = search(trial.data, [[THIRD]], trial.at_rest).trial
+        if not (earns(trial, found) and found.shapes[0].scale < trial.data.span):
+            return trial
+        self.choices, self.asked, self.alternative = [[THIRD]], [[THIRD]], None
+        return found
+
     def _with_disturbances(self, trial: Trial) -> Trial:
         """A relay answers every disturbance too, and so does any test that turns back before a trip."""
         if trial.fit_percent >= _UNDISTURBED or trial.independent > len(trial.residual) / 2:
@@ -201,7 +211,7 @@ class OutputFit:
                 self.trusted &= ~rows
                 trial = self._search(trial.data.inputs)
         if self.record.own_test:
-            trial = self._with_disturbances(trial)
+            trial = self._with_disturbances(self._with_third_lag(trial))
         else:
             trial = self._in_automatic(trial) if self.record.follows_setpoint else self._with_drift(trial)
         trial = self._with_true_spikes(trial)

@@ -178,12 +178,14 @@ class Coordinates:
         for j, shape in enumerate(shapes):
             if shape.form == NONE:
                 continue
-            self.slots += [(j, name) for name in ("delay", "lag", "ratio")[: 1 + shape.form.lags]]
+            self.slots += [(j, name) for name in ("delay", "lag", "ratio", "extra")[: 1 + shape.form.lags]]
             limits.append((np.array([0, data.span]) - shape.delay) / self.units[j])
             if shape.form.lags:
                 limits.append(np.log(np.array([data.dt / 50, longest]) / shape.lag))
-            if shape.form.lags == 2:
+            if shape.form.lags >= 2:
                 limits.append(np.log(np.array([MIN_RATIO, shape.max_ratio]) / shape.ratio))
+            if shape.form.lags == 3:
+                limits.append(np.log(np.array([data.dt / 50, longest]) / shape.extra))
         low, high = np.array(limits).reshape(-1, 2).T
         self.bounds = (1 + np.minimum(low, 0), 1 + np.maximum(high, 0))
 
@@ -193,10 +195,8 @@ class Coordinates:
             shape = shapes[j]
             if name == "delay":
                 shapes[j] = shape._replace(delay=max(0.0, shape.delay + move * self.units[j]))
-            elif name == "lag":
-                shapes[j] = shape._replace(lag=shape.lag * math.exp(move))
             else:
-                shapes[j] = shape._replace(ratio=shape.ratio * math.exp(move))
+                shapes[j] = shape._replace(**{name: getattr(shape, name) * math.exp(move)})
         return shapes
 
 

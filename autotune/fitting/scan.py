@@ -26,7 +26,8 @@ def _grid(form: Form, data: Data, scale: float) -> list[Shape]:
         ]
     scale = min(max(scale, 2 * data.dt), data.span / 2)
     times = log_grid(max(scale / 30, data.dt / 2), 2 * scale, 5).tolist()
-    return [Shape(form, 0.0, 2 * z * T, 1 / (4 * z * z)) for T in times for z in DAMPINGS]
+    extra = 0.8 * scale if form.lags == 3 else 0.0
+    return [Shape(form, 0.0, 2 * z * T, 1 / (4 * z * z), extra=extra) for T in times for z in DAMPINGS]
 
 
 class Scan:

@@ -135,7 +135,7 @@ def _structure(scan: Scan, choices: Choices, at_rest: bool) -> Trial:
     several = len(choices) > 1
     # An element fitted before the others also stands in for them, so all are sought twice.
     for j in [*range(len(choices))] * (1 + several):
-        form = FIRST if choices[j][0].lags == 2 and not choices[j][0].unstable else choices[j][0]
+        form = FIRST if choices[j][0].lags >= 2 and not choices[j][0].unstable else choices[j][0]
         trial = _with_form(scan, shapes, j, form, at_rest)
         shapes = trial.shapes
     for _ in range(1 + several):

@@ -20,6 +20,7 @@ Cause = Literal[
     "max_duration",
     "no_response",
     "level_not_reached",
+    "poor_fit",
     "not_tuned",
 ]
 Left = Literal["read_back", "written", "taken", "failed"]
@@ -33,10 +34,6 @@ class Ended(Exception):
     def __init__(self, cause: Cause, reason: str) -> None:
         super().__init__(reason)
         self.cause: Cause = cause
-
-
-class Lost(ConnectionError):
-    """A server cannot be reached. It may come back, with someone else in charge of the loop."""
 
 
 class Refused(Exception):

@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 
 from autotune.errors import InputError
 from autotune.live.clocks import Clock
-from autotune.live.devices.base import Device, Reading
-from autotune.live.endings import Ended, Left, Lost, Refused
+from autotune.live.devices.base import Device, Reading, Storage
+from autotune.live.endings import Ended, Left, Refused
 from autotune.live.setup import Interval, Setup
 
 _SAME = 0.01  # of the step: what a device's own rounding may change in a value that we wrote
@@ -76,20 +76,28 @@ class Guard:
             )
         if not all(map(storage.span.holds, setup.limits)):
             raise InputError(f"the {setup.moved}'s type holds only {storage.span}, and not {setup.limits}")
-        if (resolution := storage.resolution(value)) > _COARSEST * setup.step:
+        if (
+            resolution := max(storage.resolution(value), setup.device.resolution or 0)
+        ) > _COARSEST * setup.step:
             raise InputError(
                 f"the {setup.moved} moves in steps of {resolution:g}, so experiment.step is too small"
             )
         safe = value if setup.table.safe_output is None else setup.table.safe_output
-        self.value, self.safe = value, storage.nearest(safe, setup.limits)
+        self.value, self.safe = value, self._kept(safe, setup.limits)
         self._seen, self._since = value, 0.0  # the value that the device last showed, and when that changed
         self._tolerance, self._beats = max(_SAME * setup.step, resolution / 2), 0
-        self._pending = self._ramped = False  # whether that has yet to show, and whether it has begun to
+        self._pending = False  # whether the value has yet to show
 
     @property
     def reports(self) -> bool:
         """Whether what is written can be read back."""
         return self._shown(self.start) is not None
+
+    def _kept(self, value: float, within: Interval) -> float:
+        """The nearest value that the device keeps as it is."""
+        if resolution := self._setup.device.resolution:
+            value = Storage("int64", resolution).nearest(value, within)
+        return self._device.storage.nearest(value, within)
 
     def _shown(self, reading: Reading) -> float | None:
         return reading.setpoint if self._setup.on_setpoint else reading.output
@@ -119,12 +127,12 @@ class Guard:
             if left <= abs(shown - self._seen) or now - self._since > self._clock.patience:
                 self._seen, self._pending = shown, False
         elif on_its_way and left < was:
-            self._seen, self._since, self._ramped = shown, now, True
-        elif not on_its_way or (now - self._since > self._clock.patience and self._ramped):
+            self._seen, self._since = shown, now
+        elif not on_its_way:
             raise Ended(
                 "output_moved",
-                f"the {self._setup.moved} is {shown:g}, and not {self.value:g}; an operator, a controller in "
-                "automatic or a limit in the device has moved it",
+                f"the {self._setup.moved} is {shown:g}, and not {self.value:g}; an operator or a "
+                "controller in automatic has moved it",
             )
 
     @property
@@ -142,12 +150,13 @@ class Guard:
         if self._overdue:
             raise Ended(
                 "write_failed",
-                f"the {self._setup.moved} stays at {self._seen:g}, though {self.value:g} was written",
+                f"the {self._setup.moved} stays at {self._seen:g}, though {self.value:g} was written; "
+                "the device may be in automatic, or have a limit or a resolution of its own",
             )
 
     def _write(self, value: float) -> None:
         """A write that fails may still have arrived, so the value counts from before it."""
-        self.value, self._pending, self._since, self._ramped = value, True, self._clock.now(), False
+        self.value, self._pending, self._since = value, True, self._clock.now()
         self._device.write(value)
 
     def move(self, value: float, rest: float) -> None:
@@ -158,9 +167,7 @@ class Guard:
         if not (math.isfinite(value) and math.isfinite(rest)):
             raise ValueError(f"the next {self._setup.moved} is not a number")
         limits, step = self._setup.limits, self._setup.step
-        value = self._device.storage.nearest(
-            value, Interval(limits.clip(rest - step), limits.clip(rest + step))
-        )
+        value = self._kept(value, Interval(limits.clip(rest - step), limits.clip(rest + step)))
         self._beats = self._beats % _BEATS + 1
         with _named_faults():
             if value != self.value and not self._pending:
@@ -174,7 +181,7 @@ class Guard:
         device, timeout = self._device, self._setup.device.timeout
         deadline, tries = time.monotonic() + (0 if device.simulated else _TRIES * timeout), 0
         while True:
-            last, tries = tries > 1 and time.monotonic() >= deadline, tries + 1
+            last, tries = tries >= _TRIES and time.monotonic() >= deadline, tries + 1
             try:
                 if tries > 1:
                     device.reconnect()
@@ -186,13 +193,13 @@ class Guard:
                     time.sleep(0 if device.simulated or tries == 1 else timeout / 10)
 
     def _to_safe_value(self, last_try: bool) -> tuple[Left, str]:
-        """A server that was away is asked first who has the loop. Any other failed read is no obstacle."""
+        """A device that was away is asked first who has the loop. Any other failed read is no obstacle."""
         try:
             self._require_ours(self._device.read())
         except Ended as other:
             return "taken", str(other)
         except BaseException as error:
-            if isinstance(error, Lost) and not last_try:
+            if isinstance(error, ConnectionError | TimeoutError) and not last_try:
                 raise
         earlier = self.value if self._pending else self._seen
         self._write(self.safe)

@@ -16,6 +16,7 @@ from scipy.signal import max_len_seq
 
 from autotune.live.endings import Ended
 from autotune.live.log import Log
+from autotune.live.models import Model
 from autotune.live.noise import Sensor, trend
 from autotune.live.setup import Setup
 
@@ -34,16 +35,15 @@ _BITS = [len(list(run)) for _, run in groupby(max_len_seq(5, [1, 0, 0, 1, 1])[0]
 
 
 class Level:
-    """`rest` is where the output, or the set point, rests. `sign` is that of the plant's gain."""
+    """`rest` is where the output, or the set point, rests. `holds` counts the sides that were held."""
 
     def __init__(self, setup: Setup, log: Log, sensor: Sensor, rest: float, time: float, sign: float) -> None:
-        """The level may take this much `time`. A `sign` of 0 is not known."""
+        """The level may take this much `time`. `sign` is that of the plant's gain, or 0 if not known."""
         self._setup, self._log, self._sensor, self._time = setup, log, sensor, time
-        self.rest, self.sign, self.sure = (
-            rest,
-            1.0 if setup.on_setpoint else sign,
-            setup.on_setpoint or bool(sign),
-        )
+        self.rest, self._sign = rest, 1.0 if setup.on_setpoint else sign
+        self._given = self._sure = bool(
+            self._sign
+        )  # whether the sign was known before, and whether it is now
         self._most = {side: self._largest(side) for side in (1, -1)}
         self._forward = max((1, -1), key=lambda side: (self._most[side], setup.limits.room(rest, side)))
         self._size = FIRST_SHARE * self._most[self._forward]
@@ -97,7 +97,13 @@ class Level:
             self._sensor.at_rest(log.measurement[rows], scatter)
             steady = abs(slope) * (self._now - log.time[rows][0]) < 2 * self._sensor.noise
             harmless = abs(slope) * longest < _HARMLESS * room
-            if steady or harmless or briefly or self._now - log.time[first] > longest:
+            # An integrator that is out of balance never rests, and the test needs the room.
+            used, whole = (
+                self._setup.trips.used(log.measurement[first], self.level),
+                self._now - log.time[first],
+            )
+            slowing = abs(slope) * whole < 0.8 * abs(self.level - log.measurement[first])
+            if steady or harmless or briefly or whole > longest or used > (_AIM if slowing else _AIM / 3):
                 break
         self.level = float(np.mean(log.measurement[rows])) if steady else self.level
         self._centre, self._drift = self.level, 0.0 if steady else slope
@@ -136,8 +142,8 @@ class Level:
                 raise Ended(
                     "no_response", f"the measurement shows only noise after {cause}; allow a larger step"
                 )
-        if not self.sure:
-            self.sign = side * math.copysign(1, change)
+        if not self._sure:
+            self._sign, self._sure = side * math.copysign(1, change), lasted > 2 * settled
         rise = (np.array(log.measurement[first - 1 :]) - self.level) / change
         late = np.flatnonzero(rise <= max(0.15, min(3 * noise / abs(change), 0.6)))
         self.answer = max(log.time[first - 1 + late.max(initial=0)] - began, 0) + setup.sample_time
@@ -149,22 +155,30 @@ class Level:
         else:
             self._adapt(first, _AIM)
 
-    def reverse(self, lasted: float) -> None:
+    def _reverse(self, lasted: float) -> None:
         """What answered the first move was an inverse response, which `lasted` about this long."""
-        self.sign, self.answer = -self.sign, max(self.answer, lasted / 2)
+        self._sign, self.answer = -self._sign, max(self.answer, lasted / 2)
         self.first_hold, self.holds = max(self.first_hold, lasted), 0
         self._size = min(self._size, FIRST_SHARE * self._most[self._forward])
+
+    def agrees_with(self, model: Model) -> bool:
+        """Whether the moves go by the sign of this fair model. If theirs was a guess, it is corrected."""
+        agrees = self._setup.on_setpoint or model.element.gain * self._sign > 0
+        if not (agrees or self._given):
+            self._reverse(2 * model.dead_time)
+        self._sure = True
+        return agrees
 
     def _hold(self, side: int, k: int) -> Moves:
         """Hold one side for long enough, or until a trip nears. A relay also waits to pass the centre."""
         crosses = self._setup.table.kind == "relay"
         log, trips, began = self._log, self._setup.trips, self._now
         since, start = began, log.measurement[-1]
-        direction = side * self.sign
+        direction = side * self._sign
         worst, turned = direction * start, began
         while True:
             yield self.rest + side * self._move(side)
-            if direction != side * self.sign:
+            if direction != side * self._sign:
                 return
             y, band = log.measurement[-1], HYSTERESIS * self._sensor.noise
             if direction * y < worst - band / 2:
@@ -186,11 +200,11 @@ class Level:
                 waited < 4 * self.answer + 10 * self._setup.sample_time or progress > short / 3
             ):
                 continue
-            if away and not self.sure:
-                self.reverse(waited)
+            if away and not self._sure and side == self._forward:  # as the first move would in the end
+                self._reverse(waited)
                 return
             if self._move(side) < self._most[side]:
-                self._shares[side], since = 2 * self._shares[side], self._now
+                self._shares[side], since = (4 if away else 2) * self._shares[side], self._now
             elif not away:  # this side cannot take it further
                 gained = max(direction * y - worst, 0)
                 self._centre = y - direction * min(band + 0.3 * gained, 0.7 * gained)

@@ -15,6 +15,7 @@ from autotune.fitting.element import Element
 from autotune.fitting.estimate import fit_records
 from autotune.fitting.record import Record
 from autotune.fitting.result import Fit
+from autotune.live.validation import hidden_peak
 from autotune.plant.expression import parse
 from autotune.plant.reduction import response_time
 
@@ -28,6 +29,7 @@ class Model(NamedTuple):
     fit: Fit
     error: float
     dead_time: float  # the effective one, with the small lags and the sampling
+    missed: float  # the share by which dynamics that it lacks could raise Ms
 
     @property
     def element(self) -> Element:
@@ -55,7 +57,9 @@ def model_of(record: Record, earlier: Model | None) -> Model:
     s = 1j * np.minimum(_BAND / dead_time, 0.4 / sample)
     change = np.abs(g(s) / parse(earlier.element.expression())(s) - 1).max() if earlier else math.inf
     unknown = max(abs(s[-1]) / trust.bandwidth - 1, 0)
-    return Model(record, fit, max(trust.gain, trust.delay / dead_time, unknown, change / 2), dead_time)
+    missed = hidden_peak(record, fit.records[0], g, dead_time)
+    error = max(trust.gain, trust.delay / dead_time, unknown, change / 2, 2 * missed)
+    return Model(record, fit, error, dead_time, missed)
 
 
 class Fitter:

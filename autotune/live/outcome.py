@@ -19,11 +19,16 @@ from autotune.result import FORMAT, Result
 
 def on_leaving(setup: Setup, run: Run) -> str:
     """Where the loop was left."""
-    safe = f"{setup.moved} is at {run.safe:g}"
+    safe, why = f"{setup.moved} is at {run.safe:g}", run.trouble or "someone else has the loop"
+    check = (
+        ""
+        if run.ended == "mode_changed"
+        else f" CHECK THAT SOMEONE HAS IT. If not, set it to {run.safe:g} by hand."
+    )
     return {
         "read_back": f"The {safe}, as read back from the device.",
         "written": f"The {setup.moved} was set to {run.safe:g}. The device does not report it.",
-        "taken": f"The {setup.moved} was left alone, since {run.trouble or 'someone else has the loop'}.",
+        "taken": f"The {setup.moved} was left alone, since {why}.{check}",
         "failed": f"DANGER: THE {setup.moved.upper()} MAY NOT BE AT ITS SAFE VALUE OF {run.safe:g}. "
         f"SET IT BY HAND NOW. It could not be written and read back: {run.trouble}",
     }[run.left]

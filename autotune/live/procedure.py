@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator, Iterator
-from itertools import chain
+from itertools import chain, takewhile
 
 from autotune.live.endings import Ended
-from autotune.live.level import Level
+from autotune.live.level import FIRST_SHARE, Level
 from autotune.live.log import Log
 from autotune.live.models import Fitter, Model
 from autotune.live.noise import Sensor
@@ -20,6 +20,11 @@ HOLDS = {"relay": 6, "step": 2, "prbs": 8}  # the fewest: three cycles of a rela
 GOOD, FAIR = 0.05, 0.3
 _GROWTH, _LATE_GROWTH = 1.3, 1.1  # of the record, between two fits
 _NEARLY = 0.75  # of a level's time, after which a fair model will do
+_POOR_FITS = 4  # in a row, after which a longer test will not help
+_POOR = (
+    "the plant plainly has more dynamics than the model can describe, such as a resonance; "
+    "measure its frequency response, and give that to `autotune fit`"
+)
 
 
 class Procedure:
@@ -58,6 +63,8 @@ class Procedure:
         """What the test still lacks."""
         if self._goal is not None:
             return f"before the level {self._goal:g} was reached"
+        if self._fitter.model and self._fitter.model.missed > FAIR / 2:
+            return f"and {_POOR}"
         if self._fitter.refusal:
             return f"and the record cannot be fitted ({self._fitter.refusal})"
         if (model := self._fitter.model) and model.error < math.inf:
@@ -68,9 +75,10 @@ class Procedure:
     def _require_answer(self) -> None:
         """A quiet measurement may stay the same for long, but not through a move that it used to answer."""
         log, level, repeated = self._log, self._level, self.sensor.repeated
-        if not repeated or self._goal is not None:
+        least = 0.0 if self._goal is None else FIRST_SHARE * self._setup.step
+        if not repeated:
             self._unanswered = math.inf
-        elif len(set(log.moved[-3:-1])) > 1:
+        elif abs(log.moved[-2] - log.moved[max(-2 - repeated, -len(log))]) > least:
             self._unanswered = min(self._unanswered, log.time[-2])
         wait = level and max(4 * level.answer, level.first_hold) + 5 * self._setup.sample_time
         if self.sensor.frozen or (wait and log.time[-1] - self._unanswered > wait):
@@ -91,7 +99,8 @@ class Procedure:
         sign = math.copysign(1, known.element.gain) if known else 0
         self._level = level = Level(setup, log, self.sensor, rest, time, sign)
         self._fitter = fitter = Fitter(self._simulated)
-        fitted, holds, enough, late = 0.0, 0, 0.0, False  # as they were when the last fit began
+        fitted, enough, late = 0.0, 0.0, False  # as they were when the last fit began
+        holds = poor = 0
         for value in chain(level.wait_for_rest(briefly=bool(known)), level.find_direction(), level.swing()):
             lasted = log.time[-1] - self._began
             if lasted > _NEARLY * time:
@@ -102,20 +111,20 @@ class Procedure:
                 fitter.begin(log.record(slice(first, len(log) - 1), level.level if at is None else at))
                 fitted, enough, late = lasted, level.holds / needed, lasted > _NEARLY * time
             holds = level.holds
-            if fitter.has_news() and (model := fitter.model) and model.error <= FAIR:
-                if model.element.gain * level.sign < 0 and not setup.on_setpoint:
-                    if not level.sure:
-                        level.reverse(2 * model.dead_time)
-                elif (late or enough >= 1) and fitted >= 3 * level.first_hold:
-                    level.sure = True
-                    if late or rough or model.error <= GOOD * enough:
-                        return model
+            if fitter.has_news() and (model := fitter.model):
+                poor = poor + 1 if model.missed > FAIR / 2 and enough >= 1 else 0
+                if poor == _POOR_FITS:
+                    raise Ended("poor_fit", _POOR)
+                fair = model.error <= FAIR and level.agrees_with(model) and fitted >= 3 * level.first_hold
+                if fair and (late or (enough >= 1 and (rough or model.error <= GOOD * enough))):
+                    return model
             yield Move(value, rest)
         raise AssertionError("the swing has no end")
 
     def _levels(self, rest: float) -> Iterator[Move]:
         setup, log, levels = self._setup, self._log, self._setup.table.levels
         here = not levels or is_at(setup, levels[0], log.measurement[-1], 0.0)
+        start = rest
         model = yield from self._test(rest, None, levels[0] if levels and here else None)
         self.models += [model] if here else []
         for goal in levels[here:]:
@@ -124,6 +133,10 @@ class Procedure:
             self._goal = None
             model = yield from self._test(rest, model, goal)
             self.models.append(model)
+        if setup.on_setpoint and rest != start:  # a controller would answer one large jump violently
+            self._goal, last = start, setup.table.max_duration - 3 * setup.sample_time
+            back = by_setpoint(setup, log, model, rest, start, self.sensor.noise)
+            yield from takewhile(lambda move: move.value != start and log.time[-1] < last, back)
 
     def moves(self, rest: float) -> Iterator[Move]:
         moves = self._levels(rest)

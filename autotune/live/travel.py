@@ -14,6 +14,7 @@ from autotune.live.setup import Interval, Setup
 
 _FILTER, _SLOWNESS, _STAY = 4, 6, 4  # in dead times. The first two give a gain margin of over 4
 _AT_REST = 20  # samples, at the start of a level's record
+_WEAKEST = 0.1  # of the model's gain: the least response on the way, for the output to go on
 _NEAR = 0.01  # of the trips' range
 
 
@@ -53,6 +54,18 @@ def by_setpoint(
     return level
 
 
+def _require_response(marks: list[tuple[float, float]], step: float, gain: float) -> None:
+    """`marks` are the output and the measurement on the way. Without an answer, the output must not go on."""
+    u, y = marks[-1]
+    u0, y0 = next((mark for mark in reversed(marks) if abs(u - mark[0]) > 0.75 * step), (u, y))
+    if u != u0 and (y - y0) / (u - u0) / gain < _WEAKEST:
+        raise Ended(
+            "no_response",
+            f"the measurement stays near {y:.4g} while the output goes from {u0:.4g} to {u:.4g}; "
+            "the valve or the sensor may be stuck",
+        )
+
+
 def by_output(
     setup: Setup, log: Log, model: Model, rest: float, level: float, noise: float
 ) -> Generator[Move, None, float]:
@@ -64,8 +77,8 @@ def by_output(
     element, sample = model.element, setup.sample_time
     # The first lag is the plant's own. An oscillation must not be excited, so it counts as dead time.
     damping = element.values.get("zeta", 1.0)
-    ringing = element.lags[0] / damping if damping < 1 else 0.0
-    lag = 0.0 if ringing else 1.0 if element.integrating else element.lags[0]
+    ringing = element.values["T"] / damping if damping < 1 else 0.0
+    lag = 1.0 if element.integrating else 0.0 if ringing and len(element.lags) == 2 else element.lags[0]
     dead_time = model.dead_time + ringing + max(element.values.get("lead", 0.0), 0.0)
     slow = _FILTER * dead_time
     gain = (lag + (0 if element.integrating else dead_time + slow)) / element.gain / (_SLOWNESS * dead_time)
@@ -73,7 +86,7 @@ def by_output(
     sent = deque(([log.output[0]] * late + log.output[:-1])[-late:], late)
     u, y = rest, float(sum(log.measurement[-late:]) / len(log.measurement[-late:]))
     near, push, arrived = _near(setup, level, noise), Interval(-setup.step / 2, setup.step / 2), log.time[-1]
-    free, stuck = arrived, y
+    began, free, stuck, marks = arrived, arrived, y, [(u, y)]
     while log.time[-1] - arrived < _STAY * dead_time:
         error = log.measurement[-1] - y
         u, y = u + share * (sent[0] - u), y + share * error
@@ -81,6 +94,11 @@ def by_output(
         wanted = rest + push.clip(gain * (level - log.measurement[-1]))
         yield Move(wanted, rest)
         sent.append(log.output[-2])
+        if log.time[-1] < began + 2 * slow:  # the filter has yet to catch up
+            marks = [(u, y)]
+        elif abs(u - marks[-1][0]) > setup.step / 8:
+            marks.append((u, y))
+            _require_response(marks, setup.step, element.gain * (slow if element.integrating else 1))
         if not near.holds(y):
             arrived = log.time[-1]
         if setup.outputs.holds(wanted) or abs(level - y) < 0.9 * abs(level - stuck):

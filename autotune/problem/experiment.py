@@ -58,7 +58,7 @@ def _mode(value: object) -> object:
 
 
 def _url(url: str) -> str:
-    if "@" in url:
+    if "@" in url or "?" in url:
         raise InputError(_NO_PASSWORD)
     if not _URL.fullmatch(url.strip()):
         raise InputError('expected "opc.tcp://HOST:PORT", "modbus://HOST:PORT", "tclab:PORT" or "simulated"')
@@ -73,6 +73,7 @@ class DeviceTable(Table):
     mode: Annotated[ModeTable, BeforeValidator(_mode)] | None = None
     heartbeat: Tag | None = None
     timeout: Annotated[Positive, Field(le=60)] = 2.0  # seconds
+    resolution: PositiveSize | None = None
     unit: _Unit = 1
     word_order: WordOrder = "big"
     user: Text | None = None

@@ -56,7 +56,12 @@ def _test(plan: Plan) -> Section:
         f"find the direction. {_KINDS[table.kind]} The moves grow only while the swing stays well inside "
         "the trips."
     ]
-    if plan.connected and setup.device.scheme in ("opc.tcp", "modbus") and not setup.device.heartbeat:
+    if setup.table.levels and not setup.on_setpoint:
+        notes.append("At the end, the output goes back in one move, from wherever the last level needs it.")
+    served = setup.device.scheme in ("opc.tcp", "modbus")
+    if served and not setup.device.mode:
+        notes.append("Nothing checks the loop's mode, so see to that yourself, or give device.mode.")
+    if served and not setup.device.heartbeat:
         notes.append(f"If this computer dies, the {setup.moved} stays where it is. See device.heartbeat.")
     return Section("Test", ["", ""], rows, 2, tuple(notes))
 

@@ -52,6 +52,7 @@ def raises(error):
         ("bad_measurement", lambda rig: {"measurement": math.inf}),
         ("bad_measurement", lambda rig: {"measurement": None}),
         ("bad_measurement", lambda rig: {"mode": math.nan}),
+        ("bad_measurement", lambda rig: {"mode": None}),
         ("frozen", lambda rig: {"measurement": 71.0}),
     ],
 )
@@ -156,9 +157,38 @@ def test_an_output_that_is_slow_to_show_is_still_ours():
     assert (test.ended, test.run.left) == ("done", "read_back")
 
 
-def test_an_output_that_ignores_writes():
-    test = run(rig := Sluggish(0.0), safe_output=None)
+@pytest.mark.parametrize("limits", [(0.0,), (100.0, 42.0)])
+def test_an_output_that_ignores_writes_or_has_a_limit_of_its_own(limits):
+    test = run(rig := Sluggish(*limits), safe_output=None)
     assert (test.ended, test.run.left, rig.writes[-1]) == ("write_failed", "read_back", START)
+
+
+def test_a_device_with_a_resolution():
+    test = run(rig := Faulty(), {"resolution": 1}, step=9.5)
+    assert test.ended == "done" and {*rig.writes} <= {SAFE, *range(31, 50)}
+
+
+def test_a_device_that_comes_back_is_asked_who_has_the_loop():
+    failures = [ConnectionError()] * 3
+
+    def fault(rig):
+        if failures:
+            raise failures.pop()
+        return {"mode": 1}
+
+    test = run(rig := Faulty(fault))
+    assert (test.ended, test.run.left, rig.writes) == ("connection_lost", "taken", rig.before)
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_a_sensor_that_sticks_between_two_levels(noise):
+    def stuck(rig):
+        return {"measurement": 88.0 + noise * rig.process.random.normal()} if max(rig.given) > 88 else {}
+
+    rig = Faulty(stuck, noise=0.02, quantum=0.1)
+    test = run(rig, levels=[70, 100], step=5, measurement_max=120, max_duration=6000)
+    assert test.ended in ("frozen", "no_response") and rig.writes[-1] == SAFE
+    assert max(rig.writes) < START + (88 - LEVEL) / 1.2 + 2 * 5
 
 
 def test_on_the_set_point_the_output_is_only_read_and_has_trips():

@@ -62,6 +62,41 @@ def test_each_kind_finds_the_plant_and_its_record_fits_again(kind, tmp_path):
     assert abs(again.gain - 1.2) < 2 * again.errors["K"] < 0.2 and again.delay == approx(5, rel=0.05)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "T", "damping"), [("relay", 6, 0.2), ("step", 2, 0.05)])
+def test_a_lag_with_a_resonance(kind, T, damping):
+    """Two lags describe either part, and a design for either is unstable or nearly so."""
+    den = np.polymul([30, 1], [T * T, 2 * T * damping, 1])
+    data = {"experiment": options(0.5, 8, 2000, kind=kind)}
+    test = autotune.experiment(data, write=True, device=Manual(Process([1], den, 2, 0.5, 0.05)))
+    assert true_Ms(test, live.text([1], den, 2)) < 1.7
+    assert test.fit.elements[0][0].lags == approx([30, T, T], rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_plant_that_no_model_holds_gives_no_settings():
+    rig = Manual(Process([0.02], [16, 1.6, 1, 0], 1, 0.5, 0.05))
+    test = autotune.experiment({"experiment": options(0.5, 8, 2000)}, write=True, device=rig)
+    assert (test.ended, test.result, rig.writes[-1]) == ("poor_fit", None, START)
+
+
+@pytest.mark.slow
+def test_a_load_is_not_taken_for_an_inverse_response():
+    class Upset(Manual):
+        def advance(self, time):
+            self.process.load = 6 * (self.process.time >= 150)
+            super().advance(time)
+
+    test = autotune.experiment({"experiment": options(0.5, 8, 2000)}, write=True, device=Upset(process()))
+    assert true_Ms(test) < 1.8
+
+
+def test_an_integrator_out_of_balance_is_not_watched_until_it_trips():
+    (tank := Process([0.02], [1, 0], 5, 0.5, 0.05)).load = 1
+    test = autotune.experiment({"experiment": options(0.5, 8, 9000)}, write=True, device=Manual(tank))
+    assert true_Ms(test, "0.02*exp(-5*s)/s") < 1.7
+
+
 def test_an_unstable_plant_on_its_set_point():
     rig = Automatic(Process([-1], [40, -1], 3, 0.5, 0.02), -5.0, 40)
     data = {"experiment": options(0.5, 8, 3000, step=2), "device": {"setpoint": True}}
@@ -104,6 +139,7 @@ def test_levels_give_a_schedule_and_the_output_keeps_near_its_rest(automatic):
     going = test.record[test.record.phase.str.startswith("going")]
     rest = going.measurement if automatic else START + (going.measurement - LEVEL) / 1.2
     assert (going["set point" if automatic else "controller output"] - rest).abs()[100:].max() < 5
+    assert not automatic or abs(rig.writes[-2] - LEVEL) < 5
 
 
 @pytest.mark.slow
@@ -156,6 +192,7 @@ def test_a_plan_with_no_device_has_moves_that_identify_the_plant():
         ("device=", "needs a [device]"),
         ("device.url=http://127.0.0.1", "opc.tcp"),
         ("device.url=opc.tcp://me:secret@127.0.0.1:1", "AUTOTUNE_PASSWORD"),
+        ("device.url=opc.tcp://127.0.0.1:1?password=secret", "AUTOTUNE_PASSWORD"),
         ("device.password=secret", "AUTOTUNE_PASSWORD"),
         ("device.setpoint=true", "[controller]"),
         ("schedule.over=level", "two or more"),

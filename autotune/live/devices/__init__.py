@@ -8,7 +8,7 @@ from autotune.live.devices.simulated import Simulated
 from autotune.live.devices.supplied import Supplied
 from autotune.live.setup import Setup
 
-_FOR_ALL = {"url", "measurement", "output", "setpoint", "timeout"}
+_FOR_ALL = {"url", "measurement", "output", "setpoint", "timeout", "resolution"}
 _KEYS = {
     "opc.tcp": {"mode", "heartbeat", "user", "certificate", "private_key", "server_certificate", "policy"},
     "modbus": {"mode", "heartbeat", "unit", "word_order"},

@@ -10,7 +10,6 @@ import tclab
 
 from autotune.errors import InputError
 from autotune.live.devices.base import Device, Reading, Storage
-from autotune.live.endings import Lost
 from autotune.problem.experiment import DeviceTable
 from autotune.problem.schema import spelled
 
@@ -21,7 +20,7 @@ def _talking() -> Iterator[None]:
     try:
         yield
     except (OSError, ValueError) as error:
-        raise Lost(f"the board does not answer ({error})") from None
+        raise ConnectionError(f"the board does not answer ({error})") from None
 
 
 class Board(Device):
@@ -63,5 +62,5 @@ class Board(Device):
             self._lab.sp.reset_input_buffer()
 
     def close(self) -> None:
-        with suppress(Lost), _talking(), redirect_stdout(io.StringIO()):
+        with suppress(ConnectionError), _talking(), redirect_stdout(io.StringIO()):
             self._lab.close()

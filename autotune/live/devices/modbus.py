@@ -12,7 +12,7 @@ from pymodbus.exceptions import ModbusException
 
 from autotune.errors import InputError, located
 from autotune.live.devices.base import Device, Reading, Storage
-from autotune.live.endings import Lost, Refused
+from autotune.live.endings import Refused
 from autotune.problem.experiment import DeviceTable, RegisterTable
 
 _PORT = 502
@@ -81,10 +81,10 @@ class Modbus(Device):
         try:
             answer = request(tag.address, *values, **count, device_id=tag.unit)
         except (ModbusException, OSError):
-            raise Lost(f"unit {tag.unit} at {self._url} does not answer") from None
+            raise ConnectionError(f"unit {tag.unit} at {self._url} does not answer") from None
         if answer.isError():
             if (code := answer.exception_code) in _GATEWAY:
-                raise Lost(f"the gateway at {self._url} cannot reach unit {tag.unit}")
+                raise ConnectionError(f"the gateway at {self._url} cannot reach unit {tag.unit}")
             raise Refused(f"register {tag.address} answers with code {code} ({_CODES.get(code, 'an error')})")
         return answer
 

@@ -17,7 +17,7 @@ from cryptography import x509
 
 from autotune.errors import InputError, located
 from autotune.live.devices.base import Device, Reading, Storage
-from autotune.live.endings import Lost, Refused
+from autotune.live.endings import Refused
 from autotune.problem.experiment import PASSWORD, DeviceTable
 
 _T = TypeVar("_T")
@@ -79,7 +79,7 @@ class OpcUa(Device):
         except InputError:
             raise
         except (OSError, ValueError, ua.UaError) as error:
-            raise Lost(f"{self._table.url}: {str(error) or 'no answer in time'}") from None
+            raise ConnectionError(f"{self._table.url}: {str(error) or 'no answer in time'}") from None
 
     async def _connect(self) -> None:
         table, files = self._table, self._files
@@ -158,7 +158,7 @@ class OpcUa(Device):
 
     def _disconnect(self) -> None:
         if self._client:
-            with suppress(Lost):
+            with suppress(ConnectionError):
                 self._run(self._client.disconnect())
             self._run(self._drop(self._client))
 

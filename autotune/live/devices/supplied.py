@@ -31,7 +31,8 @@ class Supplied(Device):
             values = dict(zip(Reading._fields, found if several else [found], strict=False))
         if missing := [key for key in ("measurement", *self._needed) if key not in values]:
             raise InputError(f"device: read() gives no {missing[0]}")
-        mode = values.pop("mode", None)
+        mode = math.nan if values.get("mode", 0) is None and "mode" in self._needed else values.get("mode")
+        values.pop("mode", None)
         return Reading(**{key: math.nan if x is None else float(x) for key, x in values.items()}, mode=mode)
 
     def write(self, value: float) -> None:
