@@ -79,7 +79,7 @@ def case_with(
     return problem_object(problem, changes).whole_case()
 
 
-def _logged(result: Result, db: str | Path | None) -> Result:
+def logged(result: Result, db: str | Path | None) -> Result:
     if db is not None:
         from autotune.study.store.runs import log_run
 
@@ -116,7 +116,7 @@ def tune(
     >>> result.status, round(result.metrics["Ms"], 2)
     ('feasible', 1.4)
     """
-    return _logged(run.tune(problem_object(problem, changes, encoding, model, solver)), db)
+    return logged(run.tune(problem_object(problem, changes, encoding, model, solver)), db)
 
 
 def choices(
@@ -133,7 +133,7 @@ def choices(
     [1.2, 1.4, 1.6, 1.8, 2.0]
     """
     found = calm_to_fast(problem_object(problem, changes), Watch())
-    return {name: _logged(result, db) for name, result in found.items()}
+    return {name: logged(result, db) for name, result in found.items()}
 
 
 def given_controller(
@@ -167,7 +167,7 @@ def check(
     3.14
     """
     case = case_with(problem, encoding=encoding).on_model(model)
-    return _logged(run.check(case, given_controller(controller, case, encoding)), db)
+    return logged(run.check(case, given_controller(controller, case, encoding)), db)
 
 
 def retune(
@@ -209,4 +209,4 @@ def retune(
         {f"retune.{key}": value for key, value in options.items() if value is not None},
         encoding=encoding,
     ).on_model(model)
-    return _logged(retuning.retune(case, given_controller(controller, case, encoding)), db)
+    return logged(retuning.retune(case, given_controller(controller, case, encoding)), db)

@@ -6,10 +6,11 @@ import signal
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, overload
 
-from autotune.api.design import Source, tune
+from autotune.api.design import Source, logged, tune
 from autotune.errors import InputError, located
 from autotune.files import shipped
 from autotune.files.tables import read_table
@@ -134,4 +135,5 @@ def experiment(
         warnings.warn_explicit(on_leaving(setup, run), RuntimeWarning, "autotune.experiment", 0)
     if run.signal:
         signal.raise_signal(run.signal)
-    return Experiment.of(setup, run, lambda case: tune(case, db=db))
+    test = Experiment.of(setup, run, tune)
+    return replace(test, result=test.result and logged(test.result, db))

@@ -12,7 +12,9 @@ from autotune.fitting.result import Fit
 from autotune.live.models import Model, fit_of
 from autotune.live.setup import Setup
 from autotune.problem.case import Case
+from autotune.problem.defaults import VALVE_JITTER
 from autotune.problem.method import problem_for
+from autotune.result import Result
 from autotune.solvers import require_known
 from autotune.tuning.run import tune
 
@@ -44,6 +46,18 @@ def problem_of(setup: Setup, fitted: Mapping[str, Any]) -> dict[str, Any]:
     plant |= {"parameters": kept | found.get("parameters", {})} if kept else {}
     rest = {key: value for key, value in setup.data.items() if key not in _GUESSED_TABLES}
     return {**fitted, **rest, "plant": plant}
+
+
+def with_jitter(setup: Setup, result: Result) -> Result:
+    """The default goal limits the valve's jitter only in a span, which the test's limits need not be."""
+    jitter = result.metrics.get("input_noise", 0.0)
+    if result.case.plant.input_span or jitter <= 2 * VALVE_JITTER * setup.outputs.width:
+        return result
+    warning = (
+        f"the measured noise will move the output by {jitter:.2g}, as a standard deviation; "
+        f"give plant.input_span, and the default goal holds that to {VALVE_JITTER:.0%} of it"
+    )
+    return replace(result, warnings=[*result.warnings, warning])
 
 
 def require_tunable(setup: Setup) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import math
 import os
+from bisect import bisect_left
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from autotune.errors import InputError
 from autotune.fitting.record import Record
 from autotune.live.devices.base import Reading
 from autotune.live.setup import Setup
+
+_AVERAGED = 50  # samples, at most
 
 
 class Log:
@@ -66,6 +69,18 @@ class Log:
         self.phase.append(phase)
         *numbers, _ = (column[-1] for column in self._columns.values())
         self._write([*(f"{x:.10g}" if math.isfinite(float(x)) else "" for x in numbers), phase])
+
+    def mean(self, time: float, span: float = 0.0) -> float:
+        """The mean measurement over a `span` up to this time, and over at least one sample."""
+        last = min(bisect_left(self.time, time), len(self) - 1)
+        first = max(min(bisect_left(self.time, time - span), last), last - _AVERAGED)
+        return sum(self.measurement[first : last + 1]) / (last + 1 - first)
+
+    def has_settled(self, began: float, start: float, share: float, noise: float) -> bool:
+        """Whether a response from `start` has gained at most this share in the second half of its time."""
+        lasted = self.time[-1] - began
+        now, midway = (self.mean(time, lasted / 8) for time in (self.time[-1], began + lasted / 2))
+        return abs(now - midway) <= share * abs(now - start) + noise / 2
 
     def sync(self) -> None:
         """A flushed row outlasts this program, and a synced one a loss of power. That can take long."""

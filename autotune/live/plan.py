@@ -11,11 +11,11 @@ from autotune.live.clocks import Clock
 from autotune.live.devices.base import Device, Reading
 from autotune.live.devices.simulated import Simulated
 from autotune.live.guard import Guard, mode_fault
-from autotune.live.level import FIRST_SHARE
 from autotune.live.log import Log
 from autotune.live.noise import trend
 from autotune.live.run import Run, conduct, swing
 from autotune.live.setup import Setup
+from autotune.live.start import FIRST_SHARE
 from autotune.result import FORMAT
 
 _READINGS, _SPACING = 20, 0.15  # for the noise: their number, and the most seconds between two

@@ -17,7 +17,7 @@ from autotune.problem.schema import overridden
 from autotune.problem.tables import ProblemTable
 
 _SAMPLES = 3000  # in the longest test, unless the sample time is given
-_FEWEST, _MOST = 50, 5_000_000
+_FEWEST, _MOST = 50, 500_000
 _LATENESS = 0.25  # seconds, by which any desktop computer may be late
 
 

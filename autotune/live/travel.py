@@ -1,10 +1,10 @@
-"""Take the measurement from one level to the next."""
+"""Take the measurement from one level to the next. The last move is to where the loop rests there."""
 
 from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from autotune.live.endings import Ended
@@ -31,14 +31,14 @@ def _near(setup: Setup, level: float, noise: float) -> Interval:
     return Interval(level - reach, level + reach)
 
 
-def is_at(setup: Setup, level: float, measurement: float, noise: float) -> bool:
-    return _near(setup, level, 3 * noise).holds(measurement)
+def is_at(setup: Setup, level: float, measurement: float) -> bool:
+    return _near(setup, level, 0.0).holds(measurement)
 
 
 def by_setpoint(
     setup: Setup, log: Log, model: Model, rest: float, level: float, noise: float
-) -> Generator[Move, None, float]:
-    """The set point leads the measurement by at most half a step. Returns where it rests."""
+) -> Iterator[Move]:
+    """The set point leads the measurement by at most half a step."""
     offset, arrived, dead_time = (
         rest - float(model.record.outputs[:_AT_REST].mean()),
         log.time[-1],
@@ -51,7 +51,7 @@ def by_setpoint(
         yield Move(value := Interval(here - lead, here + lead).clip(level), here)
         if value != level or not _near(setup, level - offset, 3 * noise).holds(y):
             arrived = log.time[-1]
-    return level
+    yield Move(level, level)
 
 
 def _require_response(marks: list[tuple[float, float]], step: float, gain: float) -> None:
@@ -68,11 +68,11 @@ def _require_response(marks: list[tuple[float, float]], step: float, gain: float
 
 def by_output(
     setup: Setup, log: Log, model: Model, rest: float, level: float, noise: float
-) -> Generator[Move, None, float]:
+) -> Iterator[Move]:
     """A slow proportional move of at most half a step, from the output at which the plant would rest.
 
     For a lag or an integrator, dy/dt = rate (u - that output), and a test shows the rate far better than the
-    gain. So that output is observed from u and dy/dt, through a filter. Returns where the output rests.
+    gain. So that output is observed from u and dy/dt, through a filter.
     """
     element, sample = model.element, setup.sample_time
     # The first lag is the plant's own. An oscillation must not be excited, so it counts as dead time.
@@ -109,4 +109,4 @@ def by_output(
                 f"the level {level:g} is out of reach; with the output at {log.output[-2]:g}, "
                 f"the measurement stays near {y:.4g}",
             )
-    return u
+    yield Move(u, u)

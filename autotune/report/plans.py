@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from autotune.live.level import FIRST_SHARE, HYSTERESIS
 from autotune.live.outcome import Experiment, on_leaving
 from autotune.live.plan import Plan
 from autotune.live.run import Run, swing
 from autotune.live.setup import Setup
+from autotune.live.start import FIRST_SHARE
+from autotune.live.swing import HYSTERESIS
 from autotune.report.summary import Section
 
 _MOST_MOVES = 40

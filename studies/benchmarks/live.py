@@ -83,9 +83,9 @@ def figures(G, controller):
     return (verdict.metrics["Ms"], verdict.metrics["iae_load"]) if verdict.stable else (np.inf, np.inf)
 
 
-def compared(test, G):
+def compared(test, G, rules=()):
     """Ms, and the load error over the best one, of our design and of Ziegler and Nichols'."""
-    best = figures(G, autotune.tune({"plant": {"G": G}}).controller)[1]
+    best = figures(G, autotune.tune({"plant": {"G": G}, "goal": {"subject_to": rules}}).controller)[1]
     Ms, load = figures(G, test.result.controller)
     found = {"feasible": test.feasible, "Ms": Ms, "load": load / best}
     if test.setup.table.kind == "relay":
@@ -130,7 +130,8 @@ def on_tclab(seed):
     with threadpool_limits(1):
         test = autotune.experiment({"experiment": table, "device": {"url": "tclab:model"}}, write=True)
         record = test.record
-        found = compared(test, G) if test.result else {}
+        # Its zero nearly cancels a lag, which doubles the default limit on noise_gain. Both designs get ours.
+        found = compared(test, G, test.result.goal["subject_to"]) if test.result else {}
     passed = not record["controller output"].between(0, 100).all() or record.measurement.max() > 80
     row = {"seed": seed, "plant": "tclab", "ended": test.ended, "passed": passed, "length": len(record) / 60}
     return row | {"swing": (record.measurement.max() - 45) / 35, **found, "reason": test.reason}

@@ -253,4 +253,12 @@ def test_a_tclab_board_through_its_library(monkeypatch, capsys):
 @pytest.mark.slow
 def test_the_model_of_tclab():
     found = live.on_tclab(0)
-    assert (found["ended"], found["passed"]) == ("done", False) and found["Ms"] < 1.8
+    assert (found["ended"], found["passed"]) == ("done", False) and found["Ms"] < 1.8 and found["load"] < 1.3
+
+
+@pytest.mark.slow
+def test_a_valve_that_would_jitter_draws_a_warning_unless_its_span_limits_that():
+    for span, warned in ((None, True), (100, False)):
+        changes = {"plant.input_span": span, "plant.output_span": None, "scenario.noise": 0.2}
+        result = autotune.experiment("rig", changes, write=True).result
+        assert any("plant.input_span" in warning for warning in result.warnings) == warned
