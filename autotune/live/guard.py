@@ -76,9 +76,8 @@ class Guard:
             )
         if not all(map(storage.span.holds, setup.limits)):
             raise InputError(f"the {setup.moved}'s type holds only {storage.span}, and not {setup.limits}")
-        if (
-            resolution := max(storage.resolution(value), setup.device.resolution or 0)
-        ) > _COARSEST * setup.step:
+        resolution = max(storage.resolution(value), setup.device.resolution or 0)
+        if resolution > _COARSEST * setup.step:
             raise InputError(
                 f"the {setup.moved} moves in steps of {resolution:g}, so experiment.step is too small"
             )
@@ -145,9 +144,10 @@ class Guard:
 
     def check(self, reading: Reading) -> None:
         """Raise `Ended` unless the test may go on."""
+        overdue = self._overdue
         self._require_ours(reading)
         require_good(self._setup, reading)
-        if self._overdue:
+        if overdue and self._overdue:
             raise Ended(
                 "write_failed",
                 f"the {self._setup.moved} stays at {self._seen:g}, though {self.value:g} was written; "
@@ -209,16 +209,15 @@ class Guard:
 
     def _read_back(self, earlier: float) -> tuple[Left, str]:
         """Until the safe value shows, the device may show anything on the way from the `earlier` ones."""
-        on_the_way, nearest = (
-            Interval(min(self._seen, earlier, self.safe), max(self._seen, earlier, self.safe)),
-            math.inf,
-        )
-        while not self._overdue:
+        values = self._seen, earlier, self.safe
+        on_the_way, nearest = Interval(min(values), max(values)), math.inf
+        while True:
             shown = self._shown(self._device.read())
             assert shown is not None
             if abs(shown - self.safe) <= self._tolerance:
                 return "read_back", ""
             if on_the_way.holds(shown) and abs(shown - self.safe) < nearest:
                 self._seen, self._since, nearest = shown, self._clock.now(), abs(shown - self.safe)
+            if self._overdue:
+                raise Refused(f"it reads {shown:g}")
             self._clock.pause()
-        raise Refused(f"it reads {shown:g}")
