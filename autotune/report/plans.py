@@ -34,7 +34,8 @@ def _signals(plan: Plan) -> Section:
     ]
     if not plan.connected:
         note = "There is no device. Give scenario.input_start and output_start to say where the loop rests."
-        return Section("Assumed at the start", ["", ""], rows, 2, (note,))
+        given = None not in map(plan.setup.scenario, ("input_start", "output_start"))
+        return Section("Assumed at the start", ["", ""], rows, 2, () if given else (note,))
     rows.insert(1, ["noise", f"{plan.noise:.2g}, as a standard deviation"])
     return Section("Signals now", ["", ""], rows, 2)
 

@@ -168,6 +168,16 @@ def test_a_lost_connection(protocol, then, tmp_path):
 
 @pytest.mark.slow
 @both
+def test_a_server_that_falls_silent(protocol, tmp_path):
+    with protocol() as server:
+        command = under_way(tmp_path, server, {"timeout": 2})
+        server.loop.stall = 4
+        assert_ended(command, "connection_lost")
+    assert server.loop.writes[-1] == SAFE
+
+
+@pytest.mark.slow
+@both
 def test_writes_that_are_refused(protocol, tmp_path):
     with protocol() as server:
         command = under_way(tmp_path, server, {"timeout": 1})
