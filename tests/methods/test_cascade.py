@@ -133,3 +133,12 @@ def test_round_off_behind_three_integrators_is_no_crossing(gain):
     for share, stable in ((0.99, True), (1.01, False)):
         weaker = {"controller.inner.Kp": 0.727 * (1 - share * margin)}
         assert autotune.check(autotune.load(problem, weaker)).stable == stable
+
+
+def test_no_work_goes_into_a_proof_that_a_shared_integrator_rules_out(monkeypatch):
+    """Sampled, both measurements hold the inner path's integrator. Giving up took seconds for each block."""
+    monkeypatch.setattr("autotune.analysis.proof.branching.Proof.run", None)
+    plant = {"G": "7 exp(-1.6s)/((35s+1)(3s+1))", "inner": {"G": "-1.8 exp(-0.9s)/s"}, "sample_time": 0.2}
+    pids = {"outer": {"Kp": 0.06, "Ki": 0.002}, "inner": {"Kp": -0.1, "Ki": -0.004}}
+    result = autotune.check({"plant": plant, "controller": pids})
+    assert (result.stable, result.stability) == (True, "searched")

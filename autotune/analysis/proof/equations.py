@@ -113,9 +113,9 @@ class LoopEquations:
             source, self.output, self._rows(G, written, sensor if self.output == "y" else None), self.lifted
         )
         rows, poles = self.blocks[-1][2].denominators, G.unstable_poles
-        if self.reads[1:] and source == "u" and not self.loop.breaks:
+        if self.reads[1:] and source == "u":
             rows, poles = [*rows, *self.blocks[0][2].denominators], plant.sensed(True).unstable_poles
-            if not self.free:  # within a box, a pole might cease to be shared
+            if not (self.free or self.loop.breaks):  # within a box, a pole might cease to be shared
                 self._shared = max(sum(row.unstable for row in rows) - int(is_left(-poles).sum()), 0)
         if len(rows) > 1 and sum(row.integrators for row in rows) > (poles == 0).sum():
             raise Unprovable  # an integrator that rows share is multiplied out twice, so F is singular at 0
