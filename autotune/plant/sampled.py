@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from autotune.arrays import Array
+from autotune.clock import checkpoint
 from autotune.errors import InputError
 from autotune.plant.matrix import TransferMatrix
 from autotune.plant.transfer import Term
 
 _RUNAWAY = 1e100  # growth within one step that leaves no digits to compute with
+_AT_ONCE = 500  # terms, between two looks at the clock
 
 
 def tustin(s: Array, step: float) -> Array:
@@ -92,8 +95,13 @@ class HeldMatrix(TransferMatrix):
     def recurrence(self) -> tuple[Array, ...]:
         """For each term: x gains `growth` x + `newer` u + `older` u/z in a step, and y = c x + d u/z."""
         size = max(len(term.poles) + max(-term.power, 0) for term in self._terms)
-        A, b, c, d = map(np.array, zip(*(_chain(term, size) for term in self._terms), strict=True))
-        rest = np.array([1 - in_steps(term.delay, self._step)[1] for term in self._terms])
+        batches = (self._terms[k : k + _AT_ONCE] for k in range(0, len(self._terms), _AT_ONCE))
+        return tuple(map(np.concatenate, zip(*(self._steps(terms, size) for terms in batches), strict=True)))
+
+    def _steps(self, terms: Sequence[Term], size: int) -> tuple[Array, ...]:
+        checkpoint()
+        A, b, c, d = map(np.array, zip(*(_chain(term, size) for term in terms), strict=True))
+        rest = np.array([1 - in_steps(term.delay, self._step)[1] for term in terms])
         whole, late = integral(A, self._step * np.ones(len(A))), integral(A, self._step * rest)
         newer, older = (np.einsum("tij,tj->ti", part, b) for part in (late, whole - late))
         return whole @ A, newer, older, c, d

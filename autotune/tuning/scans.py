@@ -68,11 +68,12 @@ def with_longest_scan(result: Result, watch: Watch) -> Result:
         if not check.metric.startswith("mean(") and check.bound != check.value
     ]
     subject = "its rules" if rules else "its Ms"
+    rules = rules or [(Constraint.parse(f"Ms <= {result.metrics['Ms']!r}"), family.centre)]
     with working_on(case):
-        scan = _longest(
-            result, rules or [(Constraint.parse(f"Ms <= {result.metrics['Ms']!r}"), family.centre)]
-        )
-    if scan is None:
+        scan = watch.in_time(lambda: _longest(result, rules))
+    if watch.halted:
+        note = "This controller is continuous, and time ran out before its longest scan was found."
+    elif scan is None:
         note = f"This controller is continuous, and no scan was found that keeps it within 5 % of {subject}."
     else:
         time = f"{scan:g} {case.time_unit}".strip()

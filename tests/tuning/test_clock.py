@@ -12,6 +12,7 @@ from autotune.report.summary import headline
 from autotune.result import Result
 from autotune.retuning.run import retune
 from autotune.tuning.run import check, tune
+from autotune.tuning.scans import with_longest_scan
 from autotune.tuning.watch import Watch
 from tests.analysis.test_proof import CASES
 from tests.support import FOPDT, problem
@@ -88,3 +89,11 @@ def test_twelve_ranges_leave_time_for_the_search():
     watch = Ticking(5e-4)
     result = tune(problem_object(CASES / "wood_berry_ranges.toml"), watch)
     assert watch.now < 3 and result.solver.evaluations > 20 and result.stability == "proved"
+
+
+def test_the_search_for_the_longest_scan_keeps_to_the_time_limit():
+    result, watch = tune(problem_object(problem(FOPDT)), compare=False), Ticking(1.0)
+    assert with_longest_scan(result, watch).longest_scan
+    watch.limit_to(1.0)
+    late = with_longest_scan(result, watch)
+    assert late.feasible and late.longest_scan is None and "time ran out" in late.notes[-1]
