@@ -2,7 +2,6 @@
 
 import math
 import signal
-import sys
 
 import pandas as pd
 import pytest
@@ -104,16 +103,16 @@ def test_nothing_is_written_once_someone_has_the_loop(cause, fault):
     assert (test.ended, test.run.left, rig.writes) == (cause, "taken", rig.before)
 
 
-@pytest.mark.parametrize(("name", "raised"), [("SIGINT", KeyboardInterrupt), ("SIGTERM", SystemExit)])
-def test_a_signal_takes_its_course_once_the_loop_is_safe(name, raised):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_takes_its_course_once_the_loop_is_safe(number):
     """It comes with every reading, so also while the safe output is written."""
-    usual = signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    usual = signal.signal(number, signal.default_int_handler)
     try:
-        with pytest.raises(raised):
-            run(rig := Faulty(lambda rig: signal.raise_signal(getattr(signal, name))))
+        with pytest.raises(KeyboardInterrupt):
+            run(rig := Faulty(lambda rig: signal.raise_signal(number)))
     finally:
-        signal.signal(signal.SIGTERM, usual)
-    assert rig.writes[-1] == SAFE and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        restored = signal.signal(number, usual)
+    assert rig.writes[-1] == SAFE and restored is signal.default_int_handler
 
 
 @pytest.mark.parametrize(
