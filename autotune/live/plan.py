@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -29,7 +30,6 @@ class Plan:
     connected: bool
     start: Reading
     noise: float | None
-    safe: float
     rehearsal: Run | None
     warnings: list[str] = field(default_factory=list)
 
@@ -38,6 +38,11 @@ class Plan:
         value = self.start.setpoint if self.setup.on_setpoint else self.start.output
         assert value is not None
         return value
+
+    @property
+    def safe(self) -> float:
+        given = self.setup.table.safe_output
+        return self.rest if given is None else given
 
     @property
     def moves(self) -> list[tuple[float, float]]:
@@ -84,10 +89,9 @@ def _noise(setup: Setup, device: Device, clock: Clock) -> float:
     for _ in range(_READINGS):
         clock.pause(_SPACING if device.simulated else min(setup.sample_time * setup.seconds, _SPACING))
         values.append(device.read().measurement)
-    good = [value for value in values if value == value]
-    if len(good) < len(values):
+    if any(map(math.isnan, values)):
         raise InputError("a test cannot begin, since the device gives bad values for the measurement")
-    return trend(range(len(good)), good)[2]
+    return trend(range(_READINGS), values)[2]
 
 
 def _assumed(setup: Setup) -> Reading:
@@ -117,7 +121,4 @@ def plan_of(setup: Setup, device: Device | None) -> Plan:
             warnings.append(f"on the plant in this file, the test does not finish, since {rehearsal.reason}")
     if guess and guess.plant.G.unstable_poles.real.max(initial=0) > 0 and not setup.on_setpoint:
         warnings.append("the plant in this file is unstable, so test it in automatic, with device.setpoint")
-    rest = start.setpoint if setup.on_setpoint else start.output
-    assert rest is not None
-    safe = rest if setup.table.safe_output is None else setup.table.safe_output
-    return Plan(setup, bool(device), start, noise, safe, rehearsal, warnings)
+    return Plan(setup, bool(device), start, noise, rehearsal, warnings)
