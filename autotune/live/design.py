@@ -13,7 +13,8 @@ from autotune.live.models import Model, fit_of
 from autotune.live.setup import Setup
 from autotune.problem.case import Case
 from autotune.problem.defaults import VALVE_JITTER
-from autotune.problem.method import problem_for
+from autotune.problem.method import method_name, problem_for, registered
+from autotune.problem.schema import spelled
 from autotune.result import Result
 from autotune.solvers import require_known
 from autotune.tuning.run import tune
@@ -26,8 +27,6 @@ _GUESSED_TABLES = ("device", "experiment", "warnings")
 def joint_fit(setup: Setup, models: Sequence[Model]) -> Fit:
     """Several levels need one form of model, so that their values make ranges."""
     fit = fit_of([model.record for model in models]) if models[1:] else models[0].fit
-    if str(setup.data.get("method", {}).get("name")).lower() == "mp_gm":
-        fit = replace(fit, matters=0.0)  # its rule works on ranges, however narrow
     return replace(fit, over=setup.data.get("schedule", {}).get("over", ""))
 
 
@@ -46,6 +45,14 @@ def problem_of(setup: Setup, fitted: Mapping[str, Any]) -> dict[str, Any]:
     plant |= {"parameters": kept | found.get("parameters", {})} if kept else {}
     rest = {key: value for key, value in setup.data.items() if key not in _GUESSED_TABLES}
     return {**fitted, **rest, "plant": plant}
+
+
+def case_of(setup: Setup, fit: Fit) -> Case:
+    """The rule of mp_gm works on ranges, so it gets the errors of the fit however small they are."""
+    case = Case(problem_of(setup, fit.problem()))
+    if (name := method_name(case)) and spelled("method", name, registered()) == "mp_gm":
+        return Case(problem_of(setup, replace(fit, matters=0.0).problem()))
+    return case
 
 
 def with_jitter(setup: Setup, result: Result) -> Result:

@@ -106,8 +106,9 @@ def test_an_unstable_plant_on_its_set_point():
 
 
 @pytest.mark.slow
-def test_one_level_gives_mp_gm_the_errors_of_its_fit_as_ranges():
-    test = autotune.experiment("rig", {"method.name": "mp_gm", "block": None}, write=True)
+@pytest.mark.parametrize("method", [{"name": "mp_gm"}, {"Name": "Mp-GM"}])
+def test_one_level_gives_mp_gm_the_errors_of_its_fit_as_ranges(method):
+    test = autotune.experiment("rig", {"method": method, "block": None}, write=True)
     assert test.feasible and test.result.case.family.parameters.keys() == {"K", "L"}
 
 
