@@ -31,8 +31,9 @@ def setup_of(
     problem: Source, changes: Mapping[str, Any] | None, encoding: str | None = None, rules: Sequence[str] = ()
 ) -> Setup:
     """The file is checked whole, since a slip in its goal must not show only after the test."""
+    doubts: list[str] = []
     if isinstance(problem, str | Path):
-        data, origin = read_table(shipped.find("problems", problem), encoding)[0], str(problem)
+        (data, doubts), origin = read_table(shipped.find("problems", problem), encoding), str(problem)
     elif isinstance(problem, Case | Mapping):
         data, origin = (problem.data, problem.origin) if isinstance(problem, Case) else (dict(problem), "")
     else:
@@ -46,7 +47,7 @@ def setup_of(
         own = setup.data.get("goal", {}).get("subject_to", [])
         setup = Setup.read(overridden(data, {"goal.subject_to": [*own, *rules]}), origin)
     require_tunable(setup)
-    return setup
+    return replace(setup, warnings=doubts)
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from autotune.fitting.identifiability import require_sign
 from autotune.fitting.record import Record, with_steps
 from autotune.fitting.result import Fit
 from autotune.fitting.spectrum import Spectrum, fit_spectrum
+from autotune.fitting.validation import validated
 from autotune.plant.units import SECONDS, unit_in
 from autotune.records.columns import Key
 from autotune.records.formats import read_table
@@ -183,6 +184,7 @@ def fit(
         result = fit_records(found, model, start, end)
     else:
         result = fit_cascade(found, arrangement == "series", model, start, end)
+    result = validated(result, model != "auto")
     if schedule is not None:
         result = replace(result, over=found[0].level_name)
         if len(result.levels) < 2:

@@ -76,7 +76,7 @@ class Element:
             return self
         T = math.sqrt(math.prod(self.lags))
         values = {name: value for name, value in self.values.items() if name not in ("T1", "T2")}
-        return Element({**values, "T": T, "zeta": sum(self.lags) / (2 * T)})
+        return Element({**values, "T": T, "zeta": sum(self.lags) / (2 * T)}, self.integrating)
 
     def expression(self, names: Mapping[str, str] | None = None) -> str:
         """Valid Python, given s and exp. A value that has an entry in `names` is written as that name."""

@@ -23,6 +23,7 @@ from autotune.fitting.response import FIRST, NONE, UNSTABLE, Form
 from autotune.fitting.result import Fit, RecordFit
 from autotune.fitting.search import Choices
 from autotune.fitting.uncertainty import elements
+from autotune.fitting.validation import hidden_peak
 
 _SECOND = (Form(2), Form(2, zero=True))
 _INTEGRATING = (Form(0, True), Form(1, True), Form(1, True, True))
@@ -84,7 +85,7 @@ def _fit_record(
         values = ", ".join(f"{name} = {v:g}" for name, v in zip(record.input_names, before, strict=True))
         how = "assumed" if record.before is None else "given"
         notes.append(f"{how}: the plant was at rest before the record, with {values}")
-    return RecordFit(
+    fit = RecordFit(
         name=record.name,
         time_name=record.time_name,
         input_names=record.input_names,
@@ -102,6 +103,7 @@ def _fit_record(
         unaided=all(resting) and not shifted,
         level=None if record.levels is None else float(np.nanmean(record.levels)),
     )
+    return replace(fit, missed=hidden_peak(record, fit)) if len(rows) == len(rows[0]) == 1 else fit
 
 
 def _form(element: Element) -> Form:

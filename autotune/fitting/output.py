@@ -15,7 +15,7 @@ from autotune.fitting.identifiability import STEP_TEST, reacts, responds
 from autotune.fitting.readings import require_known_start, with_level_shift
 from autotune.fitting.record import MIN_SAMPLES, Record, is_continuous, require_samples
 from autotune.fitting.regression import Data, Trial, leverage, refine
-from autotune.fitting.response import THIRD, UNSTABLE, Held
+from autotune.fitting.response import RESONANT, UNSTABLE, Held
 from autotune.fitting.search import (
     SEARCH_POINTS,
     Choices,
@@ -26,7 +26,9 @@ from autotune.fitting.search import (
     is_open,
     polish,
     search,
+    with_resonance,
 )
+from autotune.fitting.valve import with_valve_fault
 
 _UNDISTURBED, _QUIET = 95, 85  # percent of fit: where feedback biases a model hardly, and only a little
 _HELD = 6  # moves of the input
@@ -170,7 +172,7 @@ class OutputFit:
         if resting.fit_percent >= _UNDISTURBED or resting.independent > len(resting.residual) / 2:
             return resting
         if not (share := interpolated(resting.data.y)):
-            return prediction_error_fit(resting, self.asked, self.record.before is not None)
+            return self._predicted(resting, self.record.before is not None)
         # A value between two stored ones depends on the later, so it gives no true error of prediction.
         if trial.at_rest and trial.fit_percent >= _QUIET:
             return trial
@@ -180,15 +182,28 @@ class OutputFit:
             f"the controller answers too. Log the test without compression, or {STEP_TEST}"
         )
 
-    def _with_third_lag(self, trial: Trial) -> Trial:
-        """Cycles near a resonance would make two lags describe that, and leave out the plant's main lag."""
-        if not is_open(self.choices):
+    def _with_valve(self, trial: Trial) -> Trial:
+        if not (found := with_valve_fault(trial)):
             return trial
-        found = search(trial.data, [[THIRD]], trial.at_rest).trial
-        if not (earns(trial, found) and found.shapes[0].scale < trial.data.span):
+        self.warnings.append(
+            f"{self.record.input_names[0]} {found[1]}, which was fitted beside the model. "
+            "Such a valve can make the loop cycle, whatever its settings"
+        )
+        return self._search(found[0].data.inputs)
+
+    def _with_resonance(self, trial: Trial) -> Trial:
+        if not is_open(self.choices) or not (found := with_resonance(trial)):
             return trial
-        self.choices, self.asked, self.alternative = [[THIRD]], [[THIRD]], None
+        self.choices, self.alternative = [[found.shapes[0].form]], None
         return found
+
+    def _predicted(self, plain: Trial, known_at_rest: bool) -> Trial:
+        """Disturbances in a loop can pass for a resonance, so that must earn its place again."""
+        found = prediction_error_fit(plain, self.asked, known_at_rest)
+        if self.choices == self.asked or plain.shapes[0].form not in RESONANT:
+            return found
+        resonant = prediction_error_fit(plain, self.choices, known_at_rest)
+        return resonant if earns(found, resonant, 0.0) else found
 
     def _with_disturbances(self, trial: Trial) -> Trial:
         """A relay answers every disturbance too, and so does any test that turns back before a trip."""
@@ -196,7 +211,7 @@ class OutputFit:
             return trial
         self.alternative = None
         resting = trial if trial.at_rest else search(trial.data, self.choices, True).trial
-        return prediction_error_fit(resting, self.asked, False)
+        return self._predicted(resting, False)
 
     def _can_spare(self, rows: Array) -> bool:
         left = self.used & ~rows
@@ -210,8 +225,9 @@ class OutputFit:
             if (rows := doubtful(trial)) is not None:
                 self.trusted &= ~rows
                 trial = self._search(trial.data.inputs)
+        trial = self._with_resonance(self._with_valve(trial))
         if self.record.own_test:
-            trial = self._with_disturbances(self._with_third_lag(trial))
+            trial = self._with_disturbances(trial)
         else:
             trial = self._in_automatic(trial) if self.record.follows_setpoint else self._with_drift(trial)
         trial = self._with_true_spikes(trial)

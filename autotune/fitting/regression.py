@@ -178,14 +178,12 @@ class Coordinates:
         for j, shape in enumerate(shapes):
             if shape.form == NONE:
                 continue
-            self.slots += [(j, name) for name in ("delay", "lag", "ratio", "extra")[: 1 + shape.form.lags]]
+            names = ("delay", "lag", "ratio", "third", "fourth")[: 1 + shape.form.lags]
+            self.slots += [(j, name) for name in names]
             limits.append((np.array([0, data.span]) - shape.delay) / self.units[j])
-            if shape.form.lags:
-                limits.append(np.log(np.array([data.dt / 50, longest]) / shape.lag))
-            if shape.form.lags >= 2:
-                limits.append(np.log(np.array([MIN_RATIO, shape.max_ratio]) / shape.ratio))
-            if shape.form.lags == 3:
-                limits.append(np.log(np.array([data.dt / 50, longest]) / shape.extra))
+            for name in names[1:]:
+                ends = [MIN_RATIO, shape.max_ratio] if name == "ratio" else [data.dt / 50, longest]
+                limits.append(np.log(np.array(ends) / getattr(shape, name)))
         low, high = np.array(limits).reshape(-1, 2).T
         self.bounds = (1 + np.minimum(low, 0), 1 + np.maximum(high, 0))
 

@@ -24,7 +24,7 @@ class Form(NamedTuple):
 
 NONE = Form(0)
 FIRST = Form(1)
-THIRD = Form(3)
+RESONANT = (Form(3), Form(4), Form(2, integrating=True))  # a pair of poles beside lags or an integrator
 UNSTABLE = (Form(1, unstable=True), Form(2, unstable=True))
 
 
@@ -33,7 +33,7 @@ class Shape(NamedTuple):
 
     `lag` is the sum of the time constants. A `ratio` above 1/4 oscillates, so one smooth
     parameter spans overdamped and underdamped plants. An unstable form has the factors lag s - 1 and
-    ratio lag s + 1 instead. A form with three lags has the further factor extra s + 1.
+    ratio lag s + 1 instead. A third and a fourth lag are the factors third s + 1 and fourth s + 1.
     """
 
     form: Form
@@ -41,17 +41,18 @@ class Shape(NamedTuple):
     lag: float = 0.0
     ratio: float = 0.0
     max_ratio: float = 600.0  # a damping of 0.02
-    extra: float = 0.0
+    third: float = 0.0
+    fourth: float = 0.0
 
     @property
     def scale(self) -> float:
         """The time in which the response takes shape."""
-        return self.delay + self.extra + self.lag * max(1.0, self.ratio**0.5)
+        return self.delay + self.third + self.fourth + self.lag * max(1.0, self.ratio**0.5)
 
     @property
     def memory(self) -> float:
         """The dead time plus the time constant of the decay."""
-        return self.delay + self.extra + self.lag * max(1.0, 2 * self.ratio)
+        return self.delay + self.third + self.fourth + self.lag * max(1.0, 2 * self.ratio)
 
     def modes(self) -> Sequence[tuple[complex, complex]]:
         """(T, c) such that the lags equal the real part of the sum of c / (T s + 1)."""
@@ -60,9 +61,10 @@ class Shape(NamedTuple):
             return [(-self.lag, -1 / (1 + ratio)), (ratio * self.lag, -ratio / (1 + ratio))][: self.form.lags]
         if self.form.lags < 2:
             return [(self.lag, 1.0)] * self.form.lags
-        if self.form.lags == 3:
-            pair, E = self._replace(form=Form(2)).modes(), self.extra
-            shares = [(T, c * T / ((T - E) or 1e-9 * E)) for T, c in pair]
+        if self.form.lags > 2:
+            others = self._replace(form=Form(self.form.lags - 1)).modes()
+            E = self.third if self.form.lags == 3 else self.fourth
+            shares = [(T, c * T / ((T - E) or 1e-9 * E)) for T, c in others]
             return [*shares, (E, 1 - sum(c.real for _, c in shares))]
         # Partial fractions need distinct poles; splitting a double one by 1e-4 errs by 1e-8.
         gap = 1 - 4 * self.ratio
@@ -141,7 +143,8 @@ def responses(shape: Shape, u: Held, t: Array) -> list[Array]:
     ]
     lagged = sum((x.real for _, x in modes), np.zeros(len(t)))
     if shape.form.integrating:
-        return [u.integral(k, since) - shape.lag * lagged, lagged][: 1 + shape.form.zero]
+        behind = sum((T * x).real for T, x in modes)
+        return [u.integral(k, since) - behind, lagged][: 1 + shape.form.zero]
     if not shape.form.zero:
         return [lagged]
     return [lagged, -sum(((x / T).real for T, x in modes), np.zeros(len(t)))]

@@ -48,6 +48,7 @@ class RecordFit:
     level: float | None = None  # the mean of the variable that a schedule will read
     noise: Sequence[float] = ()  # the standard deviation of each output from one sample to the next
     unaided: bool = True  # False where an initial state or a shift of level explains part of an output
+    missed: float = 0.0  # the share by which dynamics that the model lacks could raise Ms
     spectrum: bool = False  # then `time` holds frequencies, and the curves are complex
 
     def to_dict(self) -> dict[str, Any]:
@@ -118,6 +119,7 @@ class Fit:
     inner: Fit | None = None  # from the input to a cascade's inner measurement
     series: bool = False  # then this fit runs from that measurement, and otherwise from the input
     over: str = ""  # the variable of a schedule, of which each record has its `level`
+    suffix: str = ""  # for the names of the ranges, where a problem has others beside them
     matters: float = 0.05  # the least error in gain, or in radians of phase, that gets a range
 
     @property
@@ -216,7 +218,7 @@ class Fit:
             middle, ranges = self._boxes[i][j]
             versions = [record.elements[i][j] for record in self.records]
             ranges = _with_errors(middle, ranges, versions, self.matters)
-            names = {key: self._name(key, i, j) + suffix for key in ranges}
+            names = {key: self._name(key, i, j) + suffix + self.suffix for key in ranges}
             parameters.update({names[key]: spread._asdict() for key, spread in ranges.items()})
             return middle.expression(names)
 

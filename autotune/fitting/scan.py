@@ -26,8 +26,9 @@ def _grid(form: Form, data: Data, scale: float) -> list[Shape]:
         ]
     scale = min(max(scale, 2 * data.dt), data.span / 2)
     times = log_grid(max(scale / 30, data.dt / 2), 2 * scale, 5).tolist()
-    extra = 0.8 * scale if form.lags == 3 else 0.0
-    return [Shape(form, 0.0, 2 * z * T, 1 / (4 * z * z), extra=extra) for T in times for z in DAMPINGS]
+    third, fourth = 0.8 * scale * (form.lags > 2), 0.15 * scale * (form.lags > 3)
+    pairs = (Shape(form, 0.0, 2 * z * T, 1 / (4 * z * z)) for T in times for z in DAMPINGS)
+    return [pair._replace(third=third, fourth=fourth) for pair in pairs]
 
 
 class Scan:

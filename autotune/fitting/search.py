@@ -12,13 +12,14 @@ from scipy.signal import oaconvolve
 
 from autotune.arrays import Array
 from autotune.fitting.regression import Data, Trial, columns, project, refine
-from autotune.fitting.response import FIRST, NONE, Form, Held, Shape, responses
+from autotune.fitting.response import FIRST, NONE, RESONANT, Form, Held, Shape, responses
 from autotune.fitting.scan import Scan
 
 SEARCH_POINTS = 6000
 _CREDIBLE = 90  # percent of fit
 _DIFFERENT = 0.5
 _PLAINLY = 0.4  # a fall in the error that settles which of two plants it is
+_PEAKED = 0.5  # the ratio of a shape whose damping is 0.71, below which its gain has a peak
 Choices = Sequence[Sequence[Form]]  # the forms that each input's element may take
 
 
@@ -291,6 +292,23 @@ def search(data: Data, choices: Choices, known_at_rest: bool) -> Found:
         return Found(refine(data, trial.shapes, trial.at_rest, 100), alternative)
     at_rest = known_at_rest or not _began_moving(*(Trial.of(data, trial.shapes, r) for r in (True, False)))
     return Found(polish(data, trial.shapes, at_rest))
+
+
+def with_resonance(trial: Trial) -> Trial | None:
+    """Two lags describe either a plant's main lag or its resonance, and a loop needs to know both.
+
+    A resonance that hardly shows in the curve can make a loop unstable, so it has only to be significant.
+    """
+    long = len(trial.data.t) > SEARCH_POINTS
+    scan, at_rest = Scan(_excerpt(trial.data) if long else trial.data), trial.at_rest and not long
+    best = simple = refine(scan.data, trial.shapes, at_rest) if long else trial
+    first = _with_form(scan, [Shape(NONE)], 0, FIRST, at_rest)
+    found = [_with_form(scan, first.shapes, 0, form, at_rest) for form in RESONANT]
+    for rich in sorted(found, key=lambda trial: trial.size):
+        shape = rich.shapes[0]
+        if shape.ratio > _PEAKED and shape.scale < scan.data.span and earns(best, rich, 0.0):
+            best = rich
+    return None if best is simple else polish(trial.data, best.shapes, trial.at_rest)
 
 
 def polish(data: Data, shapes: Sequence[Shape], at_rest: bool) -> Trial:

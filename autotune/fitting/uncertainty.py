@@ -73,15 +73,16 @@ def _values(shape: Shape, linear: Array, oscillates: bool) -> dict[str, float]:
         values |= {"Tu": shape.lag} | ({"T": shape.ratio * shape.lag} if shape.form.lags == 2 else {})
     elif shape.form.lags == 1:
         values["T"] = shape.lag
-    elif oscillates or shape.extra:
-        values |= {"Tp1": shape.extra} if shape.extra else {}
+    elif oscillates or shape.third:
+        beside = sorted(filter(None, (shape.third, shape.fourth)), reverse=True)
+        values |= {f"Tp{k}": T for k, T in enumerate(beside, start=1)}
         values |= {"T": shape.lag * math.sqrt(shape.ratio), "zeta": 0.5 / math.sqrt(shape.ratio)}
     elif shape.form.lags:
         root = math.sqrt(abs(1 - 4 * shape.ratio))
         values |= {"T1": shape.lag * (1 + root) / 2, "T2": shape.lag * (1 - root) / 2}
     if shape.form.zero:
         values["lead"] = float(linear[1] / linear[0])
-    lags = shape.lag + shape.extra
+    lags = shape.lag + shape.third + shape.fourth
     return values | {"L": shape.delay, "sum": lags, "arrival": shape.delay + lags}
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,29 +10,30 @@ from autotune.errors import located
 from autotune.fitting.result import Fit
 from autotune.live.models import Model, fit_of
 from autotune.live.setup import Setup
+from autotune.plant.expression import names_in
 from autotune.problem.case import Case
-from autotune.problem.defaults import VALVE_JITTER
 from autotune.problem.method import method_name, problem_for, registered
 from autotune.problem.schema import spelled
-from autotune.result import Result
 from autotune.solvers import require_known
 from autotune.tuning.run import tune
 
 # The keys of [plant] that describe a guess, and so give way to what the test shows.
 _GUESSED = ("G", "Ku", "Tu", "gain", "parameters", "uncertainty", "alternatives", "at", "noise")
-_GUESSED_TABLES = ("device", "experiment", "warnings")
+_DROPPED = ("device", "warnings")
 
 
 def joint_fit(setup: Setup, models: Sequence[Model]) -> Fit:
     """Several levels need one form of model, so that their values make ranges."""
     fit = fit_of([model.record for model in models]) if models[1:] else models[0].fit
-    return replace(fit, over=setup.data.get("schedule", {}).get("over", ""))
+    suffix = "_fitted" if _kept_parameters(setup.data["plant"]) else ""
+    return replace(fit, over=setup.data.get("schedule", {}).get("over", ""), suffix=suffix)
 
 
 def _kept_parameters(plant: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the disturbance's model, which a test does not replace."""
-    words = "".join(re.findall(r"\w+", str(plant.get("Gd", ""))))
-    return {name: given for name, given in plant.get("parameters", {}).items() if name in words}
+    given = plant.get("parameters", {})
+    used = {name for row in plant.get("Gd", ()) for text in row for name in names_in(text, given)}
+    return {name: own for name, own in given.items() if name in used}
 
 
 def problem_of(setup: Setup, fitted: Mapping[str, Any]) -> dict[str, Any]:
@@ -43,28 +43,16 @@ def problem_of(setup: Setup, fitted: Mapping[str, Any]) -> dict[str, Any]:
     plant = {key: value for key, value in own.items() if key not in _GUESSED} | found
     plant["bandwidth"] = min(found["bandwidth"], own.get("bandwidth", found["bandwidth"]))
     plant |= {"parameters": kept | found.get("parameters", {})} if kept else {}
-    rest = {key: value for key, value in setup.data.items() if key not in _GUESSED_TABLES}
+    rest = {key: value for key, value in setup.data.items() if key not in _DROPPED}
     return {**fitted, **rest, "plant": plant}
 
 
 def case_of(setup: Setup, fit: Fit) -> Case:
     """The rule of mp_gm works on ranges, so it gets the errors of the fit however small they are."""
-    case = Case(problem_of(setup, fit.problem()))
+    case = Case(problem_of(setup, fit.problem()), warnings=setup.warnings)
     if (name := method_name(case)) and spelled("method", name, registered()) == "mp_gm":
-        return Case(problem_of(setup, replace(fit, matters=0.0).problem()))
+        return Case(problem_of(setup, replace(fit, matters=0.0).problem()), warnings=setup.warnings)
     return case
-
-
-def with_jitter(setup: Setup, result: Result) -> Result:
-    """The default goal limits the valve's jitter only in a span, which the test's limits need not be."""
-    jitter = result.metrics.get("input_noise", 0.0)
-    if result.case.plant.input_span or jitter <= 2 * VALVE_JITTER * setup.outputs.width:
-        return result
-    warning = (
-        f"the measured noise will move the output by {jitter:.2g}, as a standard deviation; "
-        f"give plant.input_span, and the default goal holds that to {VALVE_JITTER:.0%} of it"
-    )
-    return replace(result, warnings=[*result.warnings, warning])
 
 
 def require_tunable(setup: Setup) -> None:

@@ -15,9 +15,8 @@ from autotune.fitting.element import Element
 from autotune.fitting.estimate import fit_records
 from autotune.fitting.record import Record
 from autotune.fitting.result import Fit
-from autotune.live.validation import hidden_peak
+from autotune.fitting.validation import effective_dead_time
 from autotune.plant.expression import parse
-from autotune.plant.reduction import response_time
 
 _BAND = np.array([0.25, 0.5, 1.0])  # over the effective dead time: where a loop may cross over
 
@@ -53,11 +52,11 @@ def model_of(record: Record, earlier: Model | None) -> Model:
     element, sample = fit.elements[0][0], float(np.median(np.diff(record.time)))
     assert element.trust
     g, trust = parse(element.expression()), element.trust
-    dead_time = response_time(g)[0] + sample
+    dead_time = effective_dead_time(fit.records[0])
     s = 1j * np.minimum(_BAND / dead_time, 0.4 / sample)
     change = np.abs(g(s) / parse(earlier.element.expression())(s) - 1).max() if earlier else math.inf
     unknown = max(abs(s[-1]) / trust.bandwidth - 1, 0)
-    missed = hidden_peak(record, fit.records[0], g, dead_time)
+    missed = fit.records[0].missed
     error = max(trust.gain, trust.delay / dead_time, unknown, change / 2, 2 * missed)
     return Model(record, fit, error, dead_time, missed)
 

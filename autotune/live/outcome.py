@@ -10,7 +10,7 @@ import pandas as pd
 
 from autotune.errors import InputError
 from autotune.fitting.result import Fit
-from autotune.live.design import case_of, joint_fit, with_jitter
+from autotune.live.design import case_of, joint_fit
 from autotune.live.run import Run, swing
 from autotune.live.setup import Setup
 from autotune.problem.case import Case
@@ -49,7 +49,7 @@ class Experiment:
             return cls(setup, run)
         try:
             fit = joint_fit(setup, run.models)
-            return cls(setup, run, fit, with_jitter(setup, tune(case_of(setup, fit))))
+            return cls(setup, run, fit, tune(case_of(setup, fit)))
         except InputError as error:
             return cls(
                 setup, replace(run, ended="not_tuned", reason=f"its models cannot be tuned on ({error})")
@@ -102,7 +102,7 @@ class Experiment:
             if self.result
             else {"format": FORMAT, "status": "unfinished", "warnings": []}
         )
-        loud = [] if self.safe else [on_leaving(self.setup, run)]
+        loud = [on_leaving(self.setup, run)] if run.left in ("failed", "taken") else []
         return found | {"warnings": [*loud, *found["warnings"]], "experiment": own}
 
     def __repr__(self) -> str:

@@ -104,7 +104,7 @@ def _assumed(setup: Setup) -> Reading:
 
 
 def plan_of(setup: Setup, device: Device | None) -> Plan:
-    start, noise, warnings = _assumed(setup), None, []
+    start, noise, warnings = _assumed(setup), None, list(setup.warnings)
     if device:
         guard = Guard(setup, device, clock := Clock(setup, device))
         start, noise = guard.start, _noise(setup, device, clock)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Generator, Iterator
 from itertools import takewhile
 
+from autotune.fitting.validation import NOTICED
 from autotune.live.endings import Ended
 from autotune.live.log import Log
 from autotune.live.models import Fitter, Model
@@ -63,7 +64,7 @@ class Procedure:
         """What the test still lacks."""
         if self._travelling:
             return f"while still {self.phase}"
-        if self._fitter.model and self._fitter.model.missed > FAIR / 2:
+        if self._fitter.model and self._fitter.model.missed > NOTICED:
             return f"and {_POOR}"
         if self._fitter.refusal:
             return f"and the record cannot be fitted ({self._fitter.refusal})"
@@ -123,7 +124,7 @@ class Procedure:
                 fitted, enough, late = lasted, swing.holds / needed, lasted > _NEARLY * time
             holds = swing.holds
             if fitter.has_news() and (model := fitter.model):
-                poor = poor + 1 if model.missed > FAIR / 2 and enough >= 1 else 0
+                poor = poor + 1 if model.missed > NOTICED and enough >= 1 else 0
                 if poor == _POOR_FITS:
                     raise Ended("poor_fit", _POOR)
                 fair = model.error <= FAIR and swing.agrees_with(model) and fitted >= 3 * swing.length

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -56,6 +56,7 @@ class Setup:
     device: DeviceTable
     table: ExperimentTable
     origin: str = ""
+    warnings: Sequence[str] = ()  # from reading the file
 
     @classmethod
     def read(cls, data: Mapping[str, Any], origin: str = "") -> Setup:

@@ -98,8 +98,10 @@ class Swing:
         setup, log, direction = self._setup, self._log, side * self._sign
         began = pushed = turned = log.time[-1]
         start = worst = direction * log.measurement[-1]
+        # Reversals of two sizes tell a valve's backlash from a low gain. A relay's grow as it begins.
+        share = 0.5 if k in (1, 2) and not self._relay else 1.0
         while direction == side * self._sign:
-            yield self._rest.value + side * self._move(side)
+            yield self._rest.value + side * share * self._move(side)
             now, here, band = log.time[-1], direction * log.measurement[-1], HYSTERESIS * self._sensor.noise
             if here < worst - band / 2:
                 worst, turned = here, now
@@ -118,6 +120,8 @@ class Swing:
                 continue
             if away and not self._sure and side == self._forward:  # as the first move would in the end
                 self._reverse(waited)
+            elif share < 1:
+                share, pushed = 1.0, now
             elif self._move(side) < self._most[side]:
                 larger = min((4 if away else 2) * self._move(side), self._most[side])
                 self._shares[side], pushed = larger / self._size * (1 + 1e-12), now

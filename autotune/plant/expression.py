@@ -67,6 +67,11 @@ def _is_in_z(text: str, names: Collection[str]) -> bool:
     return "z" not in names and "z" in text and "z" in tokens_of(text, [*names, "z"])
 
 
+def names_in(text: str, names: Collection[str]) -> set[str]:
+    """Those of the parameters that a model in s or in z uses."""
+    return set(names) & set(tokens_of(plain(text)[0], [*names, "z"]))
+
+
 def continuous(text: str, names: Collection[str], step: float) -> tuple[str, float]:
     """A model in our own notation and in s; and if it was in z, its sample time, by default `step`."""
     with located(_quoted(text)):

@@ -102,6 +102,7 @@ class Case:
             self.data |= {key.lower(): given[key] for key in given if plain[key] != given[key]}
             self.warnings += [f"about the model: {text}" for text in table.warnings]
             self.method, self.solver, self.retune = table.method, table.solver, table.retune
+            self.experiment = table.experiment
             self.states_objective = bool(table.goal and (table.goal.minimize or table.goal.maximize))
             self.scenario = table.scenario or ScenarioTable()
             self._read_loop(table)

@@ -20,13 +20,21 @@ _COMPARABLE = 15  # how much further than another output one may move, if both a
 _NEAR_ROOT = 0.1  # relative; the gain at a resonance or a notch says nothing of the gain around it
 
 
+def jitter_span(case: Case) -> float:
+    """The input's span in the units of `input_noise`, or else the limits of a test; 0 if neither is known."""
+    if case.plant.input_span:
+        return 1.0
+    return case.experiment.output_max - case.experiment.output_min if case.experiment else 0.0
+
+
 def valve_rules(case: Case, noise_gain: float = np.inf) -> list[str]:
     """Limits on how much noise reaches the valve: `noise_gain`, and what the spans and the noise allow."""
     plant = case.plant
     noise_gain = min(noise_gain, VALVE_NOISE_GAIN if plant.spanned else np.inf)
     rules = [f"noise_gain <= {noise_gain:.4g}"] if noise_gain < np.inf else []
     noisy = any(plant.noise or ()) or (plant.inner and plant.inner.noise)
-    return rules + ([f"input_noise <= {VALVE_JITTER}"] if noisy and plant.input_span else [])
+    span = jitter_span(case)
+    return rules + ([f"input_noise <= {VALVE_JITTER * span:.4g}"] if noisy and span else [])
 
 
 def _gains(case: Case, plant: Plant) -> Array:

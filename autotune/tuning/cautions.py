@@ -21,6 +21,7 @@ from autotune.problem.defaults import (
     VALVE_JITTER,
     VALVE_NOISE_GAIN,
     fair_noise_gains,
+    jitter_span,
 )
 from autotune.problem.quantity import Quantity
 from autotune.problem.speed import speed_of, trusted_crossover
@@ -88,7 +89,8 @@ def _effort(verdict: Verdict) -> Iterator[str]:
             f"noise_gain is {gain:.3g} % of the input's span per % of the measurement's, which will "
             "wear a valve"
         )
-    if plant.input_span and (jitter := _figure(verdict, "input_noise")) > _BEYOND_DEFAULT * VALVE_JITTER:
+    span = jitter_span(case)
+    if span and (jitter := _figure(verdict, "input_noise") / span) > _BEYOND_DEFAULT * VALVE_JITTER:
         yield f"input_noise is {100 * jitter:.3g} % of span, which will wear a valve"
 
 

@@ -84,10 +84,16 @@ def figures(G, controller):
 
 
 def compared(test, G, rules=()):
-    """Ms, and the load error over the best one, of our design and of Ziegler and Nichols'."""
-    best = figures(G, autotune.tune({"plant": {"G": G}, "goal": {"subject_to": rules}}).controller)[1]
+    """Ms, and the load error over the best one, of our design and of Ziegler and Nichols'.
+
+    The best design has our limit on the valve's jitter. "free load" is over the best without it.
+    """
+    free = {"plant": {"G": G}, "goal": {"subject_to": [rule for rule in rules if "input_noise" not in rule]}}
+    limited = {"plant.noise": test.fit.records[0].noise[0], "experiment": test.setup.data["experiment"]}
+    unlimited, best = (figures(G, autotune.tune(free, more).controller)[1] for more in ({}, limited))
     Ms, load = figures(G, test.result.controller)
-    found = {"feasible": test.feasible, "Ms": Ms, "load": load / best}
+    found = {"feasible": test.feasible, "Ms": Ms, "load": load / best, "free load": load / unlimited}
+    found |= {"worn": any("Such a valve" in warning for warning in test.fit.warnings)}
     if test.setup.table.kind == "relay":
         Ku, Tu = ziegler_nichols(test.record)
         Kc = 0.6 * Ku * np.sign(test.fit.elements[0][0].gain)
@@ -141,6 +147,7 @@ def summary(rows):
     done = rows[rows.ended == "done"]
     found = {"tests": len(rows), "finished": len(done), "passed a limit": rows.passed.sum()}
     found |= {"length": done.length.median(), "largest swing": rows.swing.max()}
+    found |= {"valve called worn": done.worn.sum(), "median free load": done["free load"].median()}
     for name in ("", "ZN ") if "ZN Ms" in rows else ("",):
         Ms, load = done[f"{name}Ms"], done[f"{name}load"]
         found |= {f"{name}unstable": np.isinf(Ms).sum(), f"{name}Ms <= 1.8": (Ms <= 1.8).sum()}
@@ -167,7 +174,7 @@ def main():
     with ProcessPoolExecutor(given.workers) as pool:
         for row in pool.map(job, range(given.first, given.first + given.count)):
             rows.append(row)
-            if row["passed"] or row.get("Ms", np.inf) > 1.8 or row["load"] > 2:
+            if row["passed"] or row.get("Ms", np.inf) > 1.8 or row["load"] > 2 or row["worn"]:
                 print(
                     *(f"{k} {x:.3g}" if isinstance(x, float) else x for k, x in row.items()),
                     sep=", ",
@@ -181,7 +188,7 @@ def main():
         bool(found["passed a limit"] or found["unstable"])
         or found["finished"] < 0.95 * len(frame)
         or found["Ms <= 1.8"] < 0.95 * found["finished"]
-        or found["median load"] > 1.25
+        or max(found["median load"], found["median free load"]) > 1.25
     )
 
 

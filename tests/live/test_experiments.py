@@ -75,8 +75,8 @@ def test_a_lag_with_a_resonance(kind, T, damping):
 
 @pytest.mark.slow
 def test_a_plant_that_no_model_holds_gives_no_settings():
-    rig = Manual(Process([0.02], [16, 1.6, 1, 0], 1, 0.5, 0.05))
-    test = autotune.experiment({"experiment": options(0.5, 8, 2000)}, write=True, device=rig)
+    rig = Manual(Process([1], np.polymul([750, 85, 32, 1], [4, 0.2, 1]), 1, 0.5, 0.02))
+    test = autotune.experiment({"experiment": options(0.5, 8, 2000, kind="prbs")}, write=True, device=rig)
     assert (test.ended, test.result, rig.writes[-1]) == ("poor_fit", None, START)
 
 
@@ -258,8 +258,58 @@ def test_the_model_of_tclab():
 
 
 @pytest.mark.slow
-def test_a_valve_that_would_jitter_draws_a_warning_unless_its_span_limits_that():
-    for span, warned in ((None, True), (100, False)):
-        changes = {"plant.input_span": span, "plant.output_span": None, "scenario.noise": 0.2}
-        result = autotune.experiment("rig", changes, write=True).result
-        assert any("plant.input_span" in warning for warning in result.warnings) == warned
+@pytest.mark.parametrize(("span", "most"), [(None, 1.0), (20, 0.2)])
+def test_the_valve_jitters_by_a_hundredth_of_its_span_or_else_of_its_limits(span, most):
+    changes = {"plant.input_span": span, "plant.output_span": None, "scenario.noise": 0.2}
+    result = autotune.experiment("rig", changes, write=True).result
+    plant = {"G": "1.5*exp(-6*s)/((40*s+1)*(5*s+1))", "noise": 0.2}
+    verdict = judge({"plant": plant}, result.controller.to_dict(), ["input_noise"])
+    assert result.feasible and verdict.metrics["input_noise"] < 1.05 * most
+    assert f"input_noise <= {0.01 if span else 1}" in result.goal["subject_to"]
+
+
+class Worn(Manual):
+    """Its valve trails the output by half the backlash, and sticks until the output has gone further."""
+
+    def __init__(self, process, backlash, stiction):
+        super().__init__(process)
+        self.play, self.stiction, self.position = backlash / 2, stiction, START
+
+    def advance(self, time):
+        if abs(gap := self.output - self.position) > self.stiction + self.play:
+            self.position = self.output - np.sign(gap) * self.play
+        self.process.step(self.position)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "backlash", "stiction", "said"),
+    [
+        ("step", 1, 0, "backlash"),
+        ("step", 4, 0, "backlash"),
+        ("relay", 3, 0, "backlash"),
+        ("step", 0, 3, "sticks"),
+    ],
+)
+def test_a_worn_valve_does_not_make_the_gain_seem_low(kind, backlash, stiction, said):
+    data = {"experiment": options(0.5, 8, 2000, kind=kind)}
+    test = autotune.experiment(data, write=True, device=Worn(process(), backlash, stiction))
+    assert test.fit.elements[0][0].gain == approx(1.2, rel=0.03) and true_Ms(test) < 1.65
+    assert any(said in warning for warning in test.result.warnings)
+
+
+@pytest.mark.slow
+def test_the_ranges_of_a_disturbance_model_outlast_fitted_ones_of_the_same_name():
+    ranges = {"K": {"min": 7, "max": 8}, "T": {"min": 1, "max": 2}, "Td": {"min": 20, "max": 30}}
+    data = {"experiment": options(0.5, 8, 2000), "method": {"name": "mp_gm"}}
+    data["plant"] = {"G": "1/(T s+1)", "Gd": "K/(Td s+1)", "parameters": ranges}
+    found = autotune.experiment(data, write=True, device=Manual(process())).result.case.data["plant"]
+    kept, fitted = found["parameters"]["K"], found["parameters"]["K_fitted"]
+    assert (kept["min"], kept["max"], fitted["nominal"]) == approx((7, 8, 1.2), rel=0.03)
+    assert "T" not in found["parameters"] and "Td" in found["parameters"]
+
+
+def test_a_guessed_code_page_is_told_in_the_plan(tmp_path):
+    text = CliRunner().invoke(cli, ["examples", "rig"]).stdout.replace("steam", "débit")
+    (tmp_path / "loop.toml").write_bytes(text.encode("cp1252"))
+    assert any("--encoding" in warning for warning in autotune.experiment(tmp_path / "loop.toml").warnings)

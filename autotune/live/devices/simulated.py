@@ -12,6 +12,7 @@ from autotune.controllers.discrete.equations import Equations
 from autotune.controllers.discrete.realize import discretize
 from autotune.controllers.discrete.recurrence import Recurrence
 from autotune.errors import InputError
+from autotune.fitting.valve import moved
 from autotune.live.devices.base import Device, Reading
 from autotune.live.setup import Interval, Setup
 from autotune.plant.model import Plant
@@ -132,9 +133,8 @@ class Simulated(Device):
             self._demand = self._within_limits(wanted)
             self._controller.advance(*signals, self._demand - wanted)
         self._limited = self._within_limits(self._demand)
-        gap, play = self._limited - self._position, float(np.sum(scenario.backlash)) / 2
-        if abs(gap) > np.sum(scenario.stiction) + play:
-            self._position = self._limited - np.sign(gap) * play
+        faults = float(np.sum(scenario.stiction)), float(np.sum(scenario.backlash))
+        self._position = moved(self._position, self._limited, *faults)
         edges = np.array([self._time, self._time + self._step])
         load, disturbances = (
             scenario.over("load", 1, edges),
