@@ -19,7 +19,6 @@ SEARCH_POINTS = 6000
 _CREDIBLE = 90  # percent of fit
 _DIFFERENT = 0.5
 _PLAINLY = 0.4  # a fall in the error that settles which of two plants it is
-_PEAKED = 0.5  # the ratio of a shape whose damping is 0.71, below which its gain has a peak
 Choices = Sequence[Sequence[Form]]  # the forms that each input's element may take
 
 
@@ -294,6 +293,11 @@ def search(data: Data, choices: Choices, known_at_rest: bool) -> Found:
     return Found(polish(data, trial.shapes, at_rest))
 
 
+def _rings(shape: Shape, data: Data) -> bool:
+    """Whether it has a damping under 0.5, at a period that both the samples and the record can show."""
+    return shape.ratio > 1 and shape.lag * shape.ratio**0.5 > data.dt / 2 and shape.scale < data.span
+
+
 def with_resonance(trial: Trial) -> Trial | None:
     """Two lags describe either a plant's main lag or its resonance, and a loop needs to know both.
 
@@ -305,8 +309,7 @@ def with_resonance(trial: Trial) -> Trial | None:
     first = _with_form(scan, [Shape(NONE)], 0, FIRST, at_rest)
     found = [_with_form(scan, first.shapes, 0, form, at_rest) for form in RESONANT]
     for rich in sorted(found, key=lambda trial: trial.size):
-        shape = rich.shapes[0]
-        if shape.ratio > _PEAKED and shape.scale < scan.data.span and earns(best, rich, 0.0):
+        if _rings(rich.shapes[0], scan.data) and earns(best, rich, 0.0):
             best = rich
     return None if best is simple else polish(trial.data, best.shapes, trial.at_rest)
 

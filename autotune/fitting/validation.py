@@ -10,8 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from autotune.arrays import Array
 from autotune.errors import InputError
 from autotune.fitting.record import Record
+from autotune.fitting.response import Held
 from autotune.fitting.result import Fit, RecordFit
 from autotune.plant.expression import parse
 from autotune.plant.reduction import response_time
@@ -24,25 +26,34 @@ _LAG = 0.7  # of the dead time: the closed-loop time constant of a design with a
 
 def effective_dead_time(fit: RecordFit) -> float:
     """With the small lags and the sampling."""
-    return response_time(parse(fit.elements[0][0].expression()))[0] + float(np.median(np.diff(fit.time)))
+    sample = np.median(np.diff(np.unique(fit.time)))
+    return response_time(parse(fit.elements[0][0].expression()))[0] + float(sample)
+
+
+def _means(time: Array, values: Array, edges: Array) -> Array:
+    """Of a signal that holds each value until the next, between each two edges."""
+    signal = Held.of(time, values - values[0])
+    return np.asarray(np.diff(signal.integral(*signal.locate(edges))) / np.diff(edges))
 
 
 def hidden_peak(record: Record, fit: RecordFit) -> float:
     """The share by which what the model misses could raise the Ms of a usual design.
 
-    With the relative error D, the sensitivity is S / (1 + T D). Under a controller, the output follows the
-    noise too, so only the part of it that goes with the set point counts.
+    With the relative error D, the sensitivity is S / (1 + T D), and also 1 / (1 + L (1 + D)). Each gives a
+    bound for any phase. Under a controller, the output follows the noise too, so only the part of it that
+    goes with the set point counts.
     """
     g, dead_time = parse(fit.elements[0][0].expression()), effective_dead_time(fit)
-    t = np.linspace(fit.time[0], fit.time[-1], len(fit.time))
-    misfit = np.where(fit.used, fit.measured - fit.fitted, 0.0)
-    cause = np.column_stack(record.moving_setpoints) if record.follows_setpoint else fit.inputs
-    E, U, R = (np.fft.rfft(np.diff(np.interp(t, fit.time, x[:, 0]))) for x in (misfit, fit.inputs, cause))
-    omega = 2 * np.pi * np.fft.rfftfreq(len(t) - 1, t[1] - t[0])
+    when, measured, fitted = (x[fit.used[:, 0]] for x in (fit.time, fit.measured[:, 0], fit.fitted[:, 0]))
+    t, step = np.linspace(when[0], when[-1], len(when), retstep=True)
+    cause = record.moving_setpoints[0] if record.follows_setpoint else fit.inputs[:, 0]
+    moves = (_means(fit.time, x, np.append(t, t[-1] + step)) for x in (fit.inputs[:, 0], cause))
+    E, U, R = (np.fft.rfft(np.diff(x)) for x in (np.interp(t, when, measured - fitted), *moves))
+    omega = 2 * np.pi * np.fft.rfftfreq(len(t) - 1, step)
     T = np.exp(-1j * omega * dead_time) / (1j * omega * _LAG * dead_time + 1)
     Ms, rise = np.abs(1 - T).max(), 0.0
     # A measurement that is renewed less often than it is read has steps of its own, which are no dynamics.
-    renewed = np.quantile(np.diff(np.flatnonzero(np.r_[1, np.diff(fit.measured[:, 0]), 1])), 0.05)
+    renewed = max(np.quantile(np.diff(when[np.r_[True, np.diff(measured)[:-1] != 0, True]]), 0.05) / step, 1)
     first = 1
     while (last := max(first + _BINS, round(first * _WIDTH))) <= len(omega) / (2 * renewed):
         band, first = slice(first, last), (first + last) // 2
@@ -50,9 +61,13 @@ def hidden_peak(record: Record, fit: RecordFit) -> float:
         shown = abs(weights @ modelled) + 1e-300
         error = (weights @ E[band]) / (weights @ modelled + 1e-300)
         scatter = np.linalg.norm(E[band] - error * modelled) / np.sqrt(len(modelled) - 1)
-        certain = abs(error) - _SURE * scatter * np.linalg.norm(weights) / shown
-        margin = 1 - np.abs(T[band]).mean() * max(certain, 0)
-        rise = max(rise, np.abs(1 - T[band]).mean() / Ms / margin - 1 if margin > 0 else np.inf)
+        doubt = _SURE * scatter * np.linalg.norm(weights) / shown
+        S_here, T_here = np.abs(1 - T[band]).mean(), np.abs(T[band]).mean()
+        # An error counts where it is certain, unless the plant's gain there is certainly too low to matter.
+        margin = max(
+            (1 - T_here * max(abs(error) - doubt, 0)) / S_here, 1 - T_here / S_here * (abs(1 + error) + doubt)
+        )
+        rise = max(rise, 1 / (Ms * margin) - 1 if margin > 0 else np.inf)
     return float(rise)
 
 

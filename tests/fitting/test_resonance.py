@@ -69,3 +69,10 @@ def test_two_resonances_are_refused():
 def test_a_long_record_shows_its_resonance_too():
     record = logged([1], np.polymul([30, 1], PAIR), "step", rows=7000)
     assert fit(record).elements[0][0].lags == approx([30, 2, 2], rel=0.03)
+
+
+@pytest.mark.parametrize(("num", "lags"), [([15, 1], [30, 10, 2]), ([1], [5] * 8), ([1], [30, 6, 1.2, 0.24])])
+def test_a_clean_record_of_many_lags_gets_a_simple_model(num, lags):
+    """Without noise, every difference from the model is significant."""
+    found = fit(logged(num, np.poly(-1 / np.array(lags)) * np.prod(lags), "step", noise=0))
+    assert len(found.elements[0][0].lags) == 2 and not found.warnings
