@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import fdtri
 
 from autotune.arrays import Array
 from autotune.errors import InputError
@@ -20,7 +21,7 @@ from autotune.plant.reduction import response_time
 
 NOTICED = 0.15  # the rise in Ms from which a model will not do
 _BINS, _WIDTH = 6, 1.15  # a band has at least so many frequencies, and at least this ratio between its ends
-_SURE = 3  # standard errors, by which a difference must stand out
+_CHANCE = 0.01 / 30  # that noise alone passes for an error: 1 % over a record's 30 or so bands
 _LAG = 0.7  # of the dead time: the closed-loop time constant of a design with an Ms of 1.7
 
 
@@ -60,8 +61,9 @@ def hidden_peak(record: Record, fit: RecordFit) -> float:
         modelled, weights = g(1j * omega[band]) * U[band], R[band].conj()
         shown = abs(weights @ modelled) + 1e-300
         error = (weights @ E[band]) / (weights @ modelled + 1e-300)
-        scatter = np.linalg.norm(E[band] - error * modelled) / np.sqrt(len(modelled) - 1)
-        doubt = _SURE * scatter * np.linalg.norm(weights) / shown
+        free = len(modelled) - 1  # the squared error over its estimated variance is F(2, 2 free)
+        scatter = np.linalg.norm(E[band] - error * modelled) / np.sqrt(free)
+        doubt = np.sqrt(fdtri(2, 2 * free, 1 - _CHANCE)) * scatter * np.linalg.norm(weights) / shown
         S_here, T_here = np.abs(1 - T[band]).mean(), np.abs(T[band]).mean()
         # An error counts where it is certain, unless the plant's gain there is certainly too low to matter.
         margin = max(

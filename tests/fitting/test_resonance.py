@@ -7,6 +7,7 @@ from pytest import approx
 
 import autotune
 from studies.benchmarks.live import text
+from studies.benchmarks.records import draw
 from tests.live.rigs import LEVEL, START, Process
 from tests.oracle import judge
 
@@ -76,3 +77,10 @@ def test_a_clean_record_of_many_lags_gets_a_simple_model(num, lags):
     """Without noise, every difference from the model is significant."""
     found = fit(logged(num, np.poly(-1 / np.array(lags)) * np.prod(lags), "step", noise=0))
     assert len(found.elements[0][0].lags) == 2 and not found.warnings
+
+
+@pytest.mark.parametrize("seed", [86, 109])
+def test_noise_is_not_taken_for_missed_dynamics(seed):
+    """In these records, one band of the misfit stands three standard errors out by chance."""
+    _, record, values, _ = draw(seed)
+    assert autotune.fit(record, inputs="u", outputs="y").elements[0][0].gain * values["K"] > 0
