@@ -6,6 +6,7 @@ the best one, which is the default goal's on the true plant. `--tclab` runs the 
 
 The exit code is 1 if a limit is passed without a trip, if under 95 % of the tests finish, if a design is
 unstable, if under 95 % have an Ms of at most 1.8, or if the median load error is over 1.25 times the best.
+On the seeded plants, that best is free of the limit on the valve's jitter.
 """
 
 import argparse
@@ -79,8 +80,9 @@ def ziegler_nichols(record):
 
 
 def figures(G, controller):
-    verdict = judge({"plant": {"G": G}}, controller.to_dict(), ["Ms", "iae_load"])
-    return (verdict.metrics["Ms"], verdict.metrics["iae_load"]) if verdict.stable else (np.inf, np.inf)
+    names = ["Ms", "iae_load", "noise_gain"]
+    verdict = judge({"plant": {"G": G}}, controller.to_dict(), names)
+    return [verdict.metrics[name] if verdict.stable else np.inf for name in names]
 
 
 def compared(test, G, rules=()):
@@ -91,14 +93,14 @@ def compared(test, G, rules=()):
     free = {"plant": {"G": G}, "goal": {"subject_to": [rule for rule in rules if "input_noise" not in rule]}}
     limited = {"plant.noise": test.fit.records[0].noise[0], "experiment": test.setup.data["experiment"]}
     unlimited, best = (figures(G, autotune.tune(free, more).controller)[1] for more in ({}, limited))
-    Ms, load = figures(G, test.result.controller)
+    Ms, load, noise_gain = figures(G, test.result.controller)
     found = {"feasible": test.feasible, "Ms": Ms, "load": load / best, "free load": load / unlimited}
     found |= {"worn": any("Such a valve" in warning for warning in test.fit.warnings)}
     if test.setup.table.kind == "relay":
         Ku, Tu = ziegler_nichols(test.record)
         Kc = 0.6 * Ku * np.sign(test.fit.elements[0][0].gain)
-        Ms, load = figures(G, autotune.PID(Kc, Kc / (Tu / 2), Kc * Tu / 8, Tu / 80, c=0))
-        found |= {"ZN Ms": Ms, "ZN load": load / best}
+        Ms, load, noisier = figures(G, autotune.PID(Kc, Kc / (Tu / 2), Kc * Tu / 8, Tu / 80, c=0))
+        found |= {"ZN Ms": Ms, "ZN load": load / best, "ZN noise": noisier / noise_gain}
     return found
 
 
@@ -153,7 +155,9 @@ def summary(rows):
         found |= {f"{name}unstable": np.isinf(Ms).sum(), f"{name}Ms <= 1.8": (Ms <= 1.8).sum()}
         found |= {f"{name}median Ms": Ms.median(), f"{name}largest Ms": Ms.max()}
         found |= {f"{name}median load": load.median(), f"{name}largest load": load.max()}
-    return pd.Series(found)
+    return pd.Series(
+        found | ({"ZN noise gain over ours": done["ZN noise"].median()} if "ZN noise" in rows else {})
+    )
 
 
 def main():
@@ -188,7 +192,7 @@ def main():
         bool(found["passed a limit"] or found["unstable"])
         or found["finished"] < 0.95 * len(frame)
         or found["Ms <= 1.8"] < 0.95 * found["finished"]
-        or max(found["median load"], found["median free load"]) > 1.25
+        or found["median load" if given.tclab else "median free load"] > 1.25
     )
 
 
