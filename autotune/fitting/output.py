@@ -225,11 +225,13 @@ class OutputFit:
             if (rows := doubtful(trial)) is not None:
                 self.trusted &= ~rows
                 trial = self._search(trial.data.inputs)
-        trial = self._with_resonance(self._with_valve(trial))
+        trial = self._with_valve(trial)
         if self.record.own_test:
-            trial = self._with_disturbances(trial)
+            trial = self._with_disturbances(self._with_resonance(trial))
+        elif self.record.follows_setpoint:
+            trial = self._in_automatic(self._with_resonance(trial))
         else:
-            trial = self._in_automatic(trial) if self.record.follows_setpoint else self._with_drift(trial)
+            trial = self._with_resonance(self._with_drift(trial))
         trial = self._with_true_spikes(trial)
         self._settle_start(trial)
         return trial

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,6 +15,14 @@ from autotune.fitting.element import Element, rounded
 Elements = Sequence[Sequence[Element]]  # rows are outputs
 
 _SAME_LEVEL = 0.1  # of the range of the levels: records that lie closer make one operating point
+
+
+class Missed(NamedTuple):
+    """The share by which what a model lacks could raise Ms, and the errors behind that, as in `Trust`."""
+
+    rise: float = 0.0
+    gain: float = 0.0
+    delay: float = 0.0
 
 
 class Spread(NamedTuple):
@@ -48,7 +56,7 @@ class RecordFit:
     level: float | None = None  # the mean of the variable that a schedule will read
     noise: Sequence[float] = ()  # the standard deviation of each output from one sample to the next
     unaided: bool = True  # False where an initial state or a shift of level explains part of an output
-    missed: float = 0.0  # the share by which dynamics that the model lacks could raise Ms
+    missed: Missed = field(default_factory=Missed)
     spectrum: bool = False  # then `time` holds frequencies, and the curves are complex
 
     def to_dict(self) -> dict[str, Any]:

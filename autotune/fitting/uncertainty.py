@@ -21,7 +21,7 @@ _PER_DEGREE = (
 _APART = 0.01  # of its variation: what a regressor needs beside the others, for its effect to be told
 _KNOWN = 0.5  # the frequency response is not known where two standard errors exceed this fraction of it
 _PER_SAMPLE = 0.5  # radians: sampling hides up to a sample of dead time, which then costs 30 degrees
-_WIDEST = 0.8  # of the gain, for a range that keeps its sign
+WIDEST = 0.8  # of the gain, for a range that keeps its sign
 
 
 def _covariance(trial: Trial, coordinates: Coordinates) -> Array:
@@ -116,7 +116,7 @@ def trust_of(
     late = max(phase[own][-1] / omega[own][-1], min(2 * errors["L"], 1 / omega[own][-1]))
     interval = 2 * errors["K"] / abs(values["K"])
     # A cross gain may be too faint to show its sign, and then its range holds both.
-    share = interval if interval >= 1 and total[best] > _KNOWN else np.fmin(share, _WIDEST)
+    share = interval if interval >= 1 and total[best] > _KNOWN else np.fmin(share, WIDEST)
     return Trust(float(omega[last]), float(share), float(np.nan_to_num(late)))
 
 

@@ -15,7 +15,8 @@ from autotune.arrays import Array
 from autotune.errors import InputError
 from autotune.fitting.record import Record
 from autotune.fitting.response import Held
-from autotune.fitting.result import Fit, RecordFit
+from autotune.fitting.result import Fit, Missed, RecordFit
+from autotune.fitting.uncertainty import WIDEST
 from autotune.plant.expression import parse
 from autotune.plant.reduction import response_time
 
@@ -37,8 +38,8 @@ def _means(time: Array, values: Array, edges: Array) -> Array:
     return np.asarray(np.diff(signal.integral(*signal.locate(edges))) / np.diff(edges))
 
 
-def hidden_peak(record: Record, fit: RecordFit) -> float:
-    """The share by which what the model misses could raise the Ms of a usual design.
+def hidden_peak(record: Record, fit: RecordFit) -> Missed:
+    """By how much what the model misses could raise the Ms of a usual design.
 
     With the relative error D, the sensitivity is S / (1 + T D), and also 1 / (1 + L (1 + D)). Each gives a
     bound for any phase. Under a controller, the output follows the noise too, so only the part of it that
@@ -52,7 +53,7 @@ def hidden_peak(record: Record, fit: RecordFit) -> float:
     E, U, R = (np.fft.rfft(np.diff(x)) for x in (np.interp(t, when, measured - fitted), *moves))
     omega = 2 * np.pi * np.fft.rfftfreq(len(t) - 1, step)
     T = np.exp(-1j * omega * dead_time) / (1j * omega * _LAG * dead_time + 1)
-    Ms, rise = np.abs(1 - T).max(), 0.0
+    Ms, found = np.abs(1 - T).max(), Missed()
     # A measurement that is renewed less often than it is read has steps of its own, which are no dynamics.
     renewed = max(np.quantile(np.diff(when[np.r_[True, np.diff(measured)[:-1] != 0, True]]), 0.05) / step, 1)
     first = 1
@@ -69,22 +70,33 @@ def hidden_peak(record: Record, fit: RecordFit) -> float:
         margin = max(
             (1 - T_here * max(abs(error) - doubt, 0)) / S_here, 1 - T_here / S_here * (abs(1 + error) + doubt)
         )
-        rise = max(rise, 1 / (Ms * margin) - 1 if margin > 0 else np.inf)
-    return float(rise)
+        rise = float(1 / (Ms * margin) - 1) if margin > 0 else np.inf
+        errors = abs(1 + error) - 1, abs(np.angle(1 + error)) / omega[band].mean()
+        found = Missed(*np.maximum(found, [rise, *(errors if rise > NOTICED else (0, 0))]).tolist())
+    return found
+
+
+def _covered(record: RecordFit, chosen: bool) -> RecordFit:
+    """With ranges for what its model misses. If none can hold that, only a `chosen` form is kept."""
+    missed, element = record.missed, record.elements[0][0]
+    if missed.rise <= NOTICED or not (trust := element.trust):
+        return record
+    fault = f"{record.output_names[0]} answers {record.input_names[0]} in a way that the model misses"
+    if missed.gain <= WIDEST and missed.delay <= effective_dead_time(record):
+        fault += ", as a plant does that is not linear; the ranges of its gain and dead time were widened"
+    else:
+        fault += ", as with a resonance, so a loop that is tuned on it may oscillate"
+        if not chosen:
+            raise InputError(
+                f"{record.name}: {fault}. Fit a measured frequency response instead, or name a form with "
+                "--model to get its best fit all the same"
+            )
+    gain, delay = min(max(trust.gain, missed.gain), WIDEST), max(trust.delay, missed.delay)
+    element = replace(element, trust=trust._replace(gain=gain, delay=delay))
+    return replace(record, elements=[[element]], warnings=[*record.warnings, fault])
 
 
 def validated(fit: Fit, chosen: bool) -> Fit:
-    """A model that misses too much is refused, unless the user has `chosen` its form."""
-    for record in [*(fit.inner.records if fit.inner else ()), *fit.records]:
-        if record.missed > NOTICED:
-            fault = (
-                f"{record.name}: {record.output_names[0]} answers {record.input_names[0]} in a way that the "
-                "model misses, as with a resonance, so a loop that is tuned on it may oscillate"
-            )
-            if not chosen:
-                raise InputError(
-                    f"{fault}. Fit a measured frequency response instead, or name a form with --model to get "
-                    "its best fit all the same"
-                )
-            fit = replace(fit, doubts=[*fit.doubts, fault])
-    return fit
+    """`chosen` says whether the user asked for this form of model."""
+    records = [_covered(record, chosen) for record in fit.records]
+    return replace(fit, records=records, inner=fit.inner and validated(fit.inner, chosen))

@@ -61,6 +61,8 @@ def with_valve_fault(trial: Trial) -> tuple[Trial, str] | None:
     sizes = np.setdiff1d(np.ceil(20 * moves / largest), 0) * largest / 20
     if others or len(sizes) < _SIZES or is_continuous(demand.at(trial.data.t)):
         return None
+    # A drift also leaves the output off its former level when the input comes back.
+    trial = polish(replace(trial.data, drifting=True), trial.shapes, trial.at_rest)
     faults = [_with_backlash(trial, largest), *(_with_stiction(trial, size) for size in sizes[: _SIZES - 1])]
     best = min(faults, key=lambda fault: fault[0].error)
     return best if earns(trial, best[0], _PLAINLY, 1.0) else None

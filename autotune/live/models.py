@@ -56,7 +56,7 @@ def model_of(record: Record, earlier: Model | None) -> Model:
     s = 1j * np.minimum(_BAND / dead_time, 0.4 / sample)
     change = np.abs(g(s) / parse(earlier.element.expression())(s) - 1).max() if earlier else math.inf
     unknown = max(abs(s[-1]) / trust.bandwidth - 1, 0)
-    missed = fit.records[0].missed
+    missed = fit.records[0].missed.rise
     error = max(trust.gain, trust.delay / dead_time, unknown, change / 2, 2 * missed)
     return Model(record, fit, error, dead_time, missed)
 

@@ -1,4 +1,4 @@
-"""Logged tests of plants with a resonance beside their main lag, judged on the true plant."""
+"""Logged tests of plants that the simple models miss, judged on the true plant."""
 
 import numpy as np
 import pandas as pd
@@ -84,3 +84,30 @@ def test_noise_is_not_taken_for_missed_dynamics(seed):
     """In these records, one band of the misfit stands three standard errors out by chance."""
     _, record, values, _ = draw(seed)
     assert autotune.fit(record, inputs="u", outputs="y").elements[0][0].gain * values["K"] > 0
+
+
+def staircase(levels, lag, drift=0.0):
+    """The lag is a function of whether the output rises, and the dead time is 4."""
+    u, y = np.repeat(levels, 150).astype(float), [float(levels[0])]
+    for k in range(len(u) - 1):
+        gap = u[max(k - 4, 0)] - y[-1]
+        y.append(y[-1] - gap * np.expm1(-1 / lag(gap > 0)))
+    t = np.arange(len(u))
+    return pd.DataFrame(
+        {"time": t, "u": u, "y": y + drift * t + np.random.default_rng(0).normal(0, 0.05, len(u))}
+    )
+
+
+def test_a_plant_that_heats_faster_than_it_cools_gets_ranges():
+    """Its best linear model has little more than half of the dead time."""
+    found = autotune.fit(staircase([40, 60, 40], lambda rises: 20 if rises else 35), inputs="u", outputs="y")
+    controller = autotune.tune(found.problem()).controller.to_dict()
+    assert found.problem()["plant"]["parameters"]["L"]["max"] > 4
+    for lag in (20, 35):
+        assert judge({"plant": {"G": f"exp(-4*s)/({lag}*s+1)"}}, controller, ["Ms"]).metrics["Ms"] < 1.6
+
+
+def test_a_drift_is_neither_backlash_nor_a_resonance():
+    found = autotune.fit(staircase([40, 45, 55, 70, 55, 45], lambda _: 25, 0.004), inputs="u", outputs="y")
+    assert dict(found.elements[0][0].values) == approx({"K": 1, "T": 25, "L": 4}, rel=0.02)
+    assert len(found.warnings) == 1 and "drifts" in found.warnings[0]
