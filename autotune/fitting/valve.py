@@ -16,6 +16,7 @@ from autotune.fitting.search import earns, polish
 
 _SIZES = 3  # of the moves, to tell apart the gain, the backlash and where in it the valve began
 _PLAINLY = 0.1  # the fall in the error
+_ROWS = 50_000  # a longer record is thinned
 
 
 def moved(position: float, demand: float, stiction: float, backlash: float) -> float:
@@ -62,7 +63,9 @@ def with_valve_fault(trial: Trial) -> tuple[Trial, str] | None:
     if others or len(sizes) < _SIZES or is_continuous(demand.at(trial.data.t)):
         return None
     # A drift also leaves the output off its former level when the input comes back.
-    trial = polish(replace(trial.data, drifting=True), trial.shapes, trial.at_rest)
+    rows = slice(None, None, 1 + len(trial.data.t) // _ROWS)
+    data = replace(trial.data, t=trial.data.t[rows], y=trial.data.y[rows], drifting=True)
+    trial = polish(data, trial.shapes, trial.at_rest)
     faults = [_with_backlash(trial, largest), *(_with_stiction(trial, size) for size in sizes[: _SIZES - 1])]
     best = min(faults, key=lambda fault: fault[0].error)
     return best if earns(trial, best[0], _PLAINLY, 1.0) else None
