@@ -21,13 +21,14 @@ import autotune
 ROOT = Path(__file__).parents[2]
 ONE_LOOP = "2 exp(-3s)/(10s+1)"
 _TIMED = """
-import json, resource, sys, time, autotune
+import json, sys, time, autotune
 autotune.tune("optimal_pi")  # so that imports are not timed
 for line in sys.stdin:
     start = time.perf_counter()
     result = autotune.tune(json.loads(line))
-    seconds, memory = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    memory /= 2 ** (20 if sys.platform == "darwin" else 10)
+    seconds = time.perf_counter() - start
+    # getrusage would count the parent's memory too, which grows as it judges the designs.
+    memory = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
     print(json.dumps([seconds, memory, result.to_dict()]), flush=True)
 """
 
