@@ -13,7 +13,7 @@ from scipy.special import fdtri
 
 from autotune.arrays import Array
 from autotune.errors import InputError
-from autotune.fitting.record import Record
+from autotune.fitting.record import Record, is_continuous
 from autotune.fitting.response import Held
 from autotune.fitting.result import Fit, Missed, RecordFit
 from autotune.fitting.uncertainty import WIDEST
@@ -43,8 +43,10 @@ def hidden_peak(record: Record, fit: RecordFit) -> Missed:
 
     With the relative error D, the sensitivity is S / (1 + T D), and also 1 / (1 + L (1 + D)). Each gives a
     bound for any phase. Under a controller, the output follows the noise too, so only the part of it that
-    goes with the set point counts.
+    goes with the set point counts. Without that, an input that moves as a controller's does tells nothing.
     """
+    if is_continuous(fit.inputs[:, 0]) and not (record.follows_setpoint or record.known_input):
+        return Missed()
     g, dead_time = parse(fit.elements[0][0].expression()), effective_dead_time(fit)
     when, measured, fitted = (x[fit.used[:, 0]] for x in (fit.time, fit.measured[:, 0], fit.fitted[:, 0]))
     t, step = np.linspace(when[0], when[-1], len(when), retstep=True)
